@@ -1,0 +1,66 @@
+"""Failure probability functions, bounds and sensitivities under imprecise probability.
+
+Importing this package turns on float64 in JAX.
+"""
+
+from importlib.metadata import PackageNotFoundError, version
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+# ruff: noqa: E402
+from bqfpf.api import failure_probability
+from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
+from bqfpf.estimators.estimate import Estimate
+from bqfpf.inputs.copula import gaussian_copula
+from bqfpf.inputs.families import (
+    beta,
+    exponential,
+    gamma,
+    gumbel,
+    gumbel_min,
+    lognormal,
+    normal,
+    truncated_normal,
+    uniform,
+    weibull,
+)
+from bqfpf.inputs.intervals import Interval, PBox, interval
+from bqfpf.methods.alapi import ALAPI
+from bqfpf.methods.iass import IASS
+from bqfpf.problem import Problem
+from bqfpf.report.result import Result
+from bqfpf.simulators.black_box import BlackBox
+
+try:
+    __version__ = version("bqfpf")
+except PackageNotFoundError:  # run from a checkout that is not installed
+    __version__ = "unknown"
+
+__all__ = [
+    "ALAPI",
+    "IASS",
+    "AccuracyWarning",
+    "BlackBox",
+    "Estimate",
+    "InputError",
+    "Interval",
+    "PBox",
+    "Problem",
+    "Result",
+    "SimulatorError",
+    "beta",
+    "exponential",
+    "failure_probability",
+    "gamma",
+    "gaussian_copula",
+    "gumbel",
+    "gumbel_min",
+    "interval",
+    "lognormal",
+    "normal",
+    "truncated_normal",
+    "uniform",
+    "weibull",
+]

@@ -1,0 +1,5 @@
+import sys
+
+from bqfpf.cli.main import main
+
+sys.exit(main())

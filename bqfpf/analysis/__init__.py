@@ -1,0 +1,1 @@
+"""From any function of the parameters to bounds, components and indices."""

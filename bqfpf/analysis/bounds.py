@@ -1,0 +1,93 @@
+"""The lowest and highest value of a function of θ over its box."""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bqfpf.core.descent import descend
+from bqfpf.estimators.estimate import Assessment, Estimate, Estimator
+from bqfpf.inputs.box import Box
+from bqfpf.sampling.designs import unit_points
+
+_STARTS = 4
+_LEAST_SAMPLES = 10
+_WIDEST_RATIO = 3.0
+
+
+@dataclass(frozen=True)
+class Bound(Estimate):
+    """An extreme, and the parameters `at` which it lies.
+
+    If the evidence does not pin it down, `resolved` is False and `note` says why.
+    """
+
+    at: dict[str, float] = field(default_factory=dict)
+    resolved: bool = True
+    note: str = ""
+
+
+class Bounds(NamedTuple):
+    lower: Bound
+    upper: Bound
+
+
+def locate_extremes(estimator: Estimator, box: Box, scale: str, band: float = 0.0) -> np.ndarray:
+    """θ at the lowest and at the highest value, or of value ∓ band × std."""
+    if not box.free.any():
+        return np.stack([box.low, box.low])
+    inner = unit_points("sobol", np.random.default_rng(0), 128, box.size)
+    candidates = np.concatenate([np.full((1, box.size), 0.5), box.corners(64), inner])
+    search = partial(_search, estimator, box, scale == "probability", band or None)
+    return np.stack([box.at(np.asarray(search(side, candidates))) for side in (1.0, -1.0)])
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _search(
+    estimator: Estimator, box: Box, in_logs: bool, band: Any, side: Array, candidates: Array
+) -> Array:
+    def loss(unit: Array) -> Array:
+        if band is None:
+            value = estimator.value(box.at(unit))
+        else:
+            found = estimator.assess(box.at(unit))
+            value = found.value - side * band * found.std
+        return side * (jnp.log(jnp.maximum(value, 1e-300)) if in_logs and band is None else value)
+
+    def next_start(losses: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        start = candidates[losses.argmin()]
+        # Neighbours would only slide into the same hollow.
+        near = jnp.abs(candidates - start).max(axis=1) < 0.3
+        found = descend(loss, start, (0.0, 1.0), 50, (0.15, 0.002))
+        return jnp.where(near, jnp.inf, losses), found
+
+    losses = jnp.nan_to_num(jax.lax.map(loss, candidates), nan=jnp.inf)
+    points, least = jax.lax.scan(next_start, losses, length=_STARTS)[1]
+    return points[least.argmin()]
+
+
+def judge(found: Assessment, at: dict[str, float], scale: str) -> Bound:
+    """A bound, with a verdict on whether the evidence resolves it."""
+    estimate = found.estimate(scale)
+    low, high = estimate.interval()
+    note = ""
+    if scale == "probability":
+        if estimate.value > 0.5:
+            low, high = 1 - high, 1 - low
+        if found.effective < _LEAST_SAMPLES:
+            note = f"fewer than {_LEAST_SAMPLES} effective samples carry it; use more samples"
+        elif not high <= _WIDEST_RATIO * low:
+            remedy = (
+                "the surrogate is unsure there; tighten tol or allow more calls"
+                if found.surrogate > found.sampling
+                else "use more samples"
+            )
+            note = f"its 95% interval spans more than a factor of {_WIDEST_RATIO:g}; {remedy}"
+    if not math.isfinite(estimate.value + estimate.std):
+        note = "its estimate is not finite"
+    return Bound(**vars(estimate), at=at, resolved=not note, note=note)

@@ -1,0 +1,1 @@
+"""Errors, pytrees, batching and descent: what every other folder stands on."""

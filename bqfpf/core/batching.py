@@ -1,0 +1,39 @@
+"""Fixed shapes and bounded memory for work over many rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def padded_size(rows: int, least: int) -> int:
+    """The next of least × (1, 2, 3, 4, 6, 8, 12, ...): few sizes mean few compilations."""
+    size = least
+    while size < rows:
+        if size > least and 3 * size // 2 >= rows:
+            return 3 * size // 2
+        size *= 2
+    return size
+
+
+def pad(rows: Any, size: int, fill: float | None = None) -> np.ndarray:
+    """Lengthen to `size` rows with `fill`, or with copies of the last row, which stay valid."""
+    rows = np.asarray(rows)
+    if len(rows) == size:
+        return rows
+    tail = rows[-1] if fill is None else np.asarray(fill, rows.dtype)
+    return np.concatenate([rows, np.broadcast_to(tail, (size - len(rows), *rows.shape[1:]))])
+
+
+def in_chunks(function: Callable[..., Any], *arrays: Any, chunk: int = 8192) -> Any:
+    """Apply a compiled function of rows to equal chunks, and join the results on the host."""
+    arrays = tuple(np.asarray(array) for array in arrays)
+    rows = len(arrays[0])
+    if rows <= 16:
+        chunk = min(chunk, 16)
+    parts = [
+        function(*(pad(array[start : start + chunk], chunk) for array in arrays))
+        for start in range(0, rows, chunk)
+    ]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:rows], *parts)

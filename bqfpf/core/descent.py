@@ -1,0 +1,37 @@
+"""Minimisation within a box, by optax."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+
+def descend(
+    loss: Callable[[Array], Array],
+    start: Array,
+    limits: tuple[Any, Any],
+    steps: Any,
+    rates: tuple[Any, Any],
+) -> tuple[Array, Array]:
+    """The best point that projected Adam visits, and its loss.
+
+    The step falls geometrically from rates[0] to rates[1]. Adam's memory is short because
+    gradients shrink by orders of magnitude on the way down.
+    """
+    adam = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-30)
+
+    def step(count: Array, carry: Any) -> Any:
+        point, state, best, least = carry
+        value, gradient = jax.value_and_grad(loss)(point)
+        direction, state = adam.update(jnp.where(jnp.isfinite(gradient), gradient, 0.0), state)
+        better = value < least
+        best, least = jnp.where(better, point, best), jnp.where(better, value, least)
+        rate = rates[0] * (rates[1] / rates[0]) ** (count / steps)
+        moved = jnp.clip(point - rate * direction, *limits)
+        return jnp.where(jnp.isfinite(value), moved, (point + best) / 2), state, best, least
+
+    carry = (start, adam.init(start), start, jnp.array(jnp.inf))
+    return jax.lax.fori_loop(0, steps, step, carry)[2:]

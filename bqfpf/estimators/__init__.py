@@ -1,0 +1,1 @@
+"""From evidence to a function of the parameters, with its error."""

@@ -1,0 +1,107 @@
+"""One set of samples, carried to any θ by the ratio of densities."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bqfpf.core.batching import in_chunks
+from bqfpf.core.pytree import frozen, static
+from bqfpf.estimators.estimate import Assessment, Table
+from bqfpf.estimators.tally import Tally
+from bqfpf.inputs.marginal import log_marginal
+from bqfpf.inputs.program import Inputs
+from bqfpf.sampling.designs import normal_design
+from bqfpf.sampling.space import Space
+
+_PROBES = 2048
+
+
+@frozen
+class Ratios:
+    """Samples, and the log of the density that they were drawn from."""
+
+    inputs: Inputs = static()
+    x: Any
+    log_source: Any
+
+    def __call__(self, theta: Array) -> Array:
+        return jnp.exp(
+            jax.vmap(self.inputs.log_density, (0, None))(self.x, theta) - self.log_source
+        )
+
+
+@frozen
+class Reweighting:
+    tally: Tally
+    ratios: Ratios
+    probe: Ratios  # ordinary samples, failed or not, whose ratios should average one
+    noise: Any  # changes to the tally's terms: one column for each draw of the error
+
+    @property
+    def cost(self) -> int:
+        return self.ratios.x.size
+
+    def value(self, theta: Array) -> Array:
+        return jnp.clip(self.tally.offset + self.ratios(theta) @ self.tally.terms, 0.0, 1.0)
+
+    def assess(self, theta: Array) -> Assessment:
+        probe = self.probe(theta)
+        mass = probe.mean()
+        dilution = jnp.mean(probe**2) / jnp.maximum(mass**2, 1e-300)
+        found = self.tally.assess(self.ratios(theta), jnp.maximum(dilution, 1.0))
+        # Probability that the samples never reach could hide anything.
+        collapsed = (dilution > len(probe) / 10) | (mass < 0.5)
+        lost = jnp.where(collapsed, jnp.maximum(1 - mass, found.value), 0.0)
+        return found._replace(
+            value=jnp.clip(found.value, 0.0, 1.0),
+            sampling=jnp.maximum(found.sampling, jnp.minimum(lost, 1.0) / 2),
+            effective=jnp.where(collapsed, 0.0, found.effective),
+        )
+
+    def tabulate(self, thetas: Array) -> Table:
+        ratios = jax.vmap(self.ratios)(thetas)
+        values = jnp.clip(self.tally.offset + ratios @ self.tally.terms, 0.0, 1.0)
+        return Table(values, ratios @ self.tally.doubts, ratios @ self.noise)
+
+
+def ratios_in(space: Space, key: Array) -> tuple[Callable[[Any], Ratios], Ratios] | None:
+    """A maker of ratios for samples of this space, and their probe.
+
+    None where the density of x in an augmented space cannot be integrated.
+    """
+    inputs = space.system.inputs
+    ordinary = space.samples(normal_design("random", key, _PROBES, space.dimension).points).x
+    source: Callable[[Any], np.ndarray] | None
+    if space.augmented:
+        source = log_marginal(inputs, space.system.structure.blocks, ordinary[:256])
+    else:
+        source = partial(in_chunks, partial(_log_densities, inputs, space.low))
+    if source is None:
+        return None
+
+    def ratios(x: Any) -> Ratios:
+        return Ratios(inputs, x, source(x))
+
+    return ratios, ratios(ordinary)
+
+
+def worst_efficiency(probe: Ratios) -> float:
+    """The least share of the samples that stays effective at a corner of the box."""
+    box = probe.inputs.box
+    return float(_efficiencies(probe, box.at(box.corners(64))).min())
+
+
+@jax.jit
+def _efficiencies(probe: Ratios, thetas: Array) -> Array:
+    ratios = jax.lax.map(probe, thetas)
+    return jnp.nan_to_num(jnp.minimum(ratios.mean(axis=1), 1.0) ** 2 / (ratios**2).mean(axis=1))
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_densities(inputs: Inputs, theta: Array, x: Array) -> Array:
+    return jax.vmap(inputs.log_density, (0, None))(x, theta)

@@ -1,0 +1,89 @@
+"""A smooth function through separate estimates at many θ.
+
+It needs no density ratio, so it serves interval inputs and moving supports too. A Gaussian
+process regresses the reliability index on θ, with each estimate's own error as its noise.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from scipy.special import ndtri
+
+from bqfpf.core.batching import pad
+from bqfpf.core.pytree import frozen
+from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, Table, root
+from bqfpf.gp.fit import fit
+from bqfpf.gp.posterior import GP, Data
+from bqfpf.inputs.box import Box
+from bqfpf.sampling.designs import generator, unit_points
+
+
+@frozen
+class Surface:
+    gp: GP
+    doubts: Any  # the surrogate's error at each node, as a share of the value
+    resolution: Any
+    landmarks: Any
+    normals: Any
+
+    @property
+    def cost(self) -> int:
+        return 4 * len(self.doubts)
+
+    def value(self, theta: Array) -> Array:
+        return ndtr(self.gp.mean(theta[None])[0])
+
+    def assess(self, theta: Array) -> Assessment:
+        mean, std = (part[0] for part in self.gp.predict(theta[None]))
+        value, small = ndtr(mean), ndtr(-jnp.abs(mean))
+        spread = (ndtr(-jnp.abs(mean) + std) - ndtr(-jnp.abs(mean) - std)) / 2
+        seen = small / self.resolution
+        unseen = UNSEEN * self.resolution * jnp.exp(-seen)
+        return Assessment(value, root(spread**2 + unseen**2), self._doubt(theta) * value, seen)
+
+    def _doubt(self, theta: Array) -> Array:
+        data = self.gp.data
+        distance = (((theta - data.x_shift) / data.x_scale - data.x) ** 2).sum(axis=1)
+        nearness = data.mask / (distance + 0.05) ** 3
+        return nearness @ self.doubts / nearness.sum()
+
+    def tabulate(self, thetas: Array) -> Table:
+        mean, std = self.gp.predict(thetas)
+        values = ndtr(mean)
+        field = self.gp.normal_field(thetas, self.landmarks, self.normals)
+        surrogate = jax.vmap(self._doubt)(thetas) * values
+        draws = ndtr(mean[:, None] + std[:, None] * field) - values[:, None]
+        return Table(values, surrogate, draws + surrogate[:, None] * self.normals[0])
+
+
+def surface_nodes(box: Box, key: Array) -> np.ndarray:
+    """Where to estimate: corners, and a Sobol' set pushed towards the faces."""
+    free = box.part(np.flatnonzero(box.free).tolist())
+    count = int(np.clip(16 * free.size, 24, 256))
+    corners = free.corners(count // 4)
+    inner = unit_points("sobol", generator(key), count - len(corners), free.size)
+    unit = np.zeros((count, box.size))
+    unit[:, box.free] = np.concatenate([corners, np.sin(np.pi / 2 * inner) ** 2])
+    return box.at(unit)
+
+
+def fit_surface(
+    box: Box, nodes: np.ndarray, found: Sequence[Assessment], resolution: float, key: Array
+) -> Surface:
+    values, sampling, surrogate = np.array([estimate[:3] for estimate in found]).T
+    # A node that saw no failure says only that the probability there is below the resolution.
+    values = np.clip(values, resolution / 4, 1 - resolution / 4)
+    scores = ndtri(values)
+    noise = (sampling * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2)) ** 2
+    scaling = box.centre, np.where(box.free, box.width / 4, 1.0)
+    gp = fit(Data.of(nodes, scores, "constant", scaling, noise + 1e-12))[0]
+    random = generator(key)
+    landmarks = box.at(unit_points("sobol", random, 128, box.size))
+    doubts = pad(surrogate / values, len(gp.data.y), 0.0)
+    normals = random.standard_normal((len(landmarks), DRAWS))
+    return Surface(gp, doubts, np.float64(resolution), landmarks, normals)

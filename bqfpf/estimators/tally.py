@@ -1,0 +1,93 @@
+"""Weighted samples of an integrand, summed with an honest error."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bqfpf.core.batching import pad, padded_size
+from bqfpf.core.pytree import frozen
+from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, root
+
+
+@frozen
+class Tally:
+    """An estimate offset + Σ terms, over the samples whose term or doubt is not zero.
+
+    Samples in one group may depend on each other, as in a Sobol' set or a family of Markov
+    chains. Groups are independent and alike, so their spread gives the variance.
+    """
+
+    offset: Any
+    terms: Any
+    doubts: Any  # the posterior standard deviation of each term, under a surrogate
+    groups: Any
+    group_count: Any  # with the groups that have no sample here
+    resolution: Any  # the weight of one sample: what an unseen failure would have added
+
+    @classmethod
+    def of_failures(
+        cls, failed: Any, groups: np.ndarray, weights: Any = None, doubts: Any = 0.0
+    ) -> tuple["Tally", np.ndarray]:
+        """From each sample's probability of failure. Also gives the rows that were kept."""
+        failed = np.asarray(failed, float)
+        # Where nearly all fail, the few safe samples carry the information.
+        offset = float(weights is None and failed.mean() > 0.99)
+        weights = np.broadcast_to(1 / len(failed) if weights is None else weights, failed.shape)
+        doubts = np.broadcast_to(doubts, failed.shape)
+        kept = np.flatnonzero((np.abs(failed - offset) > 1e-16) | (doubts > 1e-8))
+        size = padded_size(len(kept), 1024)
+        tally = cls(
+            np.float64(offset),
+            pad((failed[kept] - offset) * weights[kept], size, 0.0),
+            pad(doubts[kept] * weights[kept], size, 0.0),
+            pad(np.unique(groups[kept], return_inverse=True)[1], size, 0),
+            np.float64(groups.max() + 1),
+            np.float64(np.median(weights[kept]) if len(kept) else weights.max()),
+        )
+        return tally, pad(kept if len(kept) else [0], size)
+
+    def assess(self, ratios: Any = 1.0, dilution: Any = 1.0) -> Assessment:
+        """The sum with each sample reweighted; `dilution` is what that does to the resolution."""
+        terms = self.terms * ratios
+        total = terms.sum()
+        scale = jax.lax.stop_gradient(jnp.maximum(jnp.abs(terms).max(), 1e-300))
+        shares = terms / scale
+        sums = jax.ops.segment_sum(shares, self.groups, len(shares))
+        count = self.group_count
+        mean, present = sums.sum() / count, jnp.arange(len(sums)) <= self.groups.max()
+        absent = count - present.sum()
+        second, fourth = (
+            jnp.sum(present * (sums - mean) ** power) + absent * mean**power for power in (2, 4)
+        )
+        # Satterthwaite's rule: a variance that rests on a few groups is itself uncertain.
+        freedom = jnp.clip(2 * second**2 / jnp.maximum(fourth, 1e-300), 1.0, count - 1)
+        effective = jnp.abs(shares).sum() ** 2 / jnp.maximum((shares**2).sum(), 1e-300)
+        # A surrogate's faint suspicion of failure is not a failure seen.
+        seen = jnp.minimum(effective, (jnp.abs(self.terms) / self.resolution).sum())
+        unseen = UNSEEN * self.resolution * dilution * jnp.exp(-seen)
+        sampling = root(scale**2 * second * count / jnp.maximum(count - 1, 1) + unseen**2)
+        freedom = jnp.where(unseen > sampling / 2, jnp.inf, freedom)
+        surrogate = (self.doubts * ratios).sum()
+        return Assessment(self.offset + total, sampling, surrogate, seen, freedom)
+
+    def alone(self) -> Assessment:
+        """The sum as sampled, on the host."""
+        return Assessment(*map(np.float64, jax.device_get(_assess(self))))
+
+    def bootstrap(self, random: np.random.Generator) -> np.ndarray:
+        """Changes to the terms, in DRAWS columns, that vary their sum as a new sample would.
+
+        This is the multiplier bootstrap, with one normal multiplier for each group.
+        """
+        present = int(self.groups.max()) + 1
+        multipliers = random.standard_normal((present, DRAWS))
+        absent = np.sqrt(self.group_count - present) * random.standard_normal(DRAWS)
+        multipliers -= (multipliers.sum(axis=0) + absent) / self.group_count
+        draws = multipliers[self.groups]
+        draws *= self.terms[:, None]
+        return draws
+
+
+_assess = jax.jit(Tally.assess)

@@ -1,0 +1,96 @@
+"""Hyperparameters by restricted maximum likelihood, under a weak prior on the length scales."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bqfpf.core.descent import descend
+from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.posterior import (
+    GP,
+    Data,
+    Hyperparameters,
+    condition,
+    data_correlation,
+    degrees_of_freedom,
+)
+
+_PRIOR_SPREAD = 2.0  # of a log length scale
+_LOG_LENGTHS = (np.log(0.02), np.log(2000.0))
+_LOG_VARIANCE = (-20.0, 15.0)
+
+
+def fit(
+    data: Data,
+    kernels: Sequence[str] = KERNELS,
+    previous: Sequence[GP] = (),
+    *,
+    afresh: bool = True,
+    prior_spread: float = _PRIOR_SPREAD,
+) -> list[GP]:
+    """The best fit of each kernel, best first.
+
+    Each search goes on from the `previous` fit of its kernel and, if `afresh`, also from two
+    fixed starts, so that an early local optimum does not stay for good.
+    """
+    dimension = data.x.shape[1]
+    fits = []
+    for name in kernels:
+        kernel = np.int64(KERNELS.index(name))
+        earlier = [gp.hyperparameters for gp in previous if gp.hyperparameters.kernel == kernel]
+        starts = [(np.append(h.log_lengths, h.log_variance), 25, 0.15) for h in earlier]
+        if afresh or not starts:
+            for length in np.sqrt(dimension) * np.array([0.5, 3.0]):
+                starts.append((np.append(np.full(dimension, np.log(length)), 0.0), 100, 0.4))
+        searches = [_search(data, kernel, *start, prior_spread) for start in starts]
+        fits.append(min(searches, key=lambda found: float(found[1])))
+    return [gp for gp, _ in sorted(fits, key=lambda found: float(found[1]))]
+
+
+@jax.custom_jvp
+def log_likelihood(data: Data, hyperparameters: Hyperparameters) -> Array:
+    return condition(data, hyperparameters).log_likelihood
+
+
+@log_likelihood.defjvp
+def _log_likelihood_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The derivative in the correlation matrix is known, which spares autodiff the Cholesky
+    # factor. The data are taken as fixed.
+    data, hyperparameters = primals
+    gp = condition(data, hyperparameters)
+    trend = gp.whiten_trend @ gp.white_basis.T @ gp.whiten
+    slope = jnp.outer(gp.weights, gp.weights) / gp.variance
+    slope += trend.T @ trend - gp.whiten.T @ gp.whiten
+    matrix, change = jax.jvp(lambda h: data_correlation(data, h), primals[1:], tangents[1:])
+    derivative = 0.5 * jnp.sum(slope * change)
+    if data.noise is not None:
+        misfit = gp.weights @ matrix @ gp.weights / gp.variance
+        derivative += 0.5 * (misfit - degrees_of_freedom(data)) * tangents[1].log_variance
+    return gp.log_likelihood, derivative
+
+
+def log_prior(log_lengths: Array, spread: Any = _PRIOR_SPREAD) -> Array:
+    centre = jnp.log(2 * jnp.sqrt(len(log_lengths)))
+    return -0.5 * jnp.sum(((log_lengths - centre) / spread) ** 2)
+
+
+@jax.jit
+def _search(
+    data: Data, kernel: Array, start: Array, steps: Array, rate: Array, prior_spread: Array
+) -> tuple[GP, Array]:
+    def unpack(vector: Array) -> Hyperparameters:
+        return Hyperparameters(kernel, vector[:-1], vector[-1])
+
+    def loss(vector: Array) -> Array:
+        return -log_likelihood(data, unpack(vector)) - log_prior(vector[:-1], prior_spread)
+
+    low, high = (
+        np.append(np.full(len(start) - 1, length), variance)
+        for length, variance in zip(_LOG_LENGTHS, _LOG_VARIANCE, strict=True)
+    )
+    best, least = descend(loss, start, (low, high), steps, (rate, 0.01))
+    return condition(data, unpack(best)), least

@@ -1,0 +1,26 @@
+"""Stationary correlation functions."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+KERNELS = ("squared-exponential", "matern52")
+
+
+def squared_exponential(squared_distance: Array) -> Array:
+    return jnp.exp(-0.5 * squared_distance)
+
+
+def matern52(squared_distance: Array) -> Array:
+    # The floor keeps the gradient finite where two points coincide.
+    r = jnp.sqrt(5 * jnp.maximum(squared_distance, 1e-30))
+    return (1 + r + r * r / 3) * jnp.exp(-r)
+
+
+def correlation(kernel: Array, a: Array, b: Array) -> Array:
+    """Between rows of a and b, both in length scales.
+
+    `kernel` is an index into KERNELS, so that choosing another does not recompile.
+    """
+    squared = (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
+    return jax.lax.switch(kernel, (squared_exponential, matern52), jnp.maximum(squared, 0.0))

@@ -1,0 +1,1 @@
+"""Input programs, families of distributions and their transforms."""

@@ -1,0 +1,101 @@
+"""The box in which the parameters θ lie."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bqfpf.core.errors import InputError, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    names: tuple[str, ...]
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def width(self) -> np.ndarray:
+        return self.high - self.low
+
+    @property
+    def centre(self) -> np.ndarray:
+        return (self.low + self.high) / 2
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which parameters can vary at all."""
+        return self.high > self.low
+
+    def at(self, unit: Any) -> Any:
+        """θ at a point of the unit cube; exact on the faces."""
+        return self.low * (1 - unit) + self.high * unit
+
+    def unit(self, theta: Any) -> Any:
+        return (theta - self.low) * (self.free / np.where(self.free, self.width, 1.0))
+
+    def corners(self, most: int) -> np.ndarray:
+        """Corners of the unit cube: all, or a fixed selection if there are more than `most`."""
+        if 2**self.size <= most:
+            return np.array(list(product((0.0, 1.0), repeat=self.size)))
+        half = np.random.default_rng(0).integers(0, 2, (most // 2, self.size)).astype(float)
+        half[0] = 0.0
+        return np.concatenate([half, 1 - half])
+
+    def part(self, indices: Sequence[int]) -> "Box":
+        chosen = list(indices)
+        return Box(tuple(self.names[i] for i in chosen), self.low[chosen], self.high[chosen])
+
+    def index(self, name: str) -> int:
+        if name not in self.names:
+            raise InputError(f"There is no parameter {name!r}. {suggest(name, self.names)}")
+        return self.names.index(name)
+
+    def named(self, theta: Any) -> dict[str, float]:
+        return dict(zip(self.names, map(float, np.asarray(theta)), strict=True))
+
+    def read(self, theta: Any) -> Array:
+        """A user's θ, by name or in order, as an array."""
+        if isinstance(theta, Mapping):
+            for name in theta:
+                self.index(name)
+            if missing := [name for name in self.names if name not in theta]:
+                raise InputError(f"Give a value for every parameter. Missing: {missing}.")
+            theta = [theta[name] for name in self.names]
+        expected = (
+            f"Expected one number for each of {list(self.names)}, as a dict by name or an array "
+            "in that order. Use jax.vmap for many points."
+        )
+        try:
+            theta = jnp.asarray(theta, float)
+        except (TypeError, ValueError) as error:
+            raise InputError(expected) from error
+        if theta.shape == () and self.size == 1:
+            theta = theta[None]
+        if theta.shape != (self.size,):
+            raise InputError(f"{expected} Got shape {theta.shape}.")
+        return self.guard(theta)
+
+    def guard(self, theta: Array) -> Array:
+        """θ, or rows of it. Outside the box this raises; under jit and vmap it gives NaN."""
+        # The slack forgives round-off, as in low + (high - low).
+        slack = 1e-9 * self.width + 1e-14 * np.abs(self.centre)
+        inside = (theta >= self.low - slack) & (theta <= self.high + slack)
+        if isinstance(inside, jax.core.Tracer):
+            return theta * jnp.where(inside.all(axis=-1, keepdims=True), 1.0, jnp.nan)
+        for place in np.argwhere(~np.asarray(inside)):
+            i = place[-1]
+            raise InputError(
+                f"{self.names[i]} = {jax.lax.stop_gradient(theta)[tuple(place)]} is outside its "
+                f"interval [{self.low[i]:g}, {self.high[i]:g}]. Widen the interval and run again."
+            )
+        return theta

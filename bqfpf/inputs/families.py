@@ -1,0 +1,174 @@
+"""NumPyro distributions from the mean and spread of the variable itself."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import gammaln
+
+from bqfpf.core.errors import InputError
+from bqfpf.inputs.intervals import Interval
+from bqfpf.inputs.tails import solve_increasing
+
+_GUMBEL_SCALE = math.sqrt(6) / math.pi
+
+
+def normal(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+    """Normal. Here and in the other families, `cov` is the coefficient of variation std/|mean|."""
+    return dist.Normal(*_moments("normal", mean, std, cov))
+
+
+def lognormal(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+    """Lognormal, with the moments of the variable and not of its logarithm."""
+    mean, std = _moments("lognormal", mean, std, cov, positive=True)
+    log_variance = jnp.log1p((std / mean) ** 2)
+    return dist.LogNormal(jnp.log(mean) - log_variance / 2, jnp.sqrt(log_variance))
+
+
+def gumbel(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+    """Gumbel for maxima."""
+    mean, std = _moments("gumbel", mean, std, cov)
+    return dist.Gumbel(mean - np.euler_gamma * _GUMBEL_SCALE * std, _GUMBEL_SCALE * std)
+
+
+def gumbel_min(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+    """Gumbel for minima."""
+    mean, std = _moments("gumbel_min", mean, std, cov)
+    return _Rescaled(gumbel(mean=-mean, std=std), 0.0, -1.0)
+
+
+def weibull(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+    """Two-parameter Weibull."""
+    mean, std = _moments("weibull", mean, std, cov, positive=True)
+    inverse_shape = _inverse_weibull_shape(std / mean)
+    return dist.Weibull(mean * jnp.exp(-gammaln(1 + inverse_shape)), 1 / inverse_shape)
+
+
+def gamma(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+    """Gamma."""
+    mean, std = _moments("gamma", mean, std, cov, positive=True)
+    return dist.Gamma((mean / std) ** 2, mean / std**2)
+
+
+def beta(
+    *, mean: Any, std: Any = None, cov: Any = None, low: Any = 0.0, high: Any = 1.0
+) -> dist.Distribution:
+    """Beta on [low, high]."""
+    mean, std = _moments("beta", mean, std, cov)
+    on_unit_interval = all(isinstance(end, int | float) for end in (low, high))
+    on_unit_interval = on_unit_interval and (low, high) == (0, 1)
+    low, high = _ends("beta", low, high)
+    _require((low < mean) & (mean < high), "beta: mean must lie between low and high", mean)
+    total = (mean - low) * (high - mean) / std**2 - 1
+    _require(total > 0, "beta: std must be below sqrt((mean - low) * (high - mean))", std)
+    share = (mean - low) / (high - low)
+    unit = dist.Beta(share * total, (1 - share) * total)
+    return unit if on_unit_interval else _Rescaled(unit, low, high - low)
+
+
+def truncated_normal(
+    *, mean: Any, std: Any = None, cov: Any = None, low: Any = None, high: Any = None
+) -> dist.Distribution:
+    """A normal with these moments, then cut at `low`, `high` or both."""
+    mean, std = _moments("truncated_normal", mean, std, cov)
+    low = _cut("low", low, -math.inf)
+    high = _cut("high", high, math.inf)
+    if low is not None and high is not None:
+        _ends("truncated_normal", low, high)
+    return dist.TruncatedNormal(mean, std, low=low, high=high)
+
+
+def uniform(*, low: Any, high: Any) -> dist.Distribution:
+    """Uniform."""
+    return dist.Uniform(*_ends("uniform", low, high))
+
+
+def exponential(*, mean: Any) -> dist.Distribution:
+    """Exponential."""
+    mean = _number("exponential", "mean", mean)
+    _require(mean > 0, "exponential: mean must be positive", mean)
+    return dist.Exponential(1 / mean)
+
+
+class _Rescaled(dist.TransformedDistribution):
+    """shift + scale × base, with the moments that NumPyro's transformed distribution lacks."""
+
+    def __init__(self, base: dist.Distribution, shift: Any, scale: Any) -> None:
+        shape = jnp.broadcast_shapes(base.batch_shape, jnp.shape(shift), jnp.shape(scale))
+        affine = dist.transforms.AffineTransform(shift, scale, domain=base.support)
+        super().__init__(base.expand(shape), affine)
+
+    @property
+    def mean(self) -> Array:
+        return self.transforms[0](self.base_dist.mean)
+
+    @property
+    def variance(self) -> Array:
+        return self.transforms[0].scale ** 2 * self.base_dist.variance
+
+
+@jax.jit
+def _inverse_weibull_shape(cov: Array) -> Array:
+    def excess(log_inverse: Array) -> Array:
+        inverse = jnp.exp(log_inverse)
+        log_ratio = gammaln(1 + 2 * inverse) - 2 * gammaln(1 + inverse)
+        return jnp.log(log_ratio) - jnp.log(jnp.log1p(cov**2))
+
+    return jnp.exp(solve_increasing(excess, 0.5 * jnp.log(0.8 * jnp.log1p(cov**2))))
+
+
+def _moments(
+    family: str, mean: Any, std: Any, cov: Any, positive: bool = False
+) -> tuple[Array, Array]:
+    if (std is None) == (cov is None):
+        raise InputError(f"{family}: give exactly one of std= and cov=.")
+    mean = _number(family, "mean", mean)
+    if positive:
+        _require(mean > 0, f"{family}: mean must be positive", mean)
+    if cov is not None:
+        cov = _number(family, "cov", cov)
+        _require(cov > 0, f"{family}: cov must be positive", cov)
+        _require(mean != 0, f"{family}: with cov= the mean must not be zero (give std=)", mean)
+        return mean, cov * abs(mean)
+    std = _number(family, "std", std)
+    _require(std > 0, f"{family}: std must be positive", std)
+    return mean, std
+
+
+def _ends(family: str, low: Any, high: Any) -> tuple[Array, Array]:
+    low, high = _number(family, "low", low), _number(family, "high", high)
+    _require(low < high, f"{family}: low must be below high", low)
+    return low, high
+
+
+def _cut(name: str, end: Any, open_end: float) -> Array | None:
+    if end is None or (isinstance(end, float) and end == open_end):
+        return None
+    return _number("truncated_normal", name, end)
+
+
+def _number(family: str, name: str, value: Any) -> Any:
+    if isinstance(value, Interval):
+        raise InputError(
+            f"{family}: {name} is an Interval, so write PBox(bq.{family}, {name}=Interval(...), "
+            "...). Inside a NumPyro program, use bq.interval(name, low, high)."
+        )
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, float)
+    try:
+        # NumPy keeps fixed values checkable while the program is being traced.
+        number = np.asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{family}: {name} must be a number, not {value!r}.") from error
+    _require(np.isfinite(number), f"{family}: {name} must be finite", number)
+    return number[()]
+
+
+def _require(holds: Any, rule: str, value: Any) -> None:
+    """Traced values pass here; the Problem checks them over its whole box."""
+    if not isinstance(holds, jax.core.Tracer) and not np.all(holds):
+        raise InputError(f"{rule}; got {value}.")

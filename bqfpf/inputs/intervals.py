@@ -1,0 +1,74 @@
+"""How a user declares what is known only within limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+from numpyro.primitives import apply_stack
+
+from bqfpf.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A quantity between `low` and `high`. Arrays give one parameter for each element.
+
+    The ends are checked when the Problem is built, where the error can name the input.
+    """
+
+    low: Any
+    high: Any
+
+
+class PBox:
+    """A known family of distributions, with any of its parameters given as an Interval."""
+
+    def __init__(self, constructor: Callable[..., Any], /, **params: Any) -> None:
+        if not callable(constructor) or hasattr(type(constructor), "log_prob"):
+            raise InputError(
+                "PBox takes the family itself, not a distribution made from it: "
+                "write PBox(bq.normal, mean=Interval(0, 1), std=1)."
+            )
+        self.constructor = constructor
+        self.params = params
+
+    def __repr__(self) -> str:
+        params = ", ".join(f"{name}={value!r}" for name, value in self.params.items())
+        return f"PBox({getattr(self.constructor, '__name__', self.constructor)}, {params})"
+
+
+def interval(name: str, low: Any, high: Any) -> Array:
+    """Declare an interval inside a NumPyro program. Outside a Problem it is its midpoint."""
+    return declare(name, Interval(low, high), is_input=True)
+
+
+def declare(name: str, ends: Interval, *, is_input: bool) -> Array:
+    """Send an interval site up NumPyro's handlers. Only inputs may be arguments of g."""
+    low, high = _checked_ends(name, ends)
+    message = {
+        "type": "interval",
+        "name": name,
+        "fn": lambda low, high: (low + high) / 2,
+        "args": (low, high),
+        "kwargs": {},
+        "value": None,
+        "is_input": is_input,
+    }
+    return apply_stack(message)["value"]
+
+
+def _checked_ends(name: str, ends: Interval) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        low, high = np.broadcast_arrays(np.asarray(ends.low, float), np.asarray(ends.high, float))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The ends of interval {name!r} must be fixed numbers, or NumPy arrays of one shape. "
+            "They cannot depend on other inputs."
+        ) from error
+    if not (np.isfinite(low).all() and np.isfinite(high).all()):
+        raise InputError(f"Interval {name!r} is [{low}, {high}]. Give it two finite ends.")
+    if (low > high).any():
+        raise InputError(f"Interval {name!r} is [{low}, {high}]. Put the lower end first.")
+    return low, high

@@ -1,0 +1,191 @@
+"""A NumPyro program as pure functions of flat arrays.
+
+u is a standard normal vector, x the sample sites laid end to end, and θ the intervals.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro.primitives import Messenger
+
+from bqfpf.core.errors import InputError
+from bqfpf.inputs.box import Box
+from bqfpf.inputs.transforms import Transform, transform_of
+
+
+class Layout:
+    """Named arrays laid end to end in one vector."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.shapes = dict(shapes)
+        self.labels = tuple(
+            f"{name}{list(index) if shape else ''}".replace(", ", ",")
+            for name, shape in shapes.items()
+            for index in np.ndindex(shape)
+        )
+        self.size = len(self.labels)
+
+    def split(self, flat: Any) -> dict[str, Any]:
+        """Works on rows of vectors too, and leaves NumPy arrays on the host."""
+        parts, start = {}, 0
+        for name, shape in self.shapes.items():
+            stop = start + math.prod(shape)
+            parts[name] = flat[..., start:stop].reshape(flat.shape[:-1] + shape)[()]
+            start = stop
+        return parts
+
+    def join(self, parts: Mapping[str, Any]) -> Array:
+        return _flat([jnp.broadcast_to(parts[name], shape) for name, shape in self.shapes.items()])
+
+
+def _flat(arrays: list[Any]) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(array) for array in arrays)])
+
+
+class Trace(NamedTuple):
+    values: dict[str, Array]  # every site that g may name
+    distributions: dict[str, Any]
+    transforms: dict[str, Transform]
+    intervals: dict[str, tuple[np.ndarray, np.ndarray]]
+
+
+class _Sites(Messenger):
+    """Gives each site its value, and records what it meets."""
+
+    def __init__(
+        self,
+        sample: Callable[[str, Transform, tuple[int, ...]], Array],
+        interval: Callable[[str, np.ndarray], Any],
+    ) -> None:
+        super().__init__()
+        self.sample, self.interval = sample, interval
+        self.trace = Trace({}, {}, {}, {})
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        name, trace = msg.get("name", ""), self.trace
+        if msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
+            raise InputError(f"Plate {name!r} subsamples. Remove its subsample_size.")
+        if msg["type"] not in ("sample", "deterministic", "interval"):
+            return
+        shared = msg["type"] == "interval" and name in trace.intervals
+        if shared and not np.array_equal(trace.intervals[name], msg["args"]):
+            raise InputError(f"Interval {name!r} is declared twice, with different ends.")
+        if not shared and (name in trace.values or name in trace.intervals):
+            raise InputError(f"Two sites are named {name!r}. Rename one.")
+        if msg["type"] == "interval":
+            trace.intervals[name] = msg["args"]
+            msg["value"] = self.interval(name, msg["args"][0])
+        elif msg["type"] == "sample":
+            trace.distributions[name] = msg["fn"]
+            trace.transforms[name] = _site_transform(msg)
+            shape = msg["fn"].shape(tuple(msg["kwargs"].get("sample_shape", ())))
+            msg["value"] = self.sample(name, trace.transforms[name], shape)
+        if msg.get("is_input", True):
+            trace.values[name] = jnp.asarray(msg["value"], float)
+
+
+def _site_transform(msg: dict[str, Any]) -> Transform:
+    name, distribution = msg["name"], msg["fn"]
+    if msg["is_observed"] or msg["value"] is not None:
+        raise InputError(
+            f"Site {name!r} is observed. The program describes inputs and conditions on no data: "
+            "remove obs= (or the factor), or make it a numpyro.deterministic."
+        )
+    if distribution.is_discrete:
+        raise InputError(
+            f"Site {name!r} is discrete, and only continuous inputs are supported. Sample a "
+            "uniform input, and turn it into the discrete value inside g."
+        )
+    try:
+        return transform_of(distribution)
+    except InputError as error:
+        raise InputError(f"Input {name!r}: {error}") from None
+
+
+class Inputs:
+    """The random inputs and intervals of a problem."""
+
+    def __init__(self, program: Callable[[], Any]) -> None:
+        self._program = program
+        shapes, intervals = self._discover()
+        self.sites = Layout({name: value.shape for name, value in shapes[0].items()})
+        self.samples = Layout({name: value.shape for name, value in shapes[1].items()})
+        self.intervals = Layout({name: low.shape for name, (low, _) in intervals.items()})
+        low, high = (
+            np.concatenate([[], *(np.ravel(ends[side]) for ends in intervals.values())])
+            for side in (0, 1)
+        )
+        self.box = Box(self.intervals.labels, low, high)
+        self.dimension = self.samples.size
+
+    def _run(self, sample: Any, interval: Any, checked: bool = False) -> Trace:
+        sites = _Sites(sample, interval)
+        with numpyro.validation_enabled(checked), sites:
+            self._program()
+        return sites.trace
+
+    def _discover(self) -> tuple[Any, dict[str, Any]]:
+        intervals: dict[str, Any] = {}
+
+        def shapes(zero: Array) -> Any:
+            trace = self._run(lambda _, __, shape: jnp.full(shape, zero), lambda _, low: low + zero)
+            intervals.update(trace.intervals)
+            # Lists keep the program's order, which a dict would lose on its way out of JAX.
+            order.extend([list(trace.values), list(trace.transforms)])
+            return trace.values
+
+        order: list[list[str]] = []
+        try:
+            found = jax.eval_shape(shapes, 0.0)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                "JAX cannot trace the inputs. Write them with jax.numpy, not NumPy or math, and "
+                f"with jnp.where in place of if. JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        return [{name: found[name] for name in names} for names in order], intervals
+
+    def draw(self, u: Array, theta: Array, checked: bool = False) -> Trace:
+        """Run the program from standard normal values."""
+        scores, parameters = self.samples.split(u), self.intervals.split(theta)
+        return self._run(
+            lambda name, transform, _: transform.from_normal(scores[name]),
+            lambda name, _: parameters[name],
+            checked,
+        )
+
+    def replay(self, x: Array, theta: Any) -> Trace:
+        """Run the program with its sample sites held at x."""
+        values = self.samples.split(x)
+        parameters = theta if isinstance(theta, dict) else self.intervals.split(theta)
+        return self._run(lambda name, *_: values[name], lambda name, _: parameters[name])
+
+    def sample(self, u: Array, theta: Array) -> Array:
+        return self.samples.join(self.draw(u, theta).values)
+
+    def log_terms(self, x: Array, theta: Array) -> Array:
+        """The independent terms of log f(x | θ); -inf outside the support."""
+        trace, terms = self.replay(x, theta), []
+        for name, transform in trace.transforms.items():
+            value = trace.values[name]
+            with numpyro.validation_enabled(False):
+                term = transform.log_density(value)
+            outside = (value < transform.low) | (value > transform.high)
+            outside = outside.any(axis=tuple(range(term.ndim, outside.ndim)))
+            terms.append(jnp.where(outside, -jnp.inf, term))
+        return _flat(terms)
+
+    def log_density(self, x: Array, theta: Array) -> Array:
+        return self.log_terms(x, theta).sum()
+
+    def support(self, x: Array, theta: Array) -> Array:
+        """The two ends of each coordinate's support."""
+        transforms = self.replay(x, theta).transforms
+        low = self.samples.join({name: transform.low for name, transform in transforms.items()})
+        high = self.samples.join({name: transform.high for name, transform in transforms.items()})
+        return jnp.stack([low, high])

@@ -1,0 +1,93 @@
+"""How each parameter acts: through a density, by moving a support, or straight on g."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from bqfpf.inputs.program import Inputs
+
+
+class Block(NamedTuple):
+    """Parameters that share terms of the log density with each other and with no others."""
+
+    parameters: tuple[int, ...]
+    terms: tuple[int, ...]
+
+
+class Structure(NamedTuple):
+    direct: tuple[int, ...]  # reach g without passing through a density
+    moving: tuple[int, ...]  # move the end of a support
+    blocks: tuple[Block, ...]
+
+    @property
+    def by_density_alone(self) -> bool:
+        """Whether a density ratio carries samples from one θ to any other."""
+        return not (self.direct or self.moving)
+
+
+def structure_of(inputs: Inputs, arguments: Sequence[str]) -> Structure:
+    box = inputs.box
+    if not box.free.any():
+        return Structure((), (), ())
+    random = np.random.default_rng(0)
+    probes = 24
+    u = random.normal(size=(probes, inputs.dimension)) * np.linspace(0.3, 2, probes)[:, None]
+    base = box.at(random.uniform(size=(probes, box.size)))
+    # Row j + 1 moves parameter j alone, to either end in turn.
+    ends = box.at(np.arange(probes)[:, None] % 2)
+    moved = np.eye(box.size + 1, box.size, -1, dtype=bool)
+    thetas = np.where(moved, ends[:, None], base[:, None])
+
+    def observe(u: Any, thetas: Any) -> Any:
+        x = inputs.sample(u, thetas[0])
+
+        def at(theta: Any) -> Any:
+            values = inputs.replay(x, theta).values
+            seen = [values[name].ravel() for name in arguments]
+            return jax.numpy.concatenate(seen), inputs.support(x, theta), inputs.log_terms(x, theta)
+
+        return jax.vmap(at)(thetas)
+
+    def changes(seen: Any) -> np.ndarray:
+        seen = np.asarray(seen).reshape(probes, box.size + 1, -1)
+        same = np.isclose(seen[:, 1:], seen[:, :1], rtol=1e-13, atol=0, equal_nan=True)
+        return ~same.all(axis=0) & box.free[:, None]
+
+    values, supports, terms = map(changes, jax.jit(jax.vmap(observe))(u, thetas))
+    direct = values.any(axis=1)
+    # A branch that no probe took still shows in the program's graph.
+    for name in _reaching(inputs, arguments):
+        members = inputs.intervals.split(np.arange(box.size))[name].ravel()
+        if not direct[members].any():
+            direct[members] = box.free[members]
+
+    labels = connected_components(terms @ terms.T, directed=False)[1]
+    groups = [(labels == label) & terms.any(axis=1) for label in np.unique(labels)]
+    blocks = [Block(_where(g), _where(terms[g].any(axis=0))) for g in groups if g.any()]
+    return Structure(_where(direct), _where(supports.any(axis=1)), tuple(blocks))
+
+
+def _where(flags: np.ndarray) -> tuple[int, ...]:
+    return tuple(map(int, np.flatnonzero(flags)))
+
+
+def _reaching(inputs: Inputs, arguments: Sequence[str]) -> set[str]:
+    """The intervals with a path to an argument of g that passes through no sample site."""
+    parameters = inputs.intervals.split(inputs.box.centre)
+
+    def seen(parameters: dict[str, Any], x: Any) -> list[Any]:
+        values = inputs.replay(x, parameters).values
+        return [values[name] for name in arguments]
+
+    graph = jax.make_jaxpr(seen)(parameters, np.zeros(inputs.dimension)).jaxpr
+    sources = {id(var): {name} for var, name in zip(graph.invars, sorted(parameters), strict=False)}
+
+    def behind(variables: Any) -> set[str]:
+        return set().union(*(sources.get(id(var), ()) for var in variables))
+
+    for equation in graph.eqns:
+        sources.update({id(var): behind(equation.invars) for var in equation.outvars})
+    return behind(graph.outvars)

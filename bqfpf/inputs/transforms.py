@@ -1,0 +1,302 @@
+"""Maps between standard normal space and NumPyro distributions.
+
+NumPyro's `icdf(ndtr(u))` is infinite from u = 8.3 on, and missing for several families. These
+maps start from u itself and work in whichever tail is the smaller.
+"""
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.nn import log_sigmoid, sigmoid
+from jax.scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri
+from jax.scipy.stats import norm
+from numpyro.distributions import truncated
+
+from bqfpf.core.errors import InputError
+from bqfpf.inputs import tails
+from bqfpf.inputs.tails import TINY, log_complement, normal_score
+
+_BELOW_ONE = 1 - 2.0**-53
+
+
+class Transform(NamedTuple):
+    from_normal: Callable[[Array], Array]
+    to_normal: Callable[[Array], Array] | None  # None where only the joint map exists
+    log_density: Callable[[Array], Array]  # as many terms as the distribution factors into
+    low: Any = -jnp.inf
+    high: Any = jnp.inf
+
+
+@singledispatch
+def transform_of(d: Any) -> Transform:
+    """The transform of a distribution. Families not listed below need their own icdf and cdf."""
+    if d.event_shape or type(d).icdf is dist.Distribution.icdf:
+        raise _unsupported(d)
+    return Transform(
+        lambda u: d.icdf(jnp.clip(ndtr(u), TINY, _BELOW_ONE)),
+        lambda x: ndtri(jnp.clip(d.cdf(x), TINY, _BELOW_ONE)),
+        d.log_prob,
+        getattr(d.support, "lower_bound", -jnp.inf),
+        getattr(d.support, "upper_bound", jnp.inf),
+    )
+
+
+def scalar_transform(d: Any) -> tuple[Transform, Callable[[Array], Array]]:
+    """The transform of a distribution of single numbers, and its inverse."""
+    transform = transform_of(d)
+    if transform.to_normal is None:
+        raise InputError(f"{type(d).__name__} is not a distribution of single numbers.")
+    return transform, transform.to_normal
+
+
+def _unsupported(d: Any) -> InputError:
+    return InputError(
+        f"{type(d).__name__} has no transform from standard normal space. Build it from "
+        "supported families with numpyro.deterministic, or give the class icdf and cdf methods."
+    )
+
+
+def _from_upper_tail(log_above: Array) -> Array:
+    return normal_score(log_complement(log_above), log_above)
+
+
+def _symmetric(
+    d: Any, lower_quantile: Callable[[Array], Array], log_lower_tail: Callable[[Array], Array]
+) -> Transform:
+    """A location-scale family from the left half of its standard member."""
+
+    def from_normal(u: Array) -> Array:
+        side = jnp.where(u < 0, 1.0, -1.0)
+        return d.loc + d.scale * side * lower_quantile(side * u)
+
+    def to_normal(x: Array) -> Array:
+        side = jnp.where(x < d.loc, 1.0, -1.0)
+        return -side * _from_upper_tail(log_lower_tail(side * (x - d.loc) / d.scale))
+
+    return Transform(from_normal, to_normal, d.log_prob)
+
+
+@transform_of.register(dist.Normal)
+def _normal(d: Any) -> Transform:
+    return Transform(lambda u: d.loc + d.scale * u, lambda x: (x - d.loc) / d.scale, d.log_prob)
+
+
+@transform_of.register(dist.MultivariateNormal)
+def _multivariate_normal(d: Any) -> Transform:
+    return Transform(lambda u: d.loc + jnp.matvec(d.scale_tril, u), None, d.log_prob)
+
+
+@transform_of.register(dist.Uniform)
+def _uniform(d: Any) -> Transform:
+    width = d.high - d.low
+    return Transform(
+        lambda u: jnp.where(u < 0, d.low + width * ndtr(u), d.high - width * ndtr(-u)),
+        lambda x: normal_score(jnp.log((x - d.low) / width), jnp.log((d.high - x) / width)),
+        lambda x: jnp.zeros_like(x) - jnp.log(width),
+        d.low,
+        d.high,
+    )
+
+
+def _hazard(u: Array) -> Array:
+    """-log(1 - Φ(u)): the unit exponential value with normal score u."""
+    return -jnp.where(u < 0, jnp.log1p(-ndtr(jnp.where(u < 0, u, 0.0))), log_ndtr(-u))
+
+
+@transform_of.register(dist.Exponential)
+def _exponential(d: Any) -> Transform:
+    return Transform(
+        lambda u: _hazard(u) / d.rate, lambda x: _from_upper_tail(-d.rate * x), d.log_prob, 0.0
+    )
+
+
+@transform_of.register(dist.Weibull)
+def _weibull(d: Any) -> Transform:
+    return Transform(
+        lambda u: d.scale * _hazard(u) ** (1 / d.concentration),
+        lambda x: _from_upper_tail(-((x / d.scale) ** d.concentration)),
+        d.log_prob,
+        0.0,
+    )
+
+
+@transform_of.register(dist.Gumbel)
+def _gumbel(d: Any) -> Transform:
+    return Transform(
+        lambda u: d.loc - d.scale * jnp.log(_hazard(-u)),
+        lambda x: -_from_upper_tail(-jnp.exp((d.loc - x) / d.scale)),
+        d.log_prob,
+    )
+
+
+@transform_of.register(dist.Logistic)
+def _logistic(d: Any) -> Transform:
+    return _symmetric(d, lambda u: log_ndtr(u) - log_ndtr(-u), log_sigmoid)
+
+
+@transform_of.register(dist.Laplace)
+def _laplace(d: Any) -> Transform:
+    return _symmetric(d, lambda u: log_ndtr(u) + jnp.log(2), lambda t: t - jnp.log(2))
+
+
+@transform_of.register(dist.Cauchy)
+def _cauchy(d: Any) -> Transform:
+    return _symmetric(
+        d, lambda u: -1 / jnp.tan(jnp.pi * ndtr(u)), lambda t: jnp.log(jnp.arctan2(1, -t) / jnp.pi)
+    )
+
+
+@transform_of.register(dist.StudentT)
+def _student(d: Any) -> Transform:
+    # t²/df has the logit of a Beta(1/2, df/2) variable. That form is singular at the median,
+    # where the first term of the series takes over.
+    half_df = d.df / 2
+    slope = norm.pdf(0.0) * jnp.sqrt(d.df) * jnp.exp(tails.log_beta(0.5, half_df))
+
+    def lower_quantile(u: Array) -> Array:
+        central = u > -1e-5
+        safe = jnp.where(central, -1.0, u)
+        score = _from_upper_tail(log_ndtr(safe) + jnp.log(2))
+        logit = tails.beta_logit_quantile(0.5, half_df, score)
+        return jnp.where(central, slope * u, -jnp.sqrt(d.df) * jnp.exp(logit / 2))
+
+    def log_lower_tail(t: Array) -> Array:
+        central = t > -1e-5
+        logit = jnp.log(jnp.where(central, 1.0, t) ** 2 / d.df)
+        beyond = tails.beta_tails(0.5, half_df, logit)[1] - jnp.log(2)
+        return jnp.where(central, log_ndtr(t / slope), beyond)
+
+    return _symmetric(d, lower_quantile, log_lower_tail)
+
+
+@transform_of.register(dist.Gamma)
+def _gamma(d: Any) -> Transform:
+    shape = jnp.asarray(d.concentration, float)
+    return Transform(
+        lambda u: jnp.maximum(jnp.exp(tails.gamma_log_quantile(shape, u)) / d.rate, TINY),
+        lambda x: normal_score(*tails.gamma_tails(shape, jnp.log(d.rate * x))),
+        d.log_prob,
+        0.0,
+    )
+
+
+@transform_of.register(dist.Beta)
+def _beta(d: Any) -> Transform:
+    a, b = jnp.asarray(d.concentration1, float), jnp.asarray(d.concentration0, float)
+
+    def inside(x: Array) -> Array:
+        # The density may be infinite at the ends, so round-off must not reach them.
+        return jnp.where(x < TINY, TINY, jnp.where(x > _BELOW_ONE, _BELOW_ONE, x))
+
+    def log_density(x: Array) -> Array:
+        x = inside(x)
+        return (a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) - tails.log_beta(a, b)
+
+    return Transform(
+        lambda u: inside(sigmoid(tails.beta_logit_quantile(a, b, u))),
+        lambda x: normal_score(*tails.beta_tails(a, b, jax.scipy.special.logit(inside(x)))),
+        log_density,
+        0.0,
+        1.0,
+    )
+
+
+def _truncate(parent: Any, low: Any, high: Any) -> Transform:
+    base, to_normal = scalar_transform(parent)
+
+    def tails_at(end: Any, open_end: float) -> tuple[Any, Any]:
+        if end is None:
+            return ndtr(open_end), ndtr(-open_end)
+        finite = jnp.isfinite(end)
+        score = to_normal(jnp.where(finite, end, 1.0))
+        return tuple(jnp.where(finite, ndtr(s * score), ndtr(s * open_end)) for s in (1, -1))
+
+    def between(left: Any, right: Any) -> Array:
+        return jnp.where(left[0] < right[1], right[0] - left[0], left[1] - right[1])
+
+    left, right = tails_at(low, -jnp.inf), tails_at(high, jnp.inf)
+    mass = between(left, right)
+    low = base.low if low is None else low
+    high = base.high if high is None else high
+
+    def from_normal(u: Array) -> Array:
+        below, above = left[0] + mass * ndtr(u), right[1] + mass * ndtr(-u)
+        x = base.from_normal(normal_score(jnp.log(below), jnp.log(above)))
+        return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+    def to_truncated_normal(x: Array) -> Array:
+        here = tails_at(x, jnp.inf)
+        parts = between(left, here), between(here, right)
+        return normal_score(*(jnp.log(jnp.maximum(part / mass, TINY)) for part in parts))
+
+    return Transform(
+        from_normal, to_truncated_normal, lambda x: base.log_density(x) - jnp.log(mass), low, high
+    )
+
+
+def _truncated(d: Any) -> Transform:
+    return _truncate(d.base_dist, getattr(d, "low", None), getattr(d, "high", None))
+
+
+for _side in ("Left", "Right", "TwoSided"):
+    for _parent in ("Distribution", "Gamma"):
+        transform_of.register(getattr(truncated, f"{_side}Truncated{_parent}"), _truncated)
+
+
+@transform_of.register(dist.HalfNormal)
+def _half_normal(d: Any) -> Transform:
+    def from_normal(u: Array) -> Array:
+        near_zero = jnp.sqrt(2) * erfinv(ndtr(jnp.where(u < 0, u, 0.0)))
+        return d.scale * jnp.where(u < 0, near_zero, -ndtri(ndtr(-u) / 2))
+
+    def to_normal(x: Array) -> Array:
+        t = x / d.scale
+        return normal_score(jnp.log(erf(t / jnp.sqrt(2))), log_ndtr(-t) + jnp.log(2))
+
+    return Transform(from_normal, to_normal, d.log_prob, 0.0)
+
+
+@transform_of.register(dist.ExpandedDistribution)
+@transform_of.register(dist.Independent)
+def _reshaped(d: Any) -> Transform:
+    return transform_of(d.base_dist)
+
+
+@transform_of.register(dist.TransformedDistribution)
+def _transformed(d: Any) -> Transform:
+    if isinstance(d, dist.FoldedDistribution) or d.shape() != d.base_dist.shape():
+        raise _unsupported(d)
+    base = transform_of(d.base_dist)
+    chain = dist.transforms.ComposeTransform(d.transforms)
+    base_to_normal = base.to_normal
+    if base_to_normal is None or chain.domain.event_dim or chain.codomain.event_dim:
+        shape = d.base_dist.shape()
+        ends = [chain(jnp.broadcast_to(end, shape)) for end in (base.low, base.high)]
+        return Transform(lambda u: chain(base.from_normal(u)), None, d.log_prob, *_ordered(*ends))
+
+    # A falling map, as in the Gumbel for minima, turns u round so that x still rises with it.
+    ends = [chain(jnp.asarray(end, float)) for end in (base.low, base.high)]
+    side = jnp.where(jax.lax.stop_gradient(ends[1] < ends[0]), -1.0, 1.0)
+
+    def log_density(x: Array) -> Array:
+        source = chain.inv(x)
+        slope = jax.jvp(chain, (source,), (jnp.ones_like(source),))[1]
+        return base.log_density(source) - jnp.log(jnp.abs(slope))
+
+    return Transform(
+        lambda u: chain(base.from_normal(side * u)),
+        lambda x: side * base_to_normal(chain.inv(x)),
+        log_density,
+        *_ordered(*ends),
+    )
+
+
+def _ordered(one: Array, other: Array) -> tuple[Array, Array]:
+    one, other = jax.lax.stop_gradient((one, other))
+    low, high = jnp.minimum(one, other), jnp.maximum(one, other)
+    return jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)

@@ -1,0 +1,79 @@
+"""A Gaussian process of g that grows by one run at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bqfpf.gp.fit import fit
+from bqfpf.gp.posterior import GP, Data
+from bqfpf.sampling.designs import spread_out
+from bqfpf.simulators.runner import Runner
+
+
+class Pool:
+    """Candidate points, none of which is run twice."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self.points = points
+        self.used = np.zeros(len(points), bool)
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        indices = indices[~self.used[indices]]
+        self.used[indices] = True
+        return self.points[indices]
+
+    def take_least(self, priority: np.ndarray) -> np.ndarray:
+        return self.take(np.where(self.used, np.inf, priority).argmin(keepdims=True))
+
+
+class Surrogate:
+    """Learns g over its own arguments, on which the distributions' parameters have no bearing."""
+
+    def __init__(self, runner: Runner, typical: Any, trend: str, kernels: Sequence[str]) -> None:
+        """`typical` holds points of the size that g will see, to set the scale of each input."""
+        self.runner, self.trend, self.kernels = runner, trend, kernels
+        low, middle, high = np.quantile(typical[:20_000], [0.16, 0.5, 0.84], axis=0)
+        spread = np.where(high > low, (high - low) / 2, np.std(typical[:20_000], axis=0))
+        self.scaling = middle, np.where(spread > 1e-14 * np.abs(middle), spread, np.inf)
+        self.points = np.zeros((0, typical.shape[1]))
+        self.margins = np.zeros(0)
+        self._fits: list[GP] = []
+        self._next_restart = 0.0
+
+    @property
+    def gp(self) -> GP:
+        return self._fits[0]
+
+    def start(self, pool: Pool, initial: int, max_calls: int) -> None:
+        """Run the first design: `initial` points, or more if the trend would use them all up."""
+        if self.trend == "linear":
+            needed = int(np.isfinite(self.scaling[1]).sum()) + 4
+            if needed > min(max_calls, len(pool.points)):
+                self.trend = "constant"
+            else:
+                initial = max(initial, needed)
+        standard = (pool.points[:200_000] - self.scaling[0]) / self.scaling[1]
+        self.add(pool.take(np.asarray(spread_out(standard, initial))))
+
+    def add(self, points: np.ndarray) -> None:
+        """Run g at these points and fit again."""
+        self.points = np.concatenate([self.points, points])
+        self.margins = np.concatenate([self.margins, self.runner.margins(points)])
+        afresh = len(self.margins) >= self._next_restart
+        if afresh:
+            self._next_restart = 1.25 * len(self.margins)
+        data = Data.of(self.points, smoothable(self.margins), self.trend, self.scaling)
+        self._fits = fit(data, self.kernels, self._fits, afresh=afresh)
+
+
+def smoothable(margins: np.ndarray) -> np.ndarray:
+    """Responses that a GP can follow, each on the same side of zero as before."""
+    finite = margins[np.isfinite(margins)]
+    size = np.median(np.abs(finite[finite != 0])) if finite.any() else 1.0
+    # A run counted as failed or safe has no margin, so it gets an ordinary one.
+    margins = np.nan_to_num(margins, posinf=size, neginf=-size)
+    if (margins == 0).sum() > 1:
+        # Ties at zero are failures, but a GP would put half of them on the safe side.
+        margins = margins - np.min(margins[margins > 0], initial=2 * size) / 2
+    return margins

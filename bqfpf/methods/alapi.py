@@ -1,0 +1,103 @@
+"""Active learning augmented probabilistic integration (Dang et al., 2021)."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+
+from bqfpf.analysis.findings import Findings, assess, find_bounds
+from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
+from bqfpf.estimators.integrands import learned, sample_mean, sign_changes
+from bqfpf.estimators.reweighting import Reweighting, ratios_in, worst_efficiency
+from bqfpf.estimators.tally import Tally
+from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.posterior import GP, TRENDS
+from bqfpf.learning.criteria import upvc
+from bqfpf.learning.loop import learn
+from bqfpf.learning.surrogate import Pool, Surrogate
+from bqfpf.methods.pointwise import pointwise_findings
+from bqfpf.methods.shortfalls import out_of_calls, too_few_failures
+from bqfpf.sampling.designs import generator, normal_design
+from bqfpf.sampling.space import Samples, Space
+from bqfpf.simulators.runner import Runner
+
+_DELAY = 3
+
+
+@dataclass(frozen=True)
+class ALAPI:
+    """Learn a GP of g on a `pool` of samples of inputs and parameters, then integrate the GP.
+
+    It starts with `initial` calls, and stops when κ, a bound on the posterior coefficient of
+    variation of the average probability, has been below `tol` three times in a row. With no
+    intervals this is ALPI. `kernel` is "squared-exponential", "matern52" or "auto" (the likelier
+    of the two), and `trend` is "linear" or "constant".
+    """
+
+    pool: int = 100_000
+    initial: int = 12
+    tol: float = 0.02
+    max_calls: int = 500
+    kernel: str = "auto"
+    trend: str = "linear"
+
+    def __post_init__(self) -> None:
+        check_count(self, "initial", 3)
+        check_count(self, "pool", self.initial)
+        check_count(self, "max_calls", 3)
+        check_fraction("tol", self.tol)
+        check_choice("kernel", self.kernel, ("auto", *KERNELS))
+        check_choice("trend", self.trend, TRENDS)
+        if self.max_calls < self.initial:
+            raise InputError(f"max_calls is below initial = {self.initial}. Change one of them.")
+
+    def failure_probability(self, runner: Runner, key: Array) -> Findings:
+        pool_key, integral_key = jax.random.split(key)
+        space = Space.whole(runner.system)
+        samples, groups = self._pool(space, pool_key)
+        pool = Pool(samples.points)
+        kernels = KERNELS if self.kernel == "auto" else [self.kernel]
+        surrogate = Surrogate(runner, pool.points, self.trend, kernels)
+        surrogate.start(pool, self.initial, self.max_calls)
+        settled = learn(surrogate, partial(upvc, surrogate, pool, self.tol), self.max_calls, _DELAY)
+
+        findings = self._integrate(surrogate.gp, space, samples, groups, integral_key)
+        if not settled:
+            kappa = runner.history[-1].measure
+            return replace(findings, shortfall=out_of_calls(runner.calls, "kappa", kappa, self.tol))
+        return replace(findings, shortfall=too_few_failures(findings.constant, "pool"))
+
+    def _pool(self, space: Space, key: Array) -> tuple[Samples, np.ndarray]:
+        design = normal_design("sobol", key, self.pool, space.dimension)
+        return space.samples(design.points), design.groups
+
+    def _integrate(
+        self, gp: GP, space: Space, samples: Samples, groups: np.ndarray, key: Array
+    ) -> Findings:
+        """Reweight the pool where densities carry θ; otherwise sample the GP at many θ."""
+        system, (probe_key, noise_key, fresh_key) = space.system, jax.random.split(key, 3)
+
+        def count(samples: Samples) -> tuple[Tally, np.ndarray]:
+            failed, doubts = learned(gp)(samples.points)
+            return Tally.of_failures(failed, groups, doubts=doubts)
+
+        tally, kept = count(samples)
+        constant = tally.alone()
+        by_density = space.augmented and system.structure.by_density_alone
+        source = ratios_in(space, probe_key) if by_density else None
+        if source is None or worst_efficiency(source[1]) < 0.01:
+            size = min(self.pool, 200_000)
+            inner = partial(sample_mean, learned(gp), size=size)
+            return pointwise_findings(system, inner, constant, 1 / size, fresh_key)
+
+        (ratios, probe), random = source, generator(noise_key)
+        noise = tally.bootstrap(random)
+        noise += sign_changes(gp, samples.points[kept], tally.doubts, random)
+        estimator = Reweighting(tally, ratios(samples.x[kept]), probe, noise)
+        samples = self._pool(space, fresh_key)[0]
+        tally, kept = count(samples)
+        twin = Reweighting(tally, ratios(samples.x[kept]), probe, None)
+        bounds = find_bounds(estimator, system.box, partial(assess, twin))
+        return Findings(system.box, jax.device_put(estimator), constant, bounds)

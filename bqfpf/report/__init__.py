@@ -1,0 +1,1 @@
+"""What the user reads: the result, its summary and its figures."""

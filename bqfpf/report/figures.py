@@ -1,0 +1,127 @@
+"""The figures of a result."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bqfpf.report.record import Record
+
+_MOST_CURVES = 12
+_MOST_BARS = 15
+NewFigure = Callable[..., Figure]
+
+
+def draw(record: Record, folder: str | Path | None) -> dict[str, Figure]:
+    new: NewFigure = Figure
+    if folder is None:
+        from matplotlib.pyplot import figure as new
+
+    wanted = {
+        "convergence": (_convergence, record.history),
+        "components": (_components, record.varies),
+        "pairs": (_pairs, record.varies and record.ranked_pairs()),
+        "sobol": (_sobol, record.varies),
+    }
+    figures = {name: make(record, new) for name, (make, shown) in wanted.items() if shown}
+    if folder is not None:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        for name, figure in figures.items():
+            figure.savefig(Path(folder) / f"{name}.png", dpi=130)
+    return figures
+
+
+def _literal(name: str) -> str:
+    """Matplotlib would read text between dollar signs as a formula."""
+    return name.replace("$", r"\$")
+
+
+def _panels(new: NewFigure, count: int, title: str, **sharing: Any) -> tuple[Figure, list[Any]]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = new(figsize=(max(4.2 * columns, 6.5), 3.2 * rows + 0.4), layout="constrained")
+    figure.suptitle(title)
+    axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel().tolist()
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def _convergence(record: Record, new: NewFigure) -> Figure:
+    figure, (left, right) = _panels(new, 2, "Convergence")
+    calls, estimates, measures, targets, names = zip(*record.history, strict=True)
+    left.plot(calls, estimates, ".-")
+    left.set_ylabel("estimate")
+    right.plot(calls, measures, ".-")
+    right.set_ylabel(names[-1])
+    if any(0 < measure < math.inf for measure in measures):
+        right.set_yscale("log", nonpositive="mask")
+    if targets[-1] is not None:
+        right.axhline(targets[-1], color="black", linestyle="--", label="target")
+        right.legend()
+    for axis in (left, right):
+        axis.set_xlabel("calls of g")
+        axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return figure
+
+
+def _grid(record: Record, name: str, points: int) -> tuple[int, np.ndarray]:
+    box = record.findings.box
+    index = box.index(name)
+    return index, np.linspace(box.low[index], box.high[index], points)
+
+
+def _components(record: Record, new: NewFigure) -> Figure:
+    names = record.ranked()[:_MOST_CURVES]
+    title = "What each parameter adds on its own, with 95% bands"
+    figure, axes = _panels(new, len(names), title, sharey=True)
+    for axis, name in zip(axes, names, strict=True):
+        index, grid = _grid(record, name, 41)
+        value, std = record.findings.decomposition.component((index,), grid[:, None])
+        axis.axhline(0, color="grey", linewidth=0.6)
+        axis.fill_between(grid, value - 1.96 * std, value + 1.96 * std, alpha=0.25)
+        axis.plot(grid, value)
+        axis.set_xlabel(_literal(name))
+        axis.xaxis.set_major_locator(MaxNLocator(5))
+        if axis.get_subplotspec().is_first_col():
+            axis.set_ylabel("change in Pf")
+    return figure
+
+
+def _pairs(record: Record, new: NewFigure) -> Figure:
+    pairs = record.ranked_pairs()[:3]
+    figure, axes = _panels(new, len(pairs), "What the strongest pairs add together")
+    for axis, pair in zip(axes, pairs, strict=True):
+        (i, across), (j, up) = (_grid(record, name, 25) for name in pair)
+        grid = np.stack(np.meshgrid(across, up), axis=-1)
+        value = record.findings.decomposition.component((i, j), grid.reshape(-1, 2))[0]
+        reach = max(float(np.abs(value).max()), 1e-30)
+        levels = MaxNLocator(14, symmetric=True).tick_values(-reach, reach)
+        filled = axis.contourf(across, up, value.reshape(25, 25), levels, cmap="RdBu_r")
+        figure.colorbar(filled, ax=axis, label="change in Pf")
+        axis.set(xlabel=_literal(pair[0]), ylabel=_literal(pair[1]))
+        axis.set_title(f"index {record.findings.sobol.second[pair].value:.3f}", fontsize="medium")
+        axis.xaxis.set_major_locator(MaxNLocator(4))
+    return figure
+
+
+def _sobol(record: Record, new: NewFigure) -> Figure:
+    names, sobol = record.ranked()[:_MOST_BARS], record.findings.sobol
+    figure = new(figsize=(7, 1.6 + 0.45 * len(names)), layout="constrained")
+    axis, places = figure.subplots(), np.arange(len(names))
+    for shift, label, indices in ((-0.2, "first order", sobol.first), (0.2, "total", sobol.total)):
+        values = np.array([indices[name].value for name in names])
+        ends = np.array([indices[name].interval() for name in names]).T
+        axis.barh(places + shift, values, 0.38, xerr=np.abs(ends - values), label=label)
+    axis.set_yticks(places, map(_literal, names))
+    axis.invert_yaxis()
+    axis.set_xlim(left=0)
+    axis.set(
+        xlabel="share of the variance over the box", title="Sobol' indices, with 95% intervals"
+    )
+    axis.legend(loc="lower right")
+    return figure

@@ -1,0 +1,1 @@
+"""Designs and samplers in standard normal space."""

@@ -1,0 +1,67 @@
+"""The standard normal space that samplers work in."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from bqfpf.core.batching import in_chunks
+from bqfpf.core.errors import InputError
+from bqfpf.core.pytree import frozen, static
+from bqfpf.simulators.system import System
+
+
+class Samples(NamedTuple):
+    x: Any  # the random inputs
+    theta: Any
+    points: Any  # the arguments of g
+
+
+@frozen
+class Space:
+    """w = u at one θ; or, augmented, w = (u, v) with θ a rising map of v onto [low, high]."""
+
+    system: System = static()
+    augmented: bool = static()
+    low: Any
+    high: Any
+
+    @classmethod
+    def at(cls, system: System, theta: Any) -> "Space":
+        return cls(system, False, np.asarray(theta), np.asarray(theta))
+
+    @classmethod
+    def whole(cls, system: System) -> "Space":
+        box = system.box
+        return cls(system, bool(box.free.any()), box.low, box.high)
+
+    @property
+    def dimension(self) -> int:
+        return self.system.inputs.dimension + (self.system.box.size if self.augmented else 0)
+
+    def realise(self, w: Array) -> Samples:
+        split = self.system.inputs.dimension
+        theta = self.low + (self.high - self.low) * ndtr(w[split:]) if self.augmented else self.low
+        x, point = self.system.realise(w[:split], theta)
+        return Samples(x, theta, point)
+
+    def samples(self, w: Any) -> Samples:
+        """Many rows of w, realised in chunks."""
+        samples = in_chunks(lambda rows: _realise(self, rows), w)
+        if not np.isfinite(samples.points).all():
+            row, column = np.argwhere(~np.isfinite(samples.points))[0]
+            inputs = self.system.inputs
+            drawn = dict(zip(inputs.samples.labels, samples.x[row].tolist(), strict=True))
+            raise InputError(
+                f"Input {self.system.model.arguments.labels[column]!r} is not finite in the sample "
+                f"{drawn | inputs.box.named(samples.theta[row])}. Check that its distribution is "
+                "valid for every value of what it depends on."
+            )
+        return samples
+
+
+@jax.jit
+def _realise(space: Space, w: Array) -> Samples:
+    return jax.vmap(space.realise)(w)
