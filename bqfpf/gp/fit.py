@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.descent import descend
+from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.posterior import (
     GP,
@@ -46,9 +47,10 @@ def fit(
         if afresh or not starts:
             for length in np.sqrt(dimension) * np.array([0.5, 3.0]):
                 starts.append((np.append(np.full(dimension, np.log(length)), 0.0), 100, 0.4))
-        searches = [_search(data, kernel, *start, prior_spread) for start in starts]
-        fits.append(min(searches, key=lambda found: float(found[1])))
-    return [gp for gp, _ in sorted(fits, key=lambda found: float(found[1]))]
+        with one_blas_thread():
+            searches = [jax.device_get(_search(data, kernel, *s, prior_spread)) for s in starts]
+        fits.append(min(searches, key=lambda found: found[1]))
+    return [gp for gp, _ in sorted(fits, key=lambda found: found[1])]
 
 
 @jax.custom_jvp

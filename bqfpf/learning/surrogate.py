@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from bqfpf.gp.fit import fit
 from bqfpf.gp.posterior import GP, Data
@@ -63,17 +64,26 @@ class Surrogate:
         afresh = len(self.margins) >= self._next_restart
         if afresh:
             self._next_restart = 1.25 * len(self.margins)
-        data = Data.of(self.points, smoothable(self.margins), self.trend, self.scaling)
+        margins, noise = smoothable(self.margins, self.points / self.scaling[1])
+        data = Data.of(self.points, margins, self.trend, self.scaling, noise)
         self._fits = fit(data, self.kernels, self._fits, afresh=afresh)
 
 
-def smoothable(margins: np.ndarray) -> np.ndarray:
-    """Responses that a GP can follow, each on the same side of zero as before."""
+def smoothable(margins: np.ndarray, standard_points: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Responses that a GP can follow, each on the same side of zero as before, and their noise.
+
+    Runs that were counted as failed or safe, and ties at zero, mean that g jumps. A GP would
+    shrink its length scales without end, so the jump becomes a slope across the limit state.
+    """
+    failed, tied = margins <= 0, (margins == 0).sum() > 1
+    if np.isfinite(margins).all() and not tied:
+        return margins, None
     finite = margins[np.isfinite(margins)]
     size = np.median(np.abs(finite[finite != 0])) if finite.any() else 1.0
-    # A run counted as failed or safe has no margin, so it gets an ordinary one.
-    margins = np.nan_to_num(margins, posinf=size, neginf=-size)
-    if (margins == 0).sum() > 1:
-        # Ties at zero are failures, but a GP would put half of them on the safe side.
-        margins = margins - np.min(margins[margins > 0], initial=2 * size) / 2
-    return margins
+    sizes = np.where(np.isinf(margins) | (margins == 0), size, np.abs(margins))
+    across = cdist(standard_points, standard_points) + np.where(
+        failed == failed[:, None], np.inf, 0
+    )
+    sloped = np.where(failed, -1, 1) * np.minimum(sizes, 2 * size * across.min(axis=1))
+    # The jump may lie anywhere between two runs, so a made-up value is known only roughly.
+    return sloped, np.where(sloped == margins, 0.0, (0.3 * sloped) ** 2)

@@ -1,0 +1,91 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import central_differences
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern
+
+from bqfpf.gp.fit import fit, log_likelihood
+from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.posterior import TRENDS, Data, Hyperparameters, condition
+
+UNSCALED = np.zeros(2), np.ones(2)
+RANDOM = np.random.default_rng(0)
+X, NEW = RANDOM.uniform(-2, 2, (25, 2)), RANDOM.uniform(-2, 2, (40, 2))
+Y = np.sin(2 * X[:, 0]) + np.abs(X[:, 1]) + 3
+predict = jax.jit(lambda gp, x: gp.predict(x))
+
+
+def peer_kernel(name, lengths):
+    return RBF(lengths) if name == "squared-exponential" else Matern(lengths, nu=2.5)
+
+
+def flat_trend(trend):
+    """scikit-learn has no trend; a very wide prior on one is the same thing."""
+    wide = ConstantKernel(1e6, "fixed")
+    return wide * DotProduct(1.0, "fixed") if trend == "linear" else wide
+
+
+@pytest.mark.parametrize("trend", TRENDS)
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_posterior_agrees_with_scikit_learn(kernel, trend):
+    lengths = np.array([0.6, 0.9])
+    data = Data.of(X, Y, trend, UNSCALED)
+    gp = jax.jit(condition)(data, Hyperparameters(KERNELS.index(kernel), np.log(lengths), 0.0))
+    variance = float(gp.variance * data.y_scale**2)
+    prior = ConstantKernel(variance) * peer_kernel(kernel, lengths) + flat_trend(trend)
+    peer = GaussianProcessRegressor(prior, alpha=1e-10 * variance, optimizer=None).fit(X, Y)
+    mean, covariance = peer.predict(NEW, return_cov=True)
+    np.testing.assert_allclose(predict(gp, NEW), [mean, np.sqrt(np.diag(covariance))], atol=1e-5)
+    np.testing.assert_allclose(jax.jit(gp.covariance)(NEW, NEW), covariance, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_fit_finds_scikit_learns_optimum(kernel):
+    gp = fit(Data.of(X, Y, "constant", UNSCALED), [kernel], prior_spread=np.inf)[0]
+    prior = ConstantKernel() * peer_kernel(kernel, [1.0, 1.0]) + flat_trend("constant")
+    peer = GaussianProcessRegressor(prior, alpha=1e-9, n_restarts_optimizer=3, random_state=0)
+    lengths = peer.fit(X, Y).kernel_.k1.k2.length_scale
+    np.testing.assert_allclose(np.exp(gp.hyperparameters.log_lengths), lengths, rtol=0.02)
+
+
+@pytest.mark.parametrize("noise", [None, np.linspace(0.01, 0.1, 25)])
+def test_likelihood_gradient(noise):
+    data = Data.of(X, Y, "linear", UNSCALED, noise)
+    function = jax.jit(lambda v: log_likelihood(data, Hyperparameters(1, v[:2], v[2])))
+    point = jnp.array([-0.3, 0.2, 0.5])
+    differences = central_differences(function, point, 1e-5)
+    np.testing.assert_allclose(jax.grad(function)(point), differences, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("trend", TRENDS)
+@pytest.mark.parametrize("g", [lambda x: 0 * x[:, 0] + 7, lambda x: 1e9 + x @ [1.0, -2.0]])
+def test_repeated_points_and_flat_responses(g, trend):
+    x = np.concatenate([X, X[:5]])
+    mean, std = predict(fit(Data.of(x, g(x), trend, UNSCALED))[0], NEW)
+    np.testing.assert_allclose(mean, g(NEW), rtol=0, atol=1e-3)
+    assert (std >= 0).all() and (std < 1e-2).all()
+
+
+def test_normal_field_has_the_posteriors_correlation():
+    gp = fit(Data.of(X, Y, "constant", UNSCALED))[0]
+    loadings = jax.jit(gp.normal_field)(NEW, NEW, np.eye(len(NEW)))
+    covariance = np.asarray(jax.jit(gp.covariance)(NEW, NEW))
+    scale = np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(
+        loadings @ loadings.T, covariance / np.outer(scale, scale), atol=0.01
+    )
+
+
+def test_new_points_do_not_recompile(caplog):
+    x = np.random.default_rng(1).normal(size=(60, 7))  # a shape that no other test compiles
+    fits = []
+    with jax.log_compiles():
+        for n in range(10, 61):
+            data = Data.of(x[:n], np.sin(x[:n]).sum(1), "linear", (np.zeros(7), np.ones(7)))
+            fits = fit(data, KERNELS, fits, afresh=False)
+            predict(fits[0], x)
+    compilations = [m for m in caplog.messages if m.startswith("Compiling")]
+    assert 1 <= len(compilations) <= 6  # fit and prediction, at two sizes, and small helpers
