@@ -28,9 +28,15 @@ from bqfpf.inputs.families import (
 )
 from bqfpf.inputs.intervals import Interval, PBox, interval
 from bqfpf.methods.alapi import ALAPI
-from bqfpf.methods.iass import IASS
+from bqfpf.methods.asi import ASI
+from bqfpf.methods.double_loop import IASS, DoubleLoop
+from bqfpf.methods.interval_monte_carlo import IntervalMonteCarlo
+from bqfpf.methods.niss import NISS
 from bqfpf.problem import Problem
 from bqfpf.report.result import Result
+from bqfpf.sampling.importance import ImportanceSampling
+from bqfpf.sampling.monte_carlo import MonteCarlo
+from bqfpf.sampling.subset import SubsetSimulation
 from bqfpf.simulators.black_box import BlackBox
 
 try:
@@ -40,16 +46,23 @@ except PackageNotFoundError:  # run from a checkout that is not installed
 
 __all__ = [
     "ALAPI",
+    "ASI",
     "IASS",
+    "NISS",
     "AccuracyWarning",
     "BlackBox",
+    "DoubleLoop",
     "Estimate",
+    "ImportanceSampling",
     "InputError",
     "Interval",
+    "IntervalMonteCarlo",
+    "MonteCarlo",
     "PBox",
     "Problem",
     "Result",
     "SimulatorError",
+    "SubsetSimulation",
     "beta",
     "exponential",
     "failure_probability",

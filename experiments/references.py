@@ -1,7 +1,7 @@
 """The benchmark problems, with values that were computed apart from the library.
 
-They come from quadrature or from large samples. `error` is the largest relative standard error
-among a problem's sampled values.
+They come from quadrature or from large samples. The sampled ones have standard errors below
+1%, except the quarter car's, at 1% to 2%.
 """
 
 from importlib import import_module
@@ -15,9 +15,9 @@ class Reference(NamedTuple):
     average: float
     lower: float
     upper: float
-    error: float = 0.0
     first: dict[str, float] | None = None
     second: dict[tuple[str, str], float] | None = None
+    centre: float | None = None
 
     @property
     def problem(self) -> bq.Problem:
@@ -46,8 +46,32 @@ REFERENCES = {
         first=_two_normals(0.0378, 0.4004, 0.0378, 0.4004),
         second={("x1.mean", "x2.mean"): 0.1115},
     ),
-    "oscillator": Reference("oscillator", 0.03575, 7.07e-4, 0.09036, error=0.007),
+    "oscillator": Reference("oscillator", 0.03575, 7.07e-4, 0.09036),
     "dome": Reference("dome", 0.07564, 0.006131, 0.27518),
+    "cubic": Reference(
+        "cubic",
+        *(0.018243, 1.582e-3, 0.05718),
+        first=_two_normals(0.1834, 0.7681, 0.0164, 0.0057),
+        second={("x1.mean", "x1.std"): 0.0231},
+        centre=0.016047,
+    ),
+    "rare cubic": Reference(
+        "cubic:rare",
+        *(1.2007e-4, 5.510e-8, 1.1936e-3),
+        first=_two_normals(0.0509, 0.4875, 0.0406, 0.3157),
+        second={("x1.mean", "x1.std"): 0.0571, ("x2.mean", "x2.std"): 0.0404},
+        centre=3.757e-5,
+    ),
+    "ten-bar": Reference("ten_bar", 1.198e-5, 1.233e-7, 9.67e-5, centre=7.33e-6),
+    "mixed": Reference(
+        "mixed",
+        *(0.07576, 0.03543, 0.10973),
+        first={"y": 0.6264, "x1.mean": 0.2557, "x1.std": 0.0995},
+        second={("x1.mean", "x1.std"): 0.0108},
+    ),
+    "front axle": Reference("front_axle", 7.739e-3, 4.55e-4, 0.04149),
+    "composite beam": Reference("composite_beam", 0.1082, 6.06e-3, 0.4472),
+    "quarter car": Reference("quarter_car", 0.0085, 0.0051, 0.0129),
 }
 
 

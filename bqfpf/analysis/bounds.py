@@ -16,7 +16,7 @@ from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
 
 _STARTS = 4
-_LEAST_SAMPLES = 10
+LEAST_SAMPLES = 10
 _WIDEST_RATIO = 3.0
 
 
@@ -79,8 +79,8 @@ def judge(found: Assessment, at: dict[str, float], scale: str) -> Bound:
     if scale == "probability":
         if estimate.value > 0.5:
             low, high = 1 - high, 1 - low
-        if found.effective < _LEAST_SAMPLES:
-            note = f"fewer than {_LEAST_SAMPLES} effective samples carry it; use more samples"
+        if found.effective < LEAST_SAMPLES:
+            note = f"fewer than {LEAST_SAMPLES} effective samples carry it; use more samples"
         elif not high <= _WIDEST_RATIO * low:
             remedy = (
                 "the surrogate is unsure there; tighten tol or allow more calls"

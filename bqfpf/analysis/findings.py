@@ -1,17 +1,19 @@
 """What a method hands back, and the analysis that all methods share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
-from bqfpf.analysis.bounds import Bounds, judge, locate_extremes
+from bqfpf.analysis.bounds import LEAST_SAMPLES, Bounds, judge, locate_extremes
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.sobol import Sobol, Variances, sobol_indices
+from bqfpf.core.errors import check_fraction
 from bqfpf.estimators.estimate import Assessment, Estimator
 from bqfpf.inputs.box import Box
 
@@ -19,7 +21,7 @@ from bqfpf.inputs.box import Box
 class Decomposition(Protocol):
     """An HDMR of a function of θ."""
 
-    def component(self, indices: tuple[int, ...], theta: Array) -> tuple[Array, Array]: ...
+    def component(self, indices: tuple[int, ...], theta: Any) -> tuple[Array, Array]: ...
 
     def variances(self) -> Variances: ...
 
@@ -33,6 +35,17 @@ class Findings:
     shortfall: str = ""  # why the method missed its tolerance, and the remedy
     scale: str = "probability"
     decompose: Callable[[Estimator, Box], Decomposition] = Expansion
+    constant_name: str = "average"
+    remark: str = ""  # what a reader must know, though nothing went wrong
+    # Where the method keeps its responses: the findings for g <= z, and values of z worth seeing.
+    at_threshold: Callable[[float], "Findings"] | None = None
+    typical_responses: Any = None
+
+    @property
+    def collapsed(self) -> bool:
+        """Whether a bound rests on next to no samples."""
+        thetas = (np.array(list(bound.at.values())) for bound in self.bounds)
+        return any(assess(self.estimator, theta).effective < LEAST_SAMPLES for theta in thetas)
 
     @cached_property
     def decomposition(self) -> Decomposition:
@@ -68,3 +81,15 @@ def find_bounds(
         found = again if again[0].value <= again[1].value else found
     pairs = zip(jax.device_get(found), thetas, strict=True)
     return Bounds(*(judge(one, box.named(theta), scale) for one, theta in pairs))
+
+
+def band_bounds(findings: Findings, level: float) -> Bounds:
+    """The extremes of the pointwise confidence band, which enclose those of the function."""
+    check_fraction("level", level)
+    box, scale, factor = findings.box, findings.scale, float(ndtri((1 + level) / 2))
+    edges = []
+    for side, theta in enumerate(locate_extremes(findings.estimator, box, scale, factor)):
+        found = judge(jax.device_get(assess(findings.estimator, theta)), box.named(theta), scale)
+        both = [replace(b, value=b.interval(level)[side]) for b in (found, findings.bounds[side])]
+        edges.append((min, max)[side](both, key=lambda bound: bound.value))
+    return Bounds(*edges)

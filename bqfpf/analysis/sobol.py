@@ -18,6 +18,7 @@ class Variances(NamedTuple):
     total: Any  # parameter
     whole: Any
     unexplained: float = 0.0  # the share of the whole that could belong to any index
+    truncation: float | None = None  # where it is not what the indices leave over
 
 
 class _Indices(dict[Any, Estimate]):
@@ -41,7 +42,7 @@ def sobol_indices(variances: Variances, names: tuple[str, ...], free: np.ndarray
     whole = np.asarray(variances.whole)
 
     def index(variance: Any, varies: bool) -> Estimate:
-        if not varies or whole[0] == 0:
+        if not varies or whole[0] <= 0:
             return Estimate(0.0, 0.0, "share")
         shares = np.clip(np.asarray(variance) / np.maximum(whole, 1e-300), 0.0, 1.0)
         # About the estimate, not about the draws' mean, so that the bias from noise counts too.
@@ -59,4 +60,6 @@ def sobol_indices(variances: Variances, names: tuple[str, ...], free: np.ndarray
         }
     )
     covered = sum(share.value for share in [*first.values(), *second.values()])
-    return Sobol(first, second, total, max(1 - covered, 0.0) if whole[0] > 0 else 0.0)
+    left_over = max(1 - covered, 0.0) if whole[0] > 0 else 0.0
+    truncation = left_over if variances.truncation is None else variances.truncation
+    return Sobol(first, second, total, truncation)

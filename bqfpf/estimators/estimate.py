@@ -25,6 +25,11 @@ class Estimate:
     _scale: str = field(default="real", repr=False)  # or "probability", or "share"
     _freedom: float = field(default=math.inf, repr=False)  # of the estimate of std
 
+    @property
+    def cov(self) -> float:
+        """The coefficient of variation, std/|value|."""
+        return self.std / abs(self.value) if self.value else math.inf
+
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval. For a probability it is skewed, and stays within [0, 1]."""
         check_fraction("level", level)

@@ -1,4 +1,4 @@
-"""What a sample of points says about failure: from g itself, or from a GP of it."""
+"""What a GP of g says about failure at a sample of points."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,16 +14,11 @@ from bqfpf.gp.posterior import GP
 from bqfpf.gp.signs import failure_scores, indicator_moments
 from bqfpf.sampling.designs import normal_design
 from bqfpf.sampling.space import Space
-from bqfpf.simulators.runner import Runner
 
 # For each point, the probability that it fails and the standard deviation of its indicator.
 Integrand = Callable[[np.ndarray], tuple[Any, Any]]
 _LANDMARKS = 128
 _field = jax.jit(GP.normal_field)
-
-
-def exact(runner: Runner) -> Integrand:
-    return lambda points: (runner.margins(points) <= 0, np.zeros(len(points)))
 
 
 def learned(gp: GP) -> Integrand:

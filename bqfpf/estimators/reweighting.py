@@ -11,12 +11,13 @@ from jax import Array
 
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.pytree import frozen, static
-from bqfpf.estimators.estimate import Assessment, Table
+from bqfpf.estimators.estimate import Assessment, Table, root
 from bqfpf.estimators.tally import Tally
+from bqfpf.inputs.box import Box
 from bqfpf.inputs.marginal import log_marginal
 from bqfpf.inputs.program import Inputs
 from bqfpf.sampling.designs import normal_design
-from bqfpf.sampling.space import Space
+from bqfpf.sampling.space import Samples, Space
 
 _PROBES = 2048
 
@@ -38,9 +39,10 @@ class Ratios:
 @frozen
 class Reweighting:
     tally: Tally
-    ratios: Ratios
-    probe: Ratios  # ordinary samples, failed or not, whose ratios should average one
+    ratios: Any  # a pytree that gives each sample's ratio at θ
+    probe: Any  # ordinary samples, failed or not, whose ratios should average one
     noise: Any  # changes to the tally's terms: one column for each draw of the error
+    rival: Any = None  # where the ratios are approximate, finer ones, to gauge the bias
 
     @property
     def cost(self) -> int:
@@ -57,6 +59,9 @@ class Reweighting:
         # Probability that the samples never reach could hide anything.
         collapsed = (dilution > len(probe) / 10) | (mass < 0.5)
         lost = jnp.where(collapsed, jnp.maximum(1 - mass, found.value), 0.0)
+        if self.rival is not None:
+            bias = self.tally.offset + self.rival(theta) @ self.tally.terms - found.value
+            found = found._replace(sampling=root(found.sampling**2 + bias**2))
         return found._replace(
             value=jnp.clip(found.value, 0.0, 1.0),
             sampling=jnp.maximum(found.sampling, jnp.minimum(lost, 1.0) / 2),
@@ -69,13 +74,17 @@ class Reweighting:
         return Table(values, ratios @ self.tally.doubts, ratios @ self.noise)
 
 
+def ordinary_samples(space: Space, key: Array) -> Samples:
+    return space.samples(normal_design("random", key, _PROBES, space.dimension).points)
+
+
 def ratios_in(space: Space, key: Array) -> tuple[Callable[[Any], Ratios], Ratios] | None:
     """A maker of ratios for samples of this space, and their probe.
 
     None where the density of x in an augmented space cannot be integrated.
     """
     inputs = space.system.inputs
-    ordinary = space.samples(normal_design("random", key, _PROBES, space.dimension).points).x
+    ordinary = ordinary_samples(space, key).x
     source: Callable[[Any], np.ndarray] | None
     if space.augmented:
         source = log_marginal(inputs, space.system.structure.blocks, ordinary[:256])
@@ -90,14 +99,13 @@ def ratios_in(space: Space, key: Array) -> tuple[Callable[[Any], Ratios], Ratios
     return ratios, ratios(ordinary)
 
 
-def worst_efficiency(probe: Ratios) -> float:
+def worst_efficiency(probe: Any, box: Box) -> float:
     """The least share of the samples that stays effective at a corner of the box."""
-    box = probe.inputs.box
     return float(_efficiencies(probe, box.at(box.corners(64))).min())
 
 
 @jax.jit
-def _efficiencies(probe: Ratios, thetas: Array) -> Array:
+def _efficiencies(probe: Any, thetas: Array) -> Array:
     ratios = jax.lax.map(probe, thetas)
     return jnp.nan_to_num(jnp.minimum(ratios.mean(axis=1), 1.0) ** 2 / (ratios**2).mean(axis=1))
 

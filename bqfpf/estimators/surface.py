@@ -72,12 +72,11 @@ def surface_nodes(box: Box, key: Array) -> np.ndarray:
     return box.at(unit)
 
 
-def fit_surface(
-    box: Box, nodes: np.ndarray, found: Sequence[Assessment], resolution: float, key: Array
-) -> Surface:
-    values, sampling, surrogate = np.array([estimate[:3] for estimate in found]).T
+def fit_surface(box: Box, nodes: np.ndarray, found: Sequence[Assessment], key: Array) -> Surface:
+    values, sampling, surrogate, seen = np.array([estimate[:4] for estimate in found]).T
     # A node that saw no failure says only that the probability there is below the resolution.
-    values = np.clip(values, resolution / 4, 1 - resolution / 4)
+    values = np.clip(values, sampling / UNSEEN / 4, 1 - sampling / UNSEEN / 4)
+    resolution = np.min(np.minimum(values, 1 - values) / np.maximum(seen, 0.25))
     scores = ndtri(values)
     noise = (sampling * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2)) ** 2
     scaling = box.centre, np.where(box.free, box.width / 4, 1.0)

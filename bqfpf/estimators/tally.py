@@ -28,13 +28,18 @@ class Tally:
 
     @classmethod
     def of_failures(
-        cls, failed: Any, groups: np.ndarray, weights: Any = None, doubts: Any = 0.0
+        cls,
+        failed: Any,
+        groups: np.ndarray,
+        weights: Any = None,
+        doubts: Any = 0.0,
+        resolution: float | None = None,
     ) -> tuple["Tally", np.ndarray]:
         """From each sample's probability of failure. Also gives the rows that were kept."""
         failed = np.asarray(failed, float)
-        # Where nearly all fail, the few safe samples carry the information.
-        offset = float(weights is None and failed.mean() > 0.99)
         weights = np.broadcast_to(1 / len(failed) if weights is None else weights, failed.shape)
+        # Where nearly all fail, the few safe samples carry the information.
+        offset = float(failed @ weights > 0.99 * weights.sum())
         doubts = np.broadcast_to(doubts, failed.shape)
         kept = np.flatnonzero((np.abs(failed - offset) > 1e-16) | (doubts > 1e-8))
         size = padded_size(len(kept), 1024)
@@ -44,7 +49,7 @@ class Tally:
             pad(doubts[kept] * weights[kept], size, 0.0),
             pad(np.unique(groups[kept], return_inverse=True)[1], size, 0),
             np.float64(groups.max() + 1),
-            np.float64(np.median(weights[kept]) if len(kept) else weights.max()),
+            np.float64(resolution or weights[0]),
         )
         return tally, pad(kept if len(kept) else [0], size)
 
@@ -72,9 +77,9 @@ class Tally:
         surrogate = (self.doubts * ratios).sum()
         return Assessment(self.offset + total, sampling, surrogate, seen, freedom)
 
-    def alone(self) -> Assessment:
-        """The sum as sampled, on the host."""
-        return Assessment(*map(np.float64, jax.device_get(_assess(self))))
+    def alone(self, ratios: Any = 1.0) -> Assessment:
+        """The sum, on the host."""
+        return Assessment(*map(np.float64, jax.device_get(_assess(self, ratios))))
 
     def bootstrap(self, random: np.random.Generator) -> np.ndarray:
         """Changes to the terms, in DRAWS columns, that vary their sum as a new sample would.

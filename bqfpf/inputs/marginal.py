@@ -1,6 +1,7 @@
 """The density of x when θ is random too: Δ(x) in the augmented space integral.
 
 It factors over the blocks of the problem's structure, so each integral has few dimensions.
+The mean of a normal is integrated in closed form, and anything else by quadrature.
 """
 
 from collections.abc import Callable
@@ -11,11 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
+from jax.scipy.special import log_ndtr, logsumexp
 
 from bqfpf.core.batching import in_chunks
 from bqfpf.inputs.program import Inputs
 from bqfpf.inputs.structure import Block
+from bqfpf.inputs.tails import log_complement
 
 _NODE_COUNTS = (16, 64, 256, 1024, 4096, 16384)
 
@@ -27,12 +29,18 @@ def log_marginal(
 
     The quadrature is refined until it settles on the rows of `trial`. None if it does not.
     """
+    curves = np.asarray(_along_diagonal(inputs, blocks, trial))
+    gaussian = tuple(b for i, b in enumerate(blocks) if _is_gaussian(b, curves[:, :, i]))
+    others = tuple(block for block in blocks if block not in gaussian)
+    integrate = partial(_integrate, inputs, gaussian, others)
+    if not others:
+        return partial(integrate, _rule(inputs, others, 1))
     previous = None
     for count in _NODE_COUNTS:
-        rule = _rule(inputs, blocks, count)
-        current = _integrate(inputs, blocks, rule, trial)
+        rule = _rule(inputs, others, count)
+        current = integrate(rule, trial)
         if previous is not None and np.sqrt(np.mean((current - previous[1]) ** 2)) < 3e-3:
-            return partial(_integrate, inputs, blocks, previous[0])
+            return partial(integrate, previous[0])
         previous = rule, current
     return None
 
@@ -59,21 +67,51 @@ def _rule(inputs: Inputs, blocks: tuple[Block, ...], count: int) -> tuple[np.nda
         return inputs.box.at(unit[used]), np.log(weights[used])
 
 
-def _integrate(inputs: Inputs, blocks: tuple[Block, ...], rule: Any, x: Any) -> np.ndarray:
-    chunk = int(np.clip(2**21 // (len(rule[0]) * inputs.dimension), 1, 1024))
-    return in_chunks(lambda rows: _average(inputs, blocks, *rule, rows), x, chunk=chunk)
+def _membership(blocks: tuple[Block, ...], terms: int) -> np.ndarray:
+    member = np.zeros((terms, len(blocks)))
+    for column, block in enumerate(blocks):
+        member[block.terms, column] = 1
+    return member
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+def _along_diagonal(inputs: Inputs, blocks: tuple[Block, ...], x: Array) -> Array:
+    """Each block's log density at five even steps across the box: sample × step × block."""
+    thetas = inputs.box.at(np.linspace(0, 1, 5)[:, None])
+    terms = jax.vmap(jax.vmap(inputs.log_terms, (None, 0)), (0, None))(x, thetas)
+    return jnp.maximum(terms, -1e300) @ _membership(blocks, terms.shape[-1])
+
+
+def _is_gaussian(block: Block, curves: np.ndarray) -> bool:
+    """Whether the log density is one and the same parabola, but for its place, at every x."""
+    bends = -np.diff(curves, 2, axis=1)
+    return len(block.parameters) == 1 and bends.min() > 1e-5 and np.ptp(bends) < 1e-7 * bends.min()
+
+
+def _gaussian_average(curves: Array) -> Array:
+    """The log of the mean over t in [-1, 1] of exp(height - (t - peak)² / 2 spread²)."""
+    left, middle, right = curves[:, 0], curves[:, 2], curves[:, 4]
+    spread = jax.lax.rsqrt(2 * middle - left - right)
+    peak = jnp.abs(right - left) / 2 * spread**2
+    near, far = log_ndtr((1 - peak) / spread), log_ndtr((-1 - peak) / spread)
+    height = middle + (peak / spread) ** 2 / 2
+    return height + jnp.log(spread * np.sqrt(np.pi / 2)) + near + log_complement(far - near)
+
+
+def _integrate(inputs: Inputs, gaussian: Any, others: Any, rule: Any, x: Any) -> np.ndarray:
+    chunk = int(np.clip(2**21 // (len(rule[0]) * inputs.dimension), 1, 1024))
+    return in_chunks(partial(_average, inputs, gaussian, others, *rule), x, chunk=chunk)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _average(
-    inputs: Inputs, blocks: tuple[Block, ...], nodes: Array, log_weights: Array, x: Array
+    inputs: Inputs, gaussian: Any, others: Any, nodes: Array, log_weights: Array, x: Array
 ) -> Array:
     def one(x: Array) -> Array:
         terms = jax.vmap(inputs.log_terms, (None, 0))(x, nodes)
-        member = np.zeros((terms.shape[1], len(blocks)))
-        for column, block in enumerate(blocks):
-            member[block.terms, column] = 1
-        fixed = jnp.where(member.any(axis=1), 0.0, terms[0]).sum()
-        return fixed + logsumexp(jnp.maximum(terms, -1e300) @ member + log_weights, axis=0).sum()
+        varies = _membership(gaussian + others, terms.shape[1]).any(axis=1)
+        by_block = jnp.maximum(terms, -1e300) @ _membership(others, terms.shape[1])
+        fixed = jnp.where(varies, 0.0, terms[0]).sum()
+        return fixed + logsumexp(by_block + log_weights, axis=0).sum()
 
-    return jax.vmap(one)(x)
+    return jax.vmap(one)(x) + _gaussian_average(_along_diagonal(inputs, gaussian, x)).sum(axis=1)

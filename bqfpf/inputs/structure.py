@@ -57,7 +57,7 @@ def structure_of(inputs: Inputs, arguments: Sequence[str]) -> Structure:
         return ~same.all(axis=0) & box.free[:, None]
 
     values, supports, terms = map(changes, jax.jit(jax.vmap(observe))(u, thetas))
-    direct = values.any(axis=1)
+    direct = np.array(values.any(axis=1))
     # A branch that no probe took still shows in the program's graph.
     for name in _reaching(inputs, arguments):
         members = inputs.intervals.split(np.arange(box.size))[name].ravel()
@@ -70,7 +70,7 @@ def structure_of(inputs: Inputs, arguments: Sequence[str]) -> Structure:
     return Structure(_where(direct), _where(supports.any(axis=1)), tuple(blocks))
 
 
-def _where(flags: np.ndarray) -> tuple[int, ...]:
+def _where(flags: Any) -> tuple[int, ...]:
     return tuple(map(int, np.flatnonzero(flags)))
 
 

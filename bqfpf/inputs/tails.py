@@ -33,7 +33,7 @@ def normal_score(log_below: Array, log_above: Array) -> Array:
     return jnp.where(lower, score, -score)
 
 
-def log_beta(a: Array, b: Array) -> Array:
+def log_beta(a: Any, b: Any) -> Array:
     return gammaln(a) + gammaln(b) - gammaln(a + b)
 
 
@@ -130,7 +130,7 @@ def _log_beta_below_jvp(primals: Any, tangents: Any) -> Any:
 _log_beta_below.defjvp(_log_beta_below_jvp, symbolic_zeros=True)
 
 
-def beta_tails(a: Array, b: Array, logit: Array) -> Tails:
+def beta_tails(a: Any, b: Any, logit: Array) -> Tails:
     """Tails of Beta(a, b) at x, given as log(x / (1 - x))."""
     a, b, logit = (jnp.asarray(v, float) for v in jnp.broadcast_arrays(a, b, logit))
     left = logit < jnp.log((a + 1) / (b + 1))

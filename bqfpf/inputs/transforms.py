@@ -209,7 +209,7 @@ def _beta(d: Any) -> Transform:
 def _truncate(parent: Any, low: Any, high: Any) -> Transform:
     base, to_normal = scalar_transform(parent)
 
-    def tails_at(end: Any, open_end: float) -> tuple[Any, Any]:
+    def tails_at(end: Any, open_end: float) -> tuple[Any, ...]:
         if end is None:
             return ndtr(open_end), ndtr(-open_end)
         finite = jnp.isfinite(end)

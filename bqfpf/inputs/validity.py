@@ -1,5 +1,7 @@
 """Is every input a proper distribution everywhere in the box?"""
 
+from functools import partial
+from itertools import product
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bqfpf.core.errors import InputError
+from bqfpf.inputs.box import Box
 from bqfpf.inputs.program import Inputs
 
 
@@ -17,10 +20,10 @@ def check_inputs(inputs: Inputs) -> None:
     if inputs.dimension == 0:
         raise InputError("No input is random, so there is no probability. Give one a distribution.")
     box = inputs.box
-    # Zero is tried too: a coefficient of variation gives no spread to a mean that crosses it.
-    thetas = np.concatenate([[box.centre], box.at(box.corners(256))])
-    thetas = np.concatenate([thetas, [np.clip(0.0, box.low, box.high)]])
-    for theta, site in invalid_sites(inputs, thetas):
+    thetas = _trial_points(box, box.low, box.high)
+    holds = np.asarray(_valid(inputs, thetas))
+    for row, column in np.argwhere(~holds):
+        theta, site = thetas[row], list(inputs.samples.shapes)[column]
         where = ", ".join(
             f"{name} = {value:g}"
             for name, value in box.named(theta).items()
@@ -33,8 +36,29 @@ def check_inputs(inputs: Inputs) -> None:
         )
 
 
-def invalid_sites(inputs: Inputs, thetas: np.ndarray) -> list[tuple[np.ndarray, str]]:
-    """Each θ at which the program breaks, with the first site that does."""
+def widest_valid(inputs: Inputs, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The box, with each end moved out by `reach` or by as much of it as is safely valid."""
+    box, moves = inputs.box, np.zeros((2, inputs.box.size))
+    for index, side in product(np.flatnonzero(reach), (0, 1)):
+        for share in (1.0, 0.5, 0.25, 0.125, 0.0):
+            moves[side, index] = share * reach[index]
+            # Twice as far must be valid too: next to an invalid value a distribution degenerates.
+            if _valid(
+                inputs, _trial_points(box, box.low - 2 * moves[0], box.high + 2 * moves[1])
+            ).all():
+                break
+    return box.low - moves[0], box.high + moves[1]
+
+
+def _trial_points(box: Box, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    corners = box.corners(256)
+    # Zero is tried too: a coefficient of variation gives no spread to a mean that crosses it.
+    return np.vstack([box.centre, low * (1 - corners) + high * corners, np.clip(0.0, low, high)])
+
+
+@partial(jax.jit, static_argnums=0)
+def _valid(inputs: Inputs, thetas: Array) -> Array:
+    """Whether each sample site is a proper distribution at each θ."""
 
     def valid(theta: Array) -> Array:
         trace = inputs.draw(jnp.zeros(inputs.dimension), theta)
@@ -47,10 +71,7 @@ def invalid_sites(inputs: Inputs, thetas: np.ndarray) -> list[tuple[np.ndarray, 
             ]
         )
 
-    holds = np.asarray(jax.jit(jax.vmap(valid))(thetas))
-    sites = list(inputs.samples.shapes)
-    rows = zip(thetas, holds, strict=True)
-    return [(theta, sites[int(row.argmin())]) for theta, row in rows if not row.all()]
+    return jax.vmap(valid)(thetas)
 
 
 def _arguments_hold(distribution: Any) -> Array:

@@ -1,10 +1,13 @@
 """Criteria that choose the next run from a pool of samples."""
 
+from typing import Any
+
 import numpy as np
 
-from bqfpf.gp.signs import failure_scores, indicator_moments
+from bqfpf.gp.signs import failure_scores, indicator_moments, predictions
 from bqfpf.learning.loop import Verdict
 from bqfpf.learning.surrogate import Pool, Surrogate
+from bqfpf.sampling.subset import next_threshold
 
 
 def upvc(surrogate: Surrogate, pool: Pool, tol: float) -> Verdict:
@@ -16,12 +19,44 @@ def upvc(surrogate: Surrogate, pool: Pool, tol: float) -> Verdict:
     failed, doubts = indicator_moments(scores)
     # With no failure in the pool κ would be 0/0: one sample is the least the pool resolves.
     kappa = doubts.sum() / max(failed.sum(), 1.0)
+    best = _most_doubtful(pool, scores, doubts)
+    return Verdict(failed.mean(), kappa, tol, "kappa", kappa < tol, best)
+
+
+def u_function(surrogate: Surrogate, pool: Pool, weights: Any, groups: Any) -> Verdict:
+    """Run where U = |mean|/std is least, until it is above 2 for every sample.
+
+    It also stops once the samples in doubt matter half as much as the sampling error does.
+    """
+    scores = failure_scores(surrogate.gp, pool.points)
+    failed, doubts = (weights * moment for moment in indicator_moments(scores))
+    least = np.min(np.abs(scores[~pool.used]), initial=np.inf)
+    sums = np.bincount(groups, failed)
+    settled = least > 2 or doubts.sum() < 0.5 * sums.std() * np.sqrt(len(sums))
+    return Verdict(
+        failed.sum(), least, 2.0, "least U", settled, _most_doubtful(pool, scores, doubts)
+    )
+
+
+def u_of_level(surrogate: Surrogate, pool: Pool, count: int) -> Verdict:
+    """The U function about the threshold that `count` samples reach.
+
+    An intermediate level has only to enclose the next, so it is settled once the surrogate is
+    right about it within a factor of two.
+    """
+    mean, std = predictions(surrogate.gp, pool.points)
+    scores = (next_threshold(mean, count) - mean) / std
+    inside, doubts = indicator_moments(scores)
+    least, settled = np.abs(scores).min(), doubts.sum() < 0.5 * max(inside.sum(), 1.0)
+    best = _most_doubtful(pool, scores, doubts)
+    return Verdict(np.nan, least, 2.0, "least U", settled, best)
+
+
+def _most_doubtful(pool: Pool, scores: np.ndarray, doubts: np.ndarray) -> np.ndarray:
     faint = np.cumsum(doubts * ((np.abs(scores) > 2) & ~pool.used))
     if faint[-1] > doubts.sum() / 3:
-        # A wide region in slight doubt holds κ up, and its points never have the greatest UPVC.
-        # Next to a limit state such points make up an eighth of the doubt.
-        best = pool.take(np.searchsorted(faint, [faint[-1] / 2]))
-    else:
-        # Φ(s)Φ(-s) falls with |s|, and |s| still ranks the points after it has underflowed.
-        best = pool.take_least(np.abs(scores))
-    return Verdict(failed.mean(), kappa, tol, "kappa", kappa < tol, best)
+        # A wide region in slight doubt can hold most of it, yet never has the most doubtful
+        # point. Next to a limit state such points make up an eighth of the doubt.
+        return pool.take(np.searchsorted(faint, [faint[-1] / 2]))
+    # Φ(s)Φ(-s) falls with |s|, and |s| still ranks the points after it has underflowed.
+    return pool.take_least(np.abs(scores))

@@ -25,7 +25,7 @@ class Pool:
         return self.points[indices]
 
     def take_least(self, priority: np.ndarray) -> np.ndarray:
-        return self.take(np.where(self.used, np.inf, priority).argmin(keepdims=True))
+        return self.take(np.where(self.used, np.inf, priority).argmin(axis=0, keepdims=True))
 
 
 class Surrogate:

@@ -87,10 +87,10 @@ class ALAPI:
         constant = tally.alone()
         by_density = space.augmented and system.structure.by_density_alone
         source = ratios_in(space, probe_key) if by_density else None
-        if source is None or worst_efficiency(source[1]) < 0.01:
+        if source is None or worst_efficiency(source[1], system.box) < 0.01:
             size = min(self.pool, 200_000)
             inner = partial(sample_mean, learned(gp), size=size)
-            return pointwise_findings(system, inner, constant, 1 / size, fresh_key)
+            return pointwise_findings(system, inner, constant, fresh_key)
 
         (ratios, probe), random = source, generator(noise_key)
         noise = tally.bootstrap(random)

@@ -4,12 +4,31 @@ from typing import Any
 
 from bqfpf.core.errors import InputError, check_choice
 from bqfpf.methods.alapi import ALAPI
-from bqfpf.methods.iass import IASS
+from bqfpf.methods.asi import ASI
+from bqfpf.methods.double_loop import IASS, DoubleLoop
+from bqfpf.methods.interval_monte_carlo import IntervalMonteCarlo
+from bqfpf.methods.niss import NISS
+from bqfpf.sampling.importance import ImportanceSampling
+from bqfpf.sampling.monte_carlo import MonteCarlo
+from bqfpf.sampling.subset import SubsetSimulation
 
 METHODS: dict[str, Any] = {
     "auto": ALAPI(),
     "alapi": ALAPI(),
     "iass": IASS(),
+    "lemcs": NISS("local", MonteCarlo(50_000)),
+    "gemcs": NISS("global", MonteCarlo(100_000)),
+    "less": NISS("local", SubsetSimulation(10_000)),
+    "gess": NISS("global", SubsetSimulation(10_000)),
+    "ak-lemcs": NISS("local", MonteCarlo(50_000), active=True),
+    "ak-gemcs": NISS("global", MonteCarlo(50_000), active=True),
+    "ak-less": NISS("local", SubsetSimulation(100_000, p0=1e-3), active=True),
+    "ak-gess": NISS("global", SubsetSimulation(100_000, p0=1e-3), active=True),
+    "asi-mcs": ASI(MonteCarlo(10_000)),
+    "asi-is": ASI(ImportanceSampling(4000)),
+    "asi-ss": ASI(SubsetSimulation(2000)),
+    "double-loop": DoubleLoop(),
+    "imcs": IntervalMonteCarlo(),
 }
 
 
@@ -20,6 +39,8 @@ def resolve(method: Any) -> Any:
         return METHODS[method.lower()]
     if isinstance(method, type):
         raise InputError(f"Give a method object, not its class: write {method.__name__}().")
+    if hasattr(method, "sample"):
+        raise InputError(f"{method!r} is a sampler. Give it to a method: ASI(sampler=...).")
     if not hasattr(method, "failure_probability"):
         raise InputError(
             f"{method!r} is not a method. Give a name like 'alapi', or an object like ALAPI()."

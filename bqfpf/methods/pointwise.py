@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import count
+from typing import Any
 
 import jax
 from jax import Array
@@ -22,22 +23,19 @@ def constant_findings(box: Box, constant: Assessment) -> Findings:
     return Findings(box, estimator, constant, find_bounds(estimator, box))
 
 
-def pointwise_findings(
-    system: System, inner: Inner, constant: Assessment, resolution: float, key: Array
-) -> Findings:
+def pointwise_findings(system: System, inner: Inner, constant: Assessment, key: Array) -> Findings:
     """A surface through the inner loop's estimates, and new ones at its extremes."""
     box = system.box
     if not box.free.any():
         return constant_findings(box, constant)
     keys = (jax.random.fold_in(key, index) for index in count())
 
-    def at(theta: Array) -> Assessment:
+    def at(theta: Any) -> Assessment:
         return inner(Space.at(system, theta), next(keys))
 
     nodes = surface_nodes(box, next(keys))
     found = [at(theta) for theta in nodes]
-    values = [float(estimate.value) for estimate in found]
-    if max(values) < resolution / 4 or min(values) > 1 - resolution / 4:
+    if all(e.effective < 0.25 and abs(e.value - constant.value) < 0.5 for e in found):
         return constant_findings(box, constant)
-    surface = fit_surface(box, nodes, found, resolution, next(keys))
+    surface = fit_surface(box, nodes, found, next(keys))
     return Findings(box, surface, constant, find_bounds(surface, box, at))

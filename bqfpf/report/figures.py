@@ -26,6 +26,7 @@ def draw(record: Record, folder: str | Path | None) -> dict[str, Figure]:
         "components": (_components, record.varies),
         "pairs": (_pairs, record.varies and record.ranked_pairs()),
         "sobol": (_sobol, record.varies),
+        "response": (_response, record.findings.at_threshold),
     }
     figures = {name: make(record, new) for name, (make, shown) in wanted.items() if shown}
     if folder is not None:
@@ -124,4 +125,21 @@ def _sobol(record: Record, new: NewFigure) -> Figure:
         xlabel="share of the variance over the box", title="Sobol' indices, with 95% intervals"
     )
     axis.legend(loc="lower right")
+    return figure
+
+
+def _response(record: Record, new: NewFigure) -> Figure:
+    """The output p-box: bounds on the distribution function of g."""
+    findings = record.findings
+    assert findings.at_threshold is not None
+    thresholds = np.union1d(findings.typical_responses, [0.0])
+    found = [findings.at_threshold(threshold).bounds for threshold in thresholds]
+    figure = new(figsize=(7, 4.2), layout="constrained")
+    axis = figure.subplots()
+    for label, bounds in zip(("lowest", "highest"), zip(*found, strict=True), strict=True):
+        axis.plot(thresholds, [bound.value for bound in bounds], ".-", label=label)
+        axis.fill_between(thresholds, *np.array([b.interval() for b in bounds]).T, alpha=0.25)
+    axis.axvline(0, color="grey", linewidth=0.6)
+    axis.set(xlabel="z", ylabel="P(g ≤ z)", title="P-box of the response, with 95% bands")
+    axis.legend()
     return figure

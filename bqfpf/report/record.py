@@ -50,7 +50,7 @@ class Record:
             sentences.append(
                 f"{self.invalid_calls} runs gave no answer and were counted as {self.on_error}."
             )
-        return " ".join(sentences)
+        return " ".join([*sentences, self.findings.remark]).strip()
 
     def ranked(self) -> list[str]:
         """The parameters that can vary, most important first."""

@@ -1,8 +1,10 @@
 """The result of every method."""
 
+import math
+import numbers
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bqfpf.analysis.bounds import Bounds
-from bqfpf.analysis.findings import assess
+from bqfpf.analysis.findings import assess, band_bounds
 from bqfpf.analysis.sobol import Sobol
 from bqfpf.core.errors import AccuracyWarning, InputError
 from bqfpf.core.pytree import frozen, static
@@ -50,7 +52,7 @@ class Result:
 
     @property
     def constant(self) -> Estimate:
-        """The average over the box. With no intervals, the answer."""
+        """The average over the box, or for cut-HDMR the value at its expansion point."""
         return self._record.constant
 
     @property
@@ -77,11 +79,28 @@ class Result:
         """The calls, estimate and stopping measure at each step."""
         return self._record.history
 
-    def bounds(self) -> Bounds:
-        """The lowest and highest value over the box. Warns of one that is not resolved."""
+    def bounds(self, level: float | None = None) -> Bounds:
+        """The lowest and highest value over the box. Warns of one that is not resolved.
+
+        With a `level` such as 0.95 they are those of the confidence band, and so wider.
+        """
         for doubt in self._record.unresolved:
             warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-        return self._record.findings.bounds
+        findings = self._record.findings
+        return findings.bounds if level is None else band_bounds(findings, level)
+
+    def cdf(self, threshold: float) -> "Result":
+        """P(g <= threshold) as a function of θ, from the same samples and with no new call."""
+        at_threshold = self._record.findings.at_threshold
+        if at_threshold is None:
+            raise InputError(
+                "This result has not kept the responses of one sample. Use a NISS or ASI method "
+                "without active learning, such as 'gemcs', and at most 2e7 samples × inputs."
+            )
+        if not (isinstance(threshold, numbers.Real | jax.Array) and math.isfinite(threshold)):
+            raise InputError(f"threshold must be one finite number, not {threshold!r}.")
+        findings = at_threshold(float(threshold))
+        return Result(findings.estimator, replace(self._record, findings=findings))
 
     def component(self, *names: str) -> "Component":
         """The HDMR component of these parameters: what they add together, and no fewer do."""

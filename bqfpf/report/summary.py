@@ -13,11 +13,11 @@ from bqfpf.report.record import Record
 def as_text(record: Record) -> str:
     findings = record.findings
     lines = [f"Failure probability by {record.method}", _cost(record), ""]
-    rows = [["", "Pf", "95% interval", "reliability index", ""]]
+    rows = [["", "Pf", "c.o.v.", "95% interval", "reliability index", ""]]
     if record.varies:
         lower, upper = findings.bounds
         rows.append(_row("lower bound", lower, lower.resolved))
-        rows.append(_row("average", record.constant))
+        rows.append(_row(findings.constant_name, record.constant))
         rows.append(_row("upper bound", upper, upper.resolved))
     else:
         rows.append(_row("estimate", record.constant))
@@ -39,7 +39,14 @@ def _row(label: str, estimate: Estimate, resolved: bool = True) -> list[str]:
     index = _index(estimate.value)
     shown = f"{index} ({_index(high)} to {_index(low)})"
     flag = "" if resolved else "not resolved"
-    return [label, f"{estimate.value:.3e}", f"{low:.3e} to {high:.3e}", shown, flag]
+    return [
+        label,
+        f"{estimate.value:.3e}",
+        f"{estimate.cov:.1%}" if estimate.cov < 10 else "large",
+        f"{low:.3e} to {high:.3e}",
+        shown,
+        flag,
+    ]
 
 
 def _index(probability: float) -> str:
@@ -108,7 +115,10 @@ def _number(estimate: Estimate) -> dict[str, Any]:
 
 
 def _probability(estimate: Estimate) -> dict[str, Any]:
-    return _number(estimate) | {"reliability_index": -float(ndtri(estimate.value))}
+    return _number(estimate) | {
+        "cov": estimate.cov,
+        "reliability_index": -float(ndtri(estimate.value)),
+    }
 
 
 def _plain(data: Any) -> Any:

@@ -1,8 +1,10 @@
 """The standard normal space that samplers work in."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
@@ -10,6 +12,8 @@ from jax.scipy.special import ndtr
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.errors import InputError
 from bqfpf.core.pytree import frozen, static
+from bqfpf.inputs.validity import widest_valid
+from bqfpf.sampling.auxiliary import AUXILIARIES
 from bqfpf.simulators.system import System
 
 
@@ -27,15 +31,26 @@ class Space:
     augmented: bool = static()
     low: Any
     high: Any
+    auxiliary: str = static()  # how the interval inputs are spread; other parameters are uniform
 
     @classmethod
     def at(cls, system: System, theta: Any) -> "Space":
-        return cls(system, False, np.asarray(theta), np.asarray(theta))
+        return cls(system, False, np.asarray(theta), np.asarray(theta), "uniform")
 
     @classmethod
     def whole(cls, system: System) -> "Space":
         box = system.box
-        return cls(system, bool(box.free.any()), box.low, box.high)
+        return cls(system, bool(box.free.any()), box.low, box.high, "uniform")
+
+    @classmethod
+    def widened(
+        cls, system: System, indices: Sequence[int], share: float, auxiliary: str = "uniform"
+    ) -> "Space":
+        """With these parameters' intervals stretched at both ends, as far as the inputs allow."""
+        box = system.box
+        reach = share * box.width * np.isin(np.arange(box.size), indices)
+        low, high = widest_valid(system.inputs, reach) if reach.any() else (box.low, box.high)
+        return cls(system, bool(box.free.any()), low, high, auxiliary)
 
     @property
     def dimension(self) -> int:
@@ -43,7 +58,13 @@ class Space:
 
     def realise(self, w: Array) -> Samples:
         split = self.system.inputs.dimension
-        theta = self.low + (self.high - self.low) * ndtr(w[split:]) if self.augmented else self.low
+        theta = self.low
+        if self.augmented:
+            unit = ndtr(w[split:])
+            if self.auxiliary != "uniform":
+                direct = np.isin(np.arange(len(unit)), self.system.structure.direct)
+                unit = jnp.where(direct, AUXILIARIES[self.auxiliary].quantile(unit), unit)
+            theta = self.low * (1 - unit) + self.high * unit
         x, point = self.system.realise(w[:split], theta)
         return Samples(x, theta, point)
 

@@ -81,7 +81,7 @@ def _arguments(fn: Callable[..., Any], sites: Layout) -> Layout:
         parameters = list(inspect.signature(fn).parameters.values())
     except ValueError as error:
         raise InputError("g has no named arguments. Wrap it: lambda x, y: g(x, y).") from error
-    names = set()
+    names: set[str] = set()
     for parameter in parameters:
         name = parameter.name
         if parameter.kind is parameter.VAR_KEYWORD:

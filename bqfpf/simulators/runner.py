@@ -54,13 +54,18 @@ class Runner:
             responses = np.concatenate([model.batch(point[None]) for point in points])
         else:
             responses = in_chunks(model.batch, points, chunk=model.chunk)
-        self.calls += len(points)
         invalid = np.isnan(responses).any(axis=1)
-        if invalid.any():
-            self._tolerate(points[invalid.argmax()], "returned NaN")
-            self.invalid_calls += int(invalid.sum())
+        self.account(len(points), 0, int(invalid.sum()), points[invalid.argmax()])
         stand_in = -np.inf if self.system.on_error == "failed" else np.inf
         return np.where(np.isnan(responses), stand_in, responses)
+
+    def account(self, calls: int, gradient_calls: int, invalid: int, point: Any) -> None:
+        """Book calls, of which `invalid` gave no answer, one of them at `point`."""
+        self.calls += calls
+        self.gradient_calls += gradient_calls
+        self.invalid_calls += invalid
+        if invalid:
+            self._tolerate(point, "returned NaN")
 
     def finished_runs(self) -> list[tuple[dict[str, Any], np.ndarray]]:
         """The arguments and responses of every black-box run that gave an answer."""

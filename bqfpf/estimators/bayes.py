@@ -1,0 +1,90 @@
+"""The ratios of global NISS, and Bayes' rule for interval inputs (Song et al., 2019).
+
+A distribution's parameter moves a sample from its own θ by the ratio of densities. An interval
+input y has no such ratio: Pf(y) = P(F) f(y | F) / f(y), with f(y | F) from a kernel estimate. The
+two multiply sample by sample, so the density of y given failure is free to vary with θ.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.stats import norm
+
+from bqfpf.core.batching import in_chunks
+from bqfpf.core.polynomials import gauss_rule
+from bqfpf.core.pytree import frozen, static
+from bqfpf.sampling.auxiliary import AUXILIARIES
+from bqfpf.sampling.space import Samples, Space
+
+
+def boundary_kernel(at: Array, samples: Array, bandwidth: Array, degree: int) -> Array:
+    """A kernel on [0, 1] that reproduces polynomials of this degree, at the ends as well."""
+    low, high = jnp.maximum(-at / bandwidth, -6.0), jnp.minimum((1 - at) / bandwidth, 6.0)
+    nodes, weights = gauss_rule(32)
+    nodes = low + (high - low) * nodes
+    powers = jnp.vander(nodes, degree + 1, increasing=True)
+    moments = powers.T @ (powers * ((high - low) * weights * norm.pdf(nodes))[:, None])
+    correction = jnp.linalg.solve(moments, jnp.eye(degree + 1)[0])
+    distance = (samples - at) / bandwidth
+    return jnp.polyval(correction[::-1], distance) * norm.pdf(distance) / bandwidth
+
+
+@frozen
+class JointRatios:
+    """Samples of x, each with the θ that it was drawn at."""
+
+    space: Space
+    x: Any
+    own: Any
+    log_source: Any
+    bandwidths: Any  # for each interval input, as a share of its sampled range
+    degree: int = static()
+
+    @classmethod
+    def of(cls, space: Space, samples: Samples, bandwidths: np.ndarray) -> "JointRatios":
+        log_source = in_chunks(lambda *rows: _log_densities(space, *rows), *samples[:2])
+        return cls(space, samples.x, samples.theta, log_source, bandwidths, 2)
+
+    def __call__(self, theta: Array) -> Array:
+        direct = self.space.system.structure.direct
+        ratios = self.by_density(theta, ~np.isin(np.arange(len(theta)), direct))
+        for index in direct:
+            ratios *= self.by_kernel(theta[index], index)
+        return ratios
+
+    def by_density(self, theta: Array, moved: Any) -> Array:
+        """The ratio when the `moved` parameters go to θ and the others stay each sample's own."""
+        thetas = jnp.where(moved, theta, self.own)
+        return jnp.exp(_log_densities(self.space, self.x, thetas) - self.log_source)
+
+    def by_kernel(self, value: Array, index: Any) -> Array:
+        at, own = self._unit(value, index), self._unit(self.own[:, index], index)
+        kernel = boundary_kernel(at, own, self.bandwidths[index], self.degree)
+        return kernel / AUXILIARIES[self.space.auxiliary].density(own)
+
+    def to_box(self, index: int) -> Array:
+        """The weight that turns an interval input's sampled distribution into the box's own."""
+        box, own = self.space.system.box, self.own[:, index]
+        stretch = (self.space.high - self.space.low)[index] / box.width[index]
+        density = AUXILIARIES[self.space.auxiliary].density(self._unit(own, index))
+        return ((own >= box.low[index]) & (own <= box.high[index])) * stretch / density
+
+    def _unit(self, value: Array, index: Any) -> Array:
+        return (value - self.space.low[index]) / (self.space.high - self.space.low)[index]
+
+
+@jax.jit
+def _log_densities(space: Space, x: Array, thetas: Array) -> Array:
+    return jax.vmap(space.system.inputs.log_density)(x, thetas)
+
+
+def bandwidths_for(space: Space, own: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The rate n^(-1/9) of a fourth-order kernel, on the spread of the failed samples."""
+    width, weights = space.high - space.low, np.abs(terms) + 1e-300
+    unit = (own - space.low) / np.where(width > 0, width, 1.0)
+    weights = weights / weights.sum()
+    spread = np.sqrt(weights @ (unit - weights @ unit) ** 2)
+    return 1.8 * np.maximum(spread, 0.02) * (weights @ weights) ** (1 / 9)

@@ -1,0 +1,40 @@
+"""The augmented space integral (Yuan et al., 2021)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array
+
+from bqfpf.analysis.findings import Findings
+from bqfpf.core.errors import InputError
+from bqfpf.estimators.reweighting import ratios_in
+from bqfpf.methods.single_run import check_reach, check_sampler, conclude, reweighted
+from bqfpf.sampling.monte_carlo import MonteCarlo
+from bqfpf.sampling.response import Response
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Runner
+
+
+@dataclass(frozen=True)
+class ASI:
+    """One sample with θ random too, reweighted by f(x | θ) over the marginal density of x."""
+
+    sampler: Any = MonteCarlo(10_000)
+
+    def __post_init__(self) -> None:
+        check_sampler(self.sampler)
+
+    def failure_probability(self, runner: Runner, key: Array) -> Findings:
+        check_reach(runner.system, "ASI", interval_inputs=False)
+        sample_key, probe_key, noise_key = jax.random.split(key, 3)
+        response = Response(runner, Space.whole(runner.system))
+        source = ratios_in(response.space, probe_key)
+        if source is None:
+            raise InputError(
+                "ASI cannot serve this problem: the intervals are so wide against the inputs' "
+                "spread that their marginal density cannot be integrated. "
+                "Use 'auto' or 'double-loop'."
+            )
+        sample = self.sampler.sample(response, sample_key)
+        return conclude(response, sample, lambda *at: reweighted(source, noise_key, *at))

@@ -1,0 +1,54 @@
+"""The double loop: a whole reliability analysis at each of many θ."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+from jax import Array
+
+from bqfpf.analysis.findings import Findings
+from bqfpf.core.errors import check_count
+from bqfpf.estimators.estimate import Assessment
+from bqfpf.methods.pointwise import pointwise_findings
+from bqfpf.methods.shortfalls import too_few_failures
+from bqfpf.methods.single_run import Evidence, check_sampler
+from bqfpf.sampling.monte_carlo import MonteCarlo
+from bqfpf.sampling.response import Response
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Runner
+
+
+@dataclass(frozen=True)
+class DoubleLoop:
+    """Runs the sampler for the average, at many θ, and again at each extreme.
+
+    It takes 16 values of θ for each parameter, 24 at least and 256 at most.
+    """
+
+    sampler: Any = MonteCarlo()
+
+    def __post_init__(self) -> None:
+        check_sampler(self.sampler)
+
+    def failure_probability(self, runner: Runner, key: Array) -> Findings:
+        def inner(space: Space, key: Array) -> Assessment:
+            sample = self.sampler.sample(Response(runner, space), key)
+            return Evidence(space, sample).tally()[0].alone()
+
+        average_key, nodes_key = jax.random.split(key)
+        constant = inner(Space.whole(runner.system), average_key)
+        findings = pointwise_findings(runner.system, inner, constant, nodes_key)
+        return replace(findings, shortfall=too_few_failures(constant, "samples"))
+
+
+@dataclass(frozen=True)
+class IASS:
+    """Imprecise augmented stochastic simulation (Dang et al., 2021): the Monte Carlo reference."""
+
+    samples: int = 100_000
+
+    def __post_init__(self) -> None:
+        check_count(self, "samples", 2)
+
+    def failure_probability(self, runner: Runner, key: Array) -> Findings:
+        return DoubleLoop(MonteCarlo(self.samples)).failure_probability(runner, key)

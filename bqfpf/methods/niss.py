@@ -1,0 +1,119 @@
+"""Non-intrusive imprecise stochastic simulation (Wei et al., 2019; Song et al., 2019)."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from bqfpf.analysis.cut import Cut
+from bqfpf.analysis.expansion import Expansion
+from bqfpf.analysis.findings import Findings, find_bounds
+from bqfpf.core.errors import InputError, check_choice, check_count
+from bqfpf.estimators.bayes import JointRatios, bandwidths_for
+from bqfpf.estimators.components import low_order_terms
+from bqfpf.estimators.reweighting import Reweighting, ordinary_samples, ratios_in, worst_efficiency
+from bqfpf.estimators.synthesis import Synthesis
+from bqfpf.methods.active import sample_actively
+from bqfpf.methods.single_run import Evidence, check_reach, check_sampler, conclude, reweighted
+from bqfpf.sampling.auxiliary import AUXILIARIES
+from bqfpf.sampling.designs import generator
+from bqfpf.sampling.monte_carlo import MonteCarlo
+from bqfpf.sampling.response import Response
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Runner
+from bqfpf.simulators.system import System
+
+
+@dataclass(frozen=True)
+class NISS:
+    """One sample, reweighted to every θ.
+
+    With `scope="local"` it is drawn at one point, `at` (by default the centre; a dict by name),
+    and components are those of cut-HDMR. With "global" it is drawn over the whole box, and
+    interval inputs are allowed: they are drawn from `auxiliary` ("uniform", "truncated-normal" or
+    "u-quadratic"), on their interval stretched at each end by the share `widen` of its width.
+    With `active=True` a surrogate answers for g, and learns within `max_calls`.
+    """
+
+    scope: str = "global"
+    sampler: Any = MonteCarlo()
+    active: bool = False
+    _: KW_ONLY
+    at: Any = None
+    auxiliary: str = "uniform"
+    widen: float = 0.0
+    max_calls: int = 500
+
+    def __post_init__(self) -> None:
+        check_choice("scope", self.scope, ("local", "global"))
+        check_choice("auxiliary", self.auxiliary, AUXILIARIES)
+        check_sampler(self.sampler)
+        check_count(self, "max_calls", 3)
+        if not (isinstance(self.widen, int | float) and 0 <= self.widen <= 1):
+            raise InputError(f"widen must lie between 0 and 1, not {self.widen!r}.")
+        if self.scope == "global" and self.at is not None:
+            raise InputError("at= is the expansion point of scope='local'. Remove one of them.")
+        if self.scope == "local" and (self.widen or self.auxiliary != "uniform"):
+            raise InputError("auxiliary= and widen= belong to scope='global'.")
+        if self.at is not None:
+            if not isinstance(self.at, Mapping | tuple):
+                raise InputError(f"at must be a dict of parameter values, not {self.at!r}.")
+            object.__setattr__(self, "at", tuple(dict(self.at).items()))  # immutable
+
+    def failure_probability(self, runner: Runner, key: Array) -> Findings:
+        system, local = runner.system, self.scope == "local"
+        check_reach(system, f"{self.scope.capitalize()} NISS", interval_inputs=not local)
+        sample_key, analysis_key = jax.random.split(key)
+        response = Response(runner, self._space(system))
+        if self.active:
+            sample = sample_actively(response, self.sampler, self.max_calls, sample_key)
+        else:
+            sample = self.sampler.sample(response, sample_key)
+        analyse = _global if response.space.augmented else _local
+        return conclude(response, sample, partial(analyse, analysis_key))
+
+    def _space(self, system: System) -> Space:
+        box = system.box
+        if self.scope == "local":
+            return Space.at(system, box.read(box.named(box.centre) | dict(self.at or ())))
+        return Space.widened(system, system.structure.direct, self.widen, self.auxiliary)
+
+
+def _local(key: Array, evidence: Evidence, threshold: float) -> Findings:
+    probe_key, noise_key = jax.random.split(key)
+    findings = reweighted(ratios_in(evidence.space, probe_key), noise_key, evidence, threshold)
+    if not findings.box.free.any():
+        return findings
+    return replace(findings, decompose=partial(Cut, evidence.space.low), constant_name="at the cut")
+
+
+def _global(key: Array, evidence: Evidence, threshold: float) -> Findings:
+    space, (probe_key, noise_key) = evidence.space, jax.random.split(key)
+    box, direct = space.system.box, space.system.structure.direct
+    tally, samples, noise = evidence.count(threshold, generator(noise_key))
+    bandwidths = bandwidths_for(space, samples.theta, tally.terms)
+    ratios = jax.device_put(JointRatios.of(space, samples, bandwidths))
+    probe = JointRatios.of(space, ordinary_samples(space, probe_key), bandwidths)
+    constant = tally.alone(np.prod([np.ones(len(noise)), *map(ratios.to_box, direct)], axis=0))
+    terms = low_order_terms(ratios, np.column_stack([tally.doubts, tally.terms, noise]))
+    terms.coefficients[0, 0] += tally.offset
+
+    # The next degree of kernel shows how much the smoothing itself is off.
+    rival = replace(ratios, degree=3) if direct else None
+    estimator: Any = Reweighting(tally, ratios, probe, noise, rival)
+    remark = ""
+    if box.free.sum() > 4 and constant.effective > 100 and worst_efficiency(probe, box) < 0.005:
+        estimator = Synthesis.of(box, terms, constant.effective)
+        remark = (
+            "Too few samples stay effective when all parameters move at once, so the function is "
+            "put together from its significant components. Its bounds may be too narrow."
+        )
+    estimator = jax.device_put(estimator)
+    bounds = find_bounds(estimator, box)
+    return Findings(
+        box, estimator, constant, bounds, decompose=partial(Expansion, known=terms), remark=remark
+    )

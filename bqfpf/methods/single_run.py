@@ -1,0 +1,120 @@
+"""What the methods share that carry one sample across the box."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from bqfpf.analysis.findings import Findings, find_bounds
+from bqfpf.core.errors import InputError
+from bqfpf.estimators.integrands import learned, sign_changes
+from bqfpf.estimators.reweighting import Reweighting
+from bqfpf.estimators.tally import Tally
+from bqfpf.methods.pointwise import constant_findings
+from bqfpf.methods.shortfalls import too_few_failures
+from bqfpf.sampling.designs import generator
+from bqfpf.sampling.response import Response, Sample
+from bqfpf.sampling.space import Samples, Space
+from bqfpf.simulators.system import System
+
+_MOST_KEPT = 2e7  # numbers of a sample that a result keeps for other thresholds
+
+
+class Counted(NamedTuple):
+    """The samples that bear on the estimate."""
+
+    tally: Tally
+    samples: Samples
+    noise: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    space: Space
+    sample: Sample
+    gp: Any = None
+
+    def tally(self, threshold: float = 0.0) -> tuple[Tally, np.ndarray]:
+        sample = self.sample
+        if self.gp is None:
+            failed, doubts = sample.margins <= threshold, 0.0
+        else:
+            failed, doubts = learned(self.gp)(self.space.samples(sample.w).points)
+        return Tally.of_failures(failed, sample.groups, sample.weights, doubts, sample.resolution)
+
+    def count(self, threshold: float, random: np.random.Generator) -> Counted:
+        tally, kept = self.tally(threshold)
+        samples, noise = self.space.samples(self.sample.w[kept]), tally.bootstrap(random)
+        if self.gp is not None:
+            noise += sign_changes(self.gp, samples.points, tally.doubts, random)
+        return Counted(tally, samples, noise)
+
+
+def check_sampler(sampler: Any) -> None:
+    if isinstance(sampler, type) or not hasattr(sampler, "sample"):
+        raise InputError(
+            "sampler must be MonteCarlo(), ImportanceSampling() or SubsetSimulation(), "
+            f"not {sampler!r}."
+        )
+
+
+def check_reach(system: System, method: str, interval_inputs: bool) -> None:
+    """Refuse, before any call, what a ratio of densities cannot do."""
+    names, structure = system.box.names, system.structure
+    if structure.moving:
+        raise InputError(
+            f"{method} cannot serve this problem: {[names[i] for i in structure.moving]} move the "
+            "support of an input, and a density ratio cannot reach where no sample falls. "
+            "Use 'auto', 'alapi' or 'double-loop'."
+        )
+    if structure.direct and not interval_inputs:
+        raise InputError(
+            f"{method} cannot serve this problem: the interval inputs "
+            f"{[names[i] for i in structure.direct]} reach g directly, with no density to "
+            "reweight. Use 'auto', 'gemcs' or 'gess'."
+        )
+
+
+def conclude(
+    response: Response, sample: Sample, analyse: Callable[[Evidence, float], Findings]
+) -> Findings:
+    """Findings at g <= 0, which can give those at any other threshold from the same sample."""
+    evidence = Evidence(response.space, sample, response.gp)
+    findings = _at_threshold(analyse, evidence, 0.0)
+    if response.gp is not None or sample.w.size > _MOST_KEPT:
+        return findings
+    order = np.argsort(sample.margins)
+    mass = np.cumsum(sample.weights[order])
+    quantiles = sample.margins[order][np.searchsorted(mass, np.linspace(0.01, 0.99, 15) * mass[-1])]
+    return replace(
+        findings,
+        at_threshold=partial(_at_threshold, analyse, evidence),
+        typical_responses=np.unique(quantiles[np.isfinite(quantiles)]),
+    )
+
+
+def _at_threshold(
+    analyse: Callable[[Evidence, float], Findings], evidence: Evidence, threshold: float
+) -> Findings:
+    findings = analyse(evidence, threshold)
+    shortfall = evidence.sample.shortfall or too_few_failures(findings.constant, "samples")
+    if not shortfall and findings.box.free.any() and findings.collapsed:
+        shortfall = (
+            "The effective sample size collapses at a bound: the box reaches further than these "
+            "samples do. Use 'auto' or 'double-loop', or more samples."
+        )
+    return replace(findings, shortfall=shortfall)
+
+
+def reweighted(source: Any, key: Array, evidence: Evidence, threshold: float) -> Findings:
+    """By the ratios and probe of `ratios_in`."""
+    box, (ratios, probe) = evidence.space.system.box, source
+    if not box.free.any():
+        return constant_findings(box, evidence.tally(threshold)[0].alone())
+    tally, samples, noise = evidence.count(threshold, generator(key))
+    estimator = jax.device_put(Reweighting(tally, ratios(samples.x), probe, noise))
+    return Findings(box, estimator, tally.alone(), find_bounds(estimator, box))

@@ -1,0 +1,95 @@
+"""Markov chains within one level: compiled where g is traced, on the host where it is not."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bqfpf.sampling.kernels import KERNELS
+from bqfpf.sampling.response import Margin, Response
+
+
+class Chains(NamedTuple):
+    w: Any
+    margins: Any
+    step: Any
+
+
+def run_chains(
+    response: Response, kernel: str, key: Array, seeds: Chains, threshold: float, length: int
+) -> Chains:
+    """`length` new samples of every chain, one round after another, and the adapted step."""
+    if response.margin is None:
+        chains, visited = seeds, []
+        for index, round_key in enumerate(jax.random.split(key, length)):
+            chains = _advance(kernel, round_key, index, chains, threshold, response, None)
+            visited.append(chains)
+        w, margins, _ = zip(*visited, strict=True)
+        return Chains(np.concatenate(w), np.concatenate(margins), np.float64(chains.step))
+    found = _compiled(response.margin, kernel, key, seeds, np.float64(threshold), length)
+    chains, invalid, where = jax.device_get(found)
+    moves = len(chains.w) * KERNELS[kernel].moves
+    gradient_calls = moves if kernel == "hmc" else 0
+    response.account(moves + gradient_calls, gradient_calls, int(invalid), where)
+    return chains._replace(step=np.float64(chains.step))
+
+
+def _advance(
+    name: str,
+    key: Array,
+    index: Any,
+    chains: Chains,
+    threshold: Any,
+    margins_at: Callable[[Array], Any],
+    slopes: Any,
+) -> Chains:
+    kernel = KERNELS[name]
+    trial = kernel.propose(key, chains.w, threshold, chains.step, slopes)
+    margins = margins_at(trial)
+    inside = margins <= threshold
+    step = chains.step * jnp.exp((inside.mean() - kernel.acceptance) / jnp.sqrt(1.0 + index))
+    return Chains(
+        jnp.where(inside[:, None], trial, chains.w),
+        jnp.where(inside, margins, chains.margins),
+        jnp.minimum(step, jnp.pi / 2),
+    )
+
+
+@partial(jax.jit, static_argnames=("kernel", "length"))
+def _compiled(
+    margin: Margin, kernel: str, key: Array, seeds: Chains, threshold: Array, length: int
+) -> tuple[Chains, Array, Array]:
+    stand_in = -jnp.inf if margin.space.system.on_error == "failed" else jnp.inf
+
+    def move(index: Array, carry: Any) -> Any:
+        chains, invalid, where = carry
+
+        def screened(w: Array, margins: Array) -> Array:
+            nonlocal invalid, where
+            bad = jnp.isnan(margins)
+            invalid, where = invalid + bad.sum(), jnp.where(bad.any(), w[bad.argmax()], where)
+            return jnp.where(bad, stand_in, margins)
+
+        def slopes(w: Array) -> tuple[Array, Array]:
+            margins, gradients = margin.over(jax.value_and_grad(margin), w)
+            return screened(w, margins), gradients
+
+        def margins_at(w: Array) -> Array:
+            return screened(w, margin.over(margin, w))
+
+        move_key = jax.random.fold_in(key, index)
+        chains = _advance(kernel, move_key, index, chains, threshold, margins_at, slopes)
+        return chains, invalid, where
+
+    def sample(carry: Any, index: Array) -> Any:
+        moves = KERNELS[kernel].moves
+        carry = jax.lax.fori_loop(0, moves, lambda i, c: move(index * moves + i, c), carry)
+        return carry, carry[0][:2]
+
+    start = seeds, jnp.array(0), seeds.w[0]
+    (last, invalid, where), (w, margins) = jax.lax.scan(sample, start, jnp.arange(length))
+    return Chains(w.reshape(-1, w.shape[-1]), margins.ravel(), last.step), invalid, where

@@ -1,0 +1,64 @@
+"""Markov kernels that leave the standard normal, cut to g <= threshold, invariant.
+
+Each proposes a move for all chains at once; the move stands if it ends inside. `step` is an angle
+in (0, π/2], which the subset loop adapts towards the kernel's rate of acceptance.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+# Margins and gradients at rows of w.
+Slopes = Callable[[Array], tuple[Array, Array]]
+
+
+def pcn(key: Array, w: Array, threshold: Array, step: Array, slopes: Slopes) -> Array:
+    """Preconditioned Crank-Nicolson: a turn towards a fresh normal vector."""
+    return jnp.cos(step) * w + jnp.sin(step) * jax.random.normal(key, w.shape)
+
+
+def mmh(key: Array, w: Array, threshold: Array, step: Array, slopes: Slopes) -> Array:
+    """Modified Metropolis-Hastings (Au and Beck, 2001): each coordinate is tried on its own."""
+    move_key, accept_key = jax.random.split(key)
+    trial = w + jax.random.uniform(move_key, w.shape, minval=-1.0, maxval=1.0)
+    accept = jnp.log(jax.random.uniform(accept_key, w.shape)) < (w**2 - trial**2) / 2
+    return jnp.where(accept, trial, w)
+
+
+def hmc(key: Array, w: Array, threshold: Array, step: Array, slopes: Slopes) -> Array:
+    """Hamiltonian flow, which here is a rotation, with one bounce off the level's boundary.
+
+    Half way, g and its gradient give a flat wall. A mirror bounce would keep the energy across
+    the wall, and so each chain's depth, which is just what the next level needs renewed. Instead
+    the momentum across the wall is drawn again, from the values that end inside it. The wall
+    depends on the midpoint alone, so the reverse move meets the same one: the step is reversible
+    whatever the true boundary, and is always accepted where that is flat.
+    """
+    momentum_key, bounce_key = jax.random.split(key)
+    momentum, cos, sin = jax.random.normal(momentum_key, w.shape), jnp.cos(step), jnp.sin(step)
+    middle, momentum = cos * w + sin * momentum, cos * momentum - sin * w
+    margin, gradient = slopes(middle)
+    slope = jnp.linalg.norm(gradient, axis=1)
+    usable = jnp.isfinite(margin) & jnp.isfinite(slope) & (slope > 0)
+    inward = jnp.where(usable[:, None], -gradient / slope[:, None], 0.0)
+
+    height, across = jnp.vecdot(middle, inward), jnp.vecdot(momentum, inward)
+    least = jnp.where(usable, ((margin - threshold) / slope + (1 - cos) * height) / sin, 0.0)
+    share = jax.random.uniform(bounce_key, margin.shape, minval=1e-16)
+    fresh = -ndtri(share * ndtr(-jnp.minimum(least, 30.0)))
+    # If by the flat wall the chain came from outside, only the mirror bounce is reversible.
+    bounced = jnp.where((-across >= least) & (least < 30.0), fresh, -across)
+    return cos * middle + sin * (momentum + (bounced - across)[:, None] * inward)
+
+
+class Kernel(NamedTuple):
+    propose: Callable[[Array, Array, Array, Array, Slopes], Array]
+    acceptance: Any  # the rate that the step is adapted to
+    moves: int = 1  # between one sample and the next
+
+
+KERNELS = {"hmc": Kernel(hmc, 0.7, moves=2), "pcn": Kernel(pcn, 0.44), "mmh": Kernel(mmh, 0.44)}
