@@ -3,7 +3,7 @@
 import numpy as np
 
 import bqfpf as bq
-from experiments.references import REFERENCES, estimates, holds, index_error
+from experiments.references import REFERENCES, index_error, score
 from experiments.table import header, options, peak_gigabytes, row
 
 # The paper's tolerance and calls.
@@ -27,15 +27,10 @@ def main() -> None:
             continue
         reference, method = REFERENCES[name], bq.ALAPI(tol=tol)
         results = [bq.failure_probability(reference.problem, method, key=k) for k in chosen.keys]
-        found = [list(zip(estimates(result), reference.values, strict=True)) for result in results]
-        errors = np.median([[abs(e.value / truth - 1) for e, truth in run] for run in found], 0)
-        held = [holds(*pair) for run in found for pair in run]
+        errors, held = score(results, reference.values)
         indices = reference.first and np.median([index_error(r, reference) for r in results])
         calls = np.median([result.calls for result in results])
-        row(
-            [name, f"{calls:g}", paper_calls, *(f"{error:.1%}" for error in errors)]
-            + [f"{indices:.3f}" if indices else "", f"{sum(held)}/{len(held)}"]
-        )
+        row([name, f"{calls:g}", paper_calls, *errors, f"{indices:.3f}" if indices else "", held])
 
 
 if __name__ == "__main__":

@@ -7,6 +7,8 @@ They come from quadrature or from large samples. The sampled ones have standard 
 from importlib import import_module
 from typing import NamedTuple
 
+import numpy as np
+
 import bqfpf as bq
 
 
@@ -27,6 +29,14 @@ class Reference(NamedTuple):
     @property
     def values(self) -> tuple[float, float, float]:
         return self.average, self.lower, self.upper
+
+    @staticmethod
+    def is_local(method: str) -> bool:
+        return method.removeprefix("ak-") in ("lemcs", "less")
+
+    def values_for(self, method: str) -> tuple[float | None, float, float]:
+        """The constant of a local method is the value at the centre."""
+        return self.centre if self.is_local(method) else self.average, self.lower, self.upper
 
 
 def _two_normals(mean1: float, std1: float, mean2: float, std2: float) -> dict[str, float]:
@@ -91,3 +101,11 @@ def index_error(result: bq.Result, reference: Reference) -> float:
     found = sobol.first | sobol.second
     exact = (reference.first or {}) | (reference.second or {})
     return max((abs(found[key].value - value) for key, value in exact.items()), default=0.0)
+
+
+def score(results: list[bq.Result], truths: tuple) -> tuple[list[str], str]:
+    """The median errors of the constant and both bounds, and how many intervals held."""
+    runs = [list(zip(estimates(result), truths, strict=True)) for result in results]
+    errors = np.median([[abs(e.value / truth - 1) for e, truth in run] for run in runs], axis=0)
+    held = [holds(*pair) for run in runs for pair in run]
+    return [f"{error:.1%}" for error in errors], f"{sum(held)}/{len(held)}"

@@ -37,7 +37,12 @@ def main() -> None:
             held = np.mean([holds(result.constant, truth) for result in results])
             costs = np.mean([(result.calls, result.gradient_calls) for result in results], axis=0)
             row(
-                [name, kernel, f"{values.mean() / truth:.2f}", f"{values.std() / values.mean():.2f}"]
+                [
+                    name,
+                    kernel,
+                    f"{values.mean() / truth:.2f}",
+                    f"{values.std() / values.mean():.2f}",
+                ]
                 + [f"{claimed:.2f}", f"{held:.1%}", *(f"{cost:,.0f}" for cost in costs)]
             )
 

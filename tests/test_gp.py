@@ -44,7 +44,7 @@ def test_posterior_agrees_with_scikit_learn(kernel, trend):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_fit_finds_scikit_learns_optimum(kernel):
-    gp = fit(Data.of(X, Y, "constant", UNSCALED), [kernel], prior_spread=np.inf)[0]
+    gp = fit(Data.of(X, Y, "constant", UNSCALED), [kernel], prior_weight=0.0)[0]
     prior = ConstantKernel() * peer_kernel(kernel, [1.0, 1.0]) + flat_trend("constant")
     peer = GaussianProcessRegressor(prior, alpha=1e-9, n_restarts_optimizer=3, random_state=0)
     lengths = peer.fit(X, Y).kernel_.k1.k2.length_scale
@@ -52,10 +52,11 @@ def test_fit_finds_scikit_learns_optimum(kernel):
 
 
 @pytest.mark.parametrize("noise", [None, np.linspace(0.01, 0.1, 25)])
-def test_likelihood_gradient(noise):
-    data = Data.of(X, Y, "linear", UNSCALED, noise)
-    function = jax.jit(lambda v: log_likelihood(data, Hyperparameters(1, v[:2], v[2])))
-    point = jnp.array([-0.3, 0.2, 0.5])
+@pytest.mark.parametrize("trend", ["linear", "fitted"])
+def test_likelihood_gradient(noise, trend):
+    data = Data.of(X, Y, trend, UNSCALED, noise)
+    function = jax.jit(lambda v: log_likelihood(data, Hyperparameters(1, v[:2], *v[2:])))
+    point = jnp.array([-0.3, 0.2, 0.5, -1.0, -0.05])
     differences = central_differences(function, point, 1e-5)
     np.testing.assert_allclose(jax.grad(function)(point), differences, rtol=1e-5, atol=1e-8)
 

@@ -1,6 +1,7 @@
 """Inputs that trip reliability software, for every method that they apply to."""
 
 import math
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,19 @@ from scipy.special import ndtr
 
 import bqfpf as bq
 
-METHODS = {"alapi": bq.ALAPI(), "iass": bq.IASS()}
+# One of each recipe, and each sampler and kernel at least once.
+METHODS = {
+    "alapi": bq.ALAPI(),
+    "iass": bq.IASS(),
+    "lemcs": bq.NISS("local", bq.MonteCarlo(design="latin")),
+    "gess": bq.NISS("global", bq.SubsetSimulation(5000)),
+    "less-mmh": bq.NISS("local", bq.SubsetSimulation(5000, kernel="mmh")),
+    "ak-gemcs": bq.NISS("global", bq.MonteCarlo(), active=True),
+    "ak-less": bq.NISS("local", bq.SubsetSimulation(10_000, p0=0.02), active=True),
+    "asi-is": bq.ASI(bq.ImportanceSampling(20_000)),
+    "asi-pcn": bq.ASI(bq.SubsetSimulation(5000, kernel="pcn")),
+    "imcs": bq.IntervalMonteCarlo(50_000),
+}
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 
@@ -21,6 +34,10 @@ def one_input(g, **options):
 CERTAIN, LIKELY = one_input(lambda x: x - 5000), one_input(lambda x: x - 0.5)
 NEVER, FLAT = one_input(lambda x: 1 + x**2), one_input(lambda x: 2 + 0 * x)
 TIED, TWO_SIDED = one_input(lambda x: jnp.ceil(3 - x)), one_input(lambda x: 3 - jnp.abs(x))
+UNDEFINED = {
+    choice: one_input(lambda x: jnp.sqrt(2 - x) - 0.5, on_error=choice)
+    for choice in ("stop", "failed", "safe")
+}
 
 
 @every_method
@@ -63,7 +80,12 @@ def test_a_mode_that_the_typical_response_hides():
 @every_method
 def test_moving_support(method):
     described = bq.PBox(bq.uniform, low=bq.Interval(2, 3), high=bq.Interval(5, 6))
-    result = bq.failure_probability(bq.Problem({"x": described}, lambda x: x - 2.5), method, key=0)
+    problem = bq.Problem({"x": described}, lambda x: x - 2.5)
+    if isinstance(method, bq.NISS | bq.ASI):
+        with pytest.raises(bq.InputError, match="x.low.*move the support.*'double-loop'"):
+            bq.failure_probability(problem, method, key=0)
+        return
+    result = bq.failure_probability(problem, method, key=0)
     with pytest.warns(bq.AccuracyWarning, match="lower bound is not resolved"):
         lower, upper = result.bounds()
     assert lower.value < 1e-9 and not lower.resolved
@@ -74,36 +96,43 @@ def test_moving_support(method):
 
 @every_method
 def test_nan_response(method):
-    def g(x):
-        return jnp.sqrt(2 - x) - 0.5
-
     with pytest.raises(bq.SimulatorError, match=r"NaN at x=\d") as raised:
-        bq.failure_probability(one_input(g), method, key=0)
+        bq.failure_probability(UNDEFINED["stop"], method, key=0)
     assert raised.value.inputs["x"] > 2
     for choice, truth in (("failed", ndtr(-1.75)), ("safe", ndtr(2) - ndtr(1.75))):
-        result = bq.failure_probability(one_input(g, on_error=choice), method, key=0)
+        result = bq.failure_probability(UNDEFINED[choice], method, key=0)
         assert_holds(result.constant, truth, within=0.2)
         assert f"counted as {choice}" in result.message
 
 
+@cache
+def in_units(large, small):
+    inputs = {
+        "e": bq.PBox(bq.normal, mean=bq.Interval(large, 1.1 * large), std=0.1 * large),
+        "i": bq.lognormal(mean=small, cov=0.1),
+    }
+    return bq.Problem(inputs, lambda e, i: e * i - 0.8 * large * small)
+
+
 @every_method
 def test_units_do_not_matter(method):
-    def upper(large, small):
-        inputs = {
-            "e": bq.PBox(bq.normal, mean=bq.Interval(large, 1.1 * large), std=0.1 * large),
-            "i": bq.lognormal(mean=small, cov=0.1),
-        }
-        problem = bq.Problem(inputs, lambda e, i: e * i - 0.8 * large * small)
-        return bq.failure_probability(problem, method, key=0).bounds().upper.value
+    raw, scaled = (
+        bq.failure_probability(problem, method, key=0).bounds().upper.value
+        for problem in (in_units(2e11, 1e-7), in_units(1.0, 1.0))
+    )
+    assert raw == pytest.approx(scaled, rel=2e-3)
 
-    assert upper(2e11, 1e-7) == pytest.approx(upper(1.0, 1.0), rel=2e-3)
+
+COUNTER = Counted(lambda x: 2 - np.sinh(x))
+COUNTED = bq.Problem(
+    {"x": bq.PBox(bq.normal, mean=bq.Interval(0, 1), std=1)}, bq.BlackBox(COUNTER, vectorized=True)
+)
 
 
 @every_method
 def test_calls_are_counted_and_a_key_fixes_the_result(method):
-    g = Counted(lambda x: 2 - np.sinh(x))
-    described = bq.PBox(bq.normal, mean=bq.Interval(0, 1), std=1)
-    problem = bq.Problem({"x": described}, bq.BlackBox(g, vectorized=True))
+    g, problem = COUNTER, COUNTED
+    g.calls = 0
     first = bq.failure_probability(problem, method, key=3)
     assert g.calls == first.calls and first.gradient_calls == 0
     assert bq.failure_probability(problem, method, key=3).to_dict() == first.to_dict()

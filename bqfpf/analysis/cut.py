@@ -64,4 +64,4 @@ class Cut:
         whole = first.sum(axis=0) + second.sum(axis=(0, 1))
         total = first + second.sum(axis=0) + second.sum(axis=1)
         left_out = residual.var() / max(table.values.var(), 1e-300)
-        return Variances(first, second, total, whole, truncation=min(float(left_out), 1.0))
+        return Variances(first, second, total, whole, truncation=left_out)

@@ -72,13 +72,18 @@ class Expansion:
         squares[:, 1:] -= self.noise[:, None]
         squares -= self.noise[:, None]
         order = member.sum(axis=1, keepdims=True)
-        whole = (squares * (order > 0)).sum(axis=0) + self.misfit
+        standout = 14 if self.box.free.sum() > 8 else -1
+        # A sum over hundreds of pairs would be mostly noise, so it takes those that stand out.
+        counted = (order == 1) | ((order > 1) & (squares[:, :1] >= standout * self.noise[:, None]))
+        whole = (squares * counted).sum(axis=0) + self.misfit
+        higher = (squares[:, :1] * counted * (order > 2)).sum() + self.misfit
         return Variances(
             member.T @ (squares * (order == 1)),
             [(member * (order == 2) * column[:, None]).T @ squares for column in member.T],
-            member.T @ squares,
+            member.T @ (squares * counted),
             whole,
-            self.misfit / max(whole[0], 1e-300),
+            truncation=higher / max(whole[0], 1e-300),
+            unexplained=self.misfit / max(whole[0], 1e-300),
         )
 
 

@@ -17,8 +17,8 @@ class Variances(NamedTuple):
     second: Any  # parameter × parameter
     total: Any  # parameter
     whole: Any
+    truncation: float  # the share of third and higher orders
     unexplained: float = 0.0  # the share of the whole that could belong to any index
-    truncation: float | None = None  # where it is not what the indices leave over
 
 
 class _Indices(dict[Any, Estimate]):
@@ -59,7 +59,5 @@ def sobol_indices(variances: Variances, names: tuple[str, ...], free: np.ndarray
             for i, j in combinations(range(len(names)), 2)
         }
     )
-    covered = sum(share.value for share in [*first.values(), *second.values()])
-    left_over = max(1 - covered, 0.0) if whole[0] > 0 else 0.0
-    truncation = left_over if variances.truncation is None else variances.truncation
-    return Sobol(first, second, total, truncation)
+    truncation = np.clip(variances.truncation, 0.0, 1.0) if whole[0] > 0 else 0.0
+    return Sobol(first, second, total, float(truncation))

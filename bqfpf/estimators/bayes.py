@@ -40,17 +40,23 @@ class JointRatios:
     x: Any
     own: Any
     log_source: Any
+    log_gain: Any  # from the density at a sample's own θ to the marginal one, where that is known
     bandwidths: Any  # for each interval input, as a share of its sampled range
     degree: int = static()
 
     @classmethod
-    def of(cls, space: Space, samples: Samples, bandwidths: np.ndarray) -> "JointRatios":
+    def of(
+        cls, space: Space, samples: Samples, bandwidths: np.ndarray, marginal: Any
+    ) -> "JointRatios":
         log_source = in_chunks(lambda *rows: _log_densities(space, *rows), *samples[:2])
-        return cls(space, samples.x, samples.theta, log_source, bandwidths, 2)
+        log_gain = log_source - marginal(samples.x) if marginal else 0 * log_source
+        return cls(space, samples.x, samples.theta, log_source, log_gain, bandwidths, 2)
 
     def __call__(self, theta: Array) -> Array:
         direct = self.space.system.structure.direct
         ratios = self.by_density(theta, ~np.isin(np.arange(len(theta)), direct))
+        # The marginal leaves the mean as it is, and keeps the variance finite.
+        ratios *= jnp.exp(self.log_gain)
         for index in direct:
             ratios *= self.by_kernel(theta[index], index)
         return ratios

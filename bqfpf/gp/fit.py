@@ -1,6 +1,8 @@
 """Hyperparameters by restricted maximum likelihood, under a weak prior on the length scales."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,14 +17,16 @@ from bqfpf.gp.posterior import (
     GP,
     Data,
     Hyperparameters,
+    bend_limits,
+    bent_response,
     condition,
     data_correlation,
     degrees_of_freedom,
 )
 
-_PRIOR_SPREAD = 2.0  # of a log length scale
 _LOG_LENGTHS = (np.log(0.02), np.log(2000.0))
 _LOG_VARIANCE = (-20.0, 15.0)
+_LOG_SLOPE_VARIANCE = (-12.0, 12.0)
 
 
 def fit(
@@ -31,7 +35,7 @@ def fit(
     previous: Sequence[GP] = (),
     *,
     afresh: bool = True,
-    prior_spread: float = _PRIOR_SPREAD,
+    prior_weight: float = 1.0,
 ) -> list[GP]:
     """The best fit of each kernel, best first.
 
@@ -43,14 +47,14 @@ def fit(
     for name in kernels:
         kernel = np.int64(KERNELS.index(name))
         earlier = [gp.hyperparameters for gp in previous if gp.hyperparameters.kernel == kernel]
-        starts = [(np.append(h.log_lengths, h.log_variance), 25, 0.15) for h in earlier]
+        starts = [(np.append(h.log_lengths, h[2:]), 25, 0.15) for h in earlier]
         if afresh or not starts:
             for length in np.sqrt(dimension) * np.array([0.5, 3.0]):
-                starts.append((np.append(np.full(dimension, np.log(length)), 0.0), 100, 0.4))
+                starts.append((np.append(np.full(dimension, np.log(length)), [0.0] * 3), 100, 0.4))
         with one_blas_thread():
-            searches = [jax.device_get(_search(data, kernel, *s, prior_spread)) for s in starts]
+            searches = [jax.device_get(_search(data, kernel, *s, prior_weight)) for s in starts]
         fits.append(min(searches, key=lambda found: found[1]))
-    return [gp for gp, _ in sorted(fits, key=lambda found: found[1])]
+    return [replace(gp, evidence=-loss) for gp, loss in sorted(fits, key=lambda found: found[1])]
 
 
 @jax.custom_jvp
@@ -72,27 +76,39 @@ def _log_likelihood_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if data.noise is not None:
         misfit = gp.weights @ matrix @ gp.weights / gp.variance
         derivative += 0.5 * (misfit - degrees_of_freedom(data)) * tangents[1].log_variance
+    if data.bends:
+        change, jacobian = jax.jvp(
+            partial(bent_response, data), (hyperparameters.bend,), (tangents[1].bend,)
+        )[1]
+        derivative += jacobian - gp.weights @ change / gp.variance
     return gp.log_likelihood, derivative
 
 
-def log_prior(log_lengths: Array, spread: Any = _PRIOR_SPREAD) -> Array:
-    centre = jnp.log(2 * jnp.sqrt(len(log_lengths)))
-    return -0.5 * jnp.sum(((log_lengths - centre) / spread) ** 2)
+def log_prior(hyperparameters: Hyperparameters) -> Array:
+    """Length scales are alike but for a factor of e or two, and their common size is all but free."""
+    log_lengths = hyperparameters.log_lengths
+    common = log_lengths.mean()
+    scores = [
+        (common - jnp.log(2 * jnp.sqrt(len(log_lengths)))) / 2,
+        hyperparameters.log_slope_variance / 5,
+        hyperparameters.bend / 0.3,
+    ]
+    return -0.5 * (sum(s**2 for s in scores) + jnp.sum(((log_lengths - common) / 1.5) ** 2))
 
 
 @jax.jit
 def _search(
-    data: Data, kernel: Array, start: Array, steps: Array, rate: Array, prior_spread: Array
+    data: Data, kernel: Array, start: Array, steps: Array, rate: Array, prior_weight: Array
 ) -> tuple[GP, Array]:
+    # The bend's steps are a tenth of the others', as its range is.
     def unpack(vector: Array) -> Hyperparameters:
-        return Hyperparameters(kernel, vector[:-1], vector[-1])
+        return Hyperparameters(kernel, vector[:-3], vector[-3], vector[-2], vector[-1] / 10)
 
     def loss(vector: Array) -> Array:
-        return -log_likelihood(data, unpack(vector)) - log_prior(vector[:-1], prior_spread)
+        return -log_likelihood(data, unpack(vector)) - prior_weight * log_prior(unpack(vector))
 
-    low, high = (
-        np.append(np.full(len(start) - 1, length), variance)
-        for length, variance in zip(_LOG_LENGTHS, _LOG_VARIANCE, strict=True)
-    )
+    ranges = [_LOG_LENGTHS] * (len(start) - 3) + [_LOG_VARIANCE, _LOG_SLOPE_VARIANCE]
+    low, high = jnp.array([*ranges, [10 * limit for limit in bend_limits(data)]]).T
+    start = jnp.clip(start.at[-1].multiply(10), low, high)
     best, least = descend(loss, start, (low, high), steps, (rate, 0.01))
     return condition(data, unpack(best)), least

@@ -2,6 +2,10 @@
 
 The trend's coefficients have a flat prior and are integrated out (universal kriging). Rows are
 padded to a few sizes and masked, so that one more point reuses the compiled code.
+
+The "fitted" trend is for few runs in many dimensions. Its slopes have a normal prior of fitted
+size, so they use up no runs. It also bends the response by log(1 + λy)/λ, which keeps its sign.
+With positive inputs taken in logs, that makes a power law, such as stress = load/area, linear.
 """
 
 from typing import Any, NamedTuple
@@ -33,28 +37,52 @@ class Data:
     x_scale: Any
     y_shift: Any
     y_scale: Any
+    logged: Any  # the inputs that enter through their logarithm
 
     @classmethod
-    def of(cls, x: Any, y: Any, trend: str, scaling: tuple[Any, Any], noise: Any = None) -> "Data":
+    def of(
+        cls,
+        x: Any,
+        y: Any,
+        trend: str,
+        scaling: tuple[Any, Any],
+        noise: Any = None,
+        logged: Any = False,
+    ) -> "Data":
         size = padded_size(len(y), 32)
         shift = np.mean(y)
         scale = max(np.std(y), 1e-13 * abs(shift), 1e-150)
         if noise is not None:
             scale = max(scale, np.sqrt(np.min(noise)))
             noise = pad(noise / scale**2, size, 0.0)
-        x, y = pad((x - scaling[0]) / scaling[1], size, 0.0), (y - shift) / scale
+        logged = np.broadcast_to(logged, x.shape[1:])
         mask = pad(np.ones(len(y)), size, 0.0)
-        return cls(trend, x, pad(y, size, 0.0), mask, noise, *scaling, shift, np.float64(scale))
+        x, y = _standardise(pad(x, size), *scaling, logged), pad((y - shift) / scale, size, 0.0)
+        return cls(trend, x, y, mask, noise, *scaling, shift, np.float64(scale), logged)
+
+    @property
+    def bends(self) -> bool:
+        return self.trend == "fitted" and self.noise is None
 
     def basis(self, x: Array) -> Array:
         ones = jnp.ones((len(x), 1))
         return jnp.hstack([ones, x]) if self.trend == "linear" else ones
 
 
+@jax.jit
+def _standardise(x: Array, shift: Array, scale: Array, logged: Array) -> Array:
+    # The logarithm has the same slope at the centre, and goes on as a line close to zero.
+    ratio = x / jnp.where(logged, shift, 1.0)
+    logarithm = jnp.log(jnp.maximum(ratio, 0.01)) + jnp.minimum(ratio - 0.01, 0.0) / 0.01
+    return jnp.where(logged, shift * logarithm, x - shift) / scale
+
+
 class Hyperparameters(NamedTuple):
     kernel: Any
     log_lengths: Any
     log_variance: Any  # used with noisy data; with exact data the variance is profiled out
+    log_slope_variance: Any = 0.0  # of the fitted trend, against that of the kernel
+    bend: Any = 0.0  # λ of the fitted trend, for y in standard deviations
 
 
 @frozen
@@ -68,13 +96,13 @@ class GP:
     weights: Array
     variance: Array
     log_likelihood: Array  # restricted, in standardised units
+    evidence: Any = 0.0  # with the prior, once fitted
 
     def _standard(self, points: Array) -> Array:
-        return (points - self.data.x_shift) / self.data.x_scale
+        return _standardise(points, self.data.x_shift, self.data.x_scale, self.data.logged)
 
     def _prior(self, a: Array, b: Array) -> Array:
-        lengths = jnp.exp(self.hyperparameters.log_lengths)
-        return correlation(self.hyperparameters.kernel, a / lengths, b / lengths)
+        return _prior(self.data, self.hyperparameters, a, b)
 
     def project(self, cross: Array, basis: Array) -> tuple[Array, Array, Array]:
         """For linear functionals of the process, given their prior correlation with the data.
@@ -95,9 +123,12 @@ class GP:
         return self.data.y_shift + self.data.y_scale * self._at(points)[0]
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        """The mean and standard deviation at each row."""
+        """The mean and standard deviation at each row, of the bent response if it is bent."""
         mean, explained, added = self._at(points)
-        left = 1 - (explained**2).sum(axis=1) + (added**2).sum(axis=1)
+        own = 1 + _slope_variance(self.data, self.hyperparameters) * (
+            self._standard(points) ** 2
+        ).sum(axis=1)
+        left = own - (explained**2).sum(axis=1) + (added**2).sum(axis=1)
         std = jnp.sqrt(self.variance * jnp.maximum(left, 1e-2 * NUGGET))
         return self.data.y_shift + self.data.y_scale * mean, self.data.y_scale * std
 
@@ -124,14 +155,47 @@ class GP:
         return loadings / jnp.maximum(length, 1e-300) @ normals
 
 
+def _slope_variance(data: Data, hyperparameters: Hyperparameters) -> Any:
+    return jnp.exp(hyperparameters.log_slope_variance) if data.trend == "fitted" else 0.0
+
+
+def _prior(data: Data, hyperparameters: Hyperparameters, a: Array, b: Array) -> Array:
+    lengths = jnp.exp(hyperparameters.log_lengths)
+    prior = correlation(hyperparameters.kernel, a / lengths, b / lengths)
+    if data.trend == "fitted":
+        prior += _slope_variance(data, hyperparameters) * a @ b.T
+    return prior
+
+
 def data_correlation(data: Data, hyperparameters: Hyperparameters) -> Array:
     """Padded rows get a row of the identity, and so drop out of every solve."""
-    x = data.x / jnp.exp(hyperparameters.log_lengths)
-    diagonal = 1 + NUGGET * data.mask
+    own = _slope_variance(data, hyperparameters) * (data.x**2).sum(axis=1)
+    diagonal = 1 + data.mask * (NUGGET + own * (1 + 1e-13))
     if data.noise is not None:
         diagonal += data.noise * jnp.exp(-hyperparameters.log_variance)
-    matrix = correlation(hyperparameters.kernel, x, x) * data.mask * data.mask[:, None]
-    return jnp.where(jnp.eye(len(x), dtype=bool), diagonal, matrix)
+    matrix = _prior(data, hyperparameters, data.x, data.x) * data.mask * data.mask[:, None]
+    return jnp.where(jnp.eye(len(data.x), dtype=bool), diagonal, matrix)
+
+
+def bend_limits(data: Data) -> tuple[Any, Any]:
+    """Short of the λ at which a response meets the logarithm's pole, as the likelihood would."""
+    if not data.bends:
+        return 0.0, 0.0
+    y = (data.y + data.y_shift / data.y_scale) * data.mask
+    return -0.9 / jnp.maximum(y.max(), 0.5), 0.9 / jnp.maximum(-y.min(), 0.5)
+
+
+def bent_response(data: Data, bend: Array) -> tuple[Array, Any]:
+    """The standardised response after the bend, and what that adds to the log likelihood."""
+    if not data.bends:
+        return data.y, 0.0
+    zero = data.y_shift / data.y_scale
+    y = (data.y + zero) * data.mask
+    t = bend * y
+    safe = jnp.where(jnp.abs(t) < 1e-5, 1.0, t)
+    shrink = jnp.where(jnp.abs(t) < 1e-5, 1 - t / 2 + t * t / 3, jnp.log1p(safe) / safe)
+    log_jacobian = -jnp.log1p(t).sum() * degrees_of_freedom(data) / data.mask.sum()
+    return (y * shrink - zero) * data.mask, log_jacobian
 
 
 def _inverse_factor(matrix: Array) -> Array:
@@ -146,7 +210,8 @@ def degrees_of_freedom(data: Data) -> Array:
 def condition(data: Data, hyperparameters: Hyperparameters) -> GP:
     whiten = _inverse_factor(data_correlation(data, hyperparameters))
     white_basis = whiten @ (data.basis(data.x) * data.mask[:, None])
-    white_y = whiten @ data.y
+    y, log_jacobian = bent_response(data, hyperparameters.bend)
+    white_y = whiten @ y
     precision = white_basis.T @ white_basis
     # The ridge settles a trend that the data do not determine, as along a constant input.
     whiten_trend = _inverse_factor(precision + jnp.diag(1e-13 * jnp.diag(precision) + 1e-10))
@@ -160,6 +225,7 @@ def condition(data: Data, hyperparameters: Hyperparameters) -> GP:
     log_likelihood = (
         jnp.log(jnp.diag(whiten)).sum()
         + jnp.log(jnp.diag(whiten_trend)).sum()
+        + log_jacobian
         - 0.5 * (freedom * jnp.log(2 * jnp.pi * variance) + misfit / variance)
     )
     weights = whiten.T @ residual

@@ -37,14 +37,17 @@ class Surrogate:
         low, middle, high = np.quantile(typical[:20_000], [0.16, 0.5, 0.84], axis=0)
         spread = np.where(high > low, (high - low) / 2, np.std(typical[:20_000], axis=0))
         self.scaling = middle, np.where(spread > 1e-14 * np.abs(middle), spread, np.inf)
+        positive = (typical[:20_000].min(axis=0) > 0) & np.isfinite(self.scaling[1])
+        # The inputs as they are, and with the positive ones in logs.
+        self._views = [positive & False] + [positive] * int(trend == "fitted" and positive.any())
         self.points = np.zeros((0, typical.shape[1]))
         self.margins = np.zeros(0)
-        self._fits: list[GP] = []
+        self._fits: list[list[GP]] = [[] for _ in self._views]
         self._next_restart = 0.0
 
     @property
     def gp(self) -> GP:
-        return self._fits[0]
+        return max((fits[0] for fits in self._fits), key=lambda gp: gp.evidence)
 
     def start(self, pool: Pool, initial: int, max_calls: int) -> None:
         """Run the first design: `initial` points, or more if the trend would use them all up."""
@@ -65,8 +68,9 @@ class Surrogate:
         if afresh:
             self._next_restart = 1.25 * len(self.margins)
         margins, noise = smoothable(self.margins, self.points / self.scaling[1])
-        data = Data.of(self.points, margins, self.trend, self.scaling, noise)
-        self._fits = fit(data, self.kernels, self._fits, afresh=afresh)
+        for view, logged in enumerate(self._views):
+            data = Data.of(self.points, margins, self.trend, self.scaling, noise, logged)
+            self._fits[view] = fit(data, self.kernels, self._fits[view], afresh=afresh)
 
 
 def smoothable(margins: np.ndarray, standard_points: np.ndarray) -> tuple[np.ndarray, Any]:

@@ -29,7 +29,7 @@ def sample_actively(response: Response, sampler: Any, max_calls: int, key: Array
     pool = Pool(
         space.samples(normal_design("random", start_key, size, space.dimension).points).points
     )
-    surrogate = Surrogate(runner, pool.points, "constant", KERNELS)
+    surrogate = Surrogate(runner, pool.points, "fitted", KERNELS)
     surrogate.start(pool, min(_INITIAL, max_calls), max_calls)
     response.gp = surrogate.gp
 

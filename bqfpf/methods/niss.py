@@ -17,6 +17,7 @@ from bqfpf.estimators.bayes import JointRatios, bandwidths_for
 from bqfpf.estimators.components import low_order_terms
 from bqfpf.estimators.reweighting import Reweighting, ordinary_samples, ratios_in, worst_efficiency
 from bqfpf.estimators.synthesis import Synthesis
+from bqfpf.inputs.marginal import log_marginal
 from bqfpf.methods.active import sample_actively
 from bqfpf.methods.single_run import Evidence, check_reach, check_sampler, conclude, reweighted
 from bqfpf.sampling.auxiliary import AUXILIARIES
@@ -96,8 +97,15 @@ def _global(key: Array, evidence: Evidence, threshold: float) -> Findings:
     box, direct = space.system.box, space.system.structure.direct
     tally, samples, noise = evidence.count(threshold, generator(noise_key))
     bandwidths = bandwidths_for(space, samples.theta, tally.terms)
-    ratios = jax.device_put(JointRatios.of(space, samples, bandwidths))
-    probe = JointRatios.of(space, ordinary_samples(space, probe_key), bandwidths)
+    ordinary, blocks = ordinary_samples(space, probe_key), space.system.structure.blocks
+    apart = not any(set(direct) & set(block.parameters) for block in blocks)
+    marginal = None
+    if apart and box.free.sum() <= 12:  # with more, no full ratio survives
+        marginal = log_marginal(space.system.inputs, blocks, ordinary.x[:256])
+    ratios, probe = (
+        jax.device_put(JointRatios.of(space, rows, bandwidths, marginal))
+        for rows in (samples, ordinary)
+    )
     constant = tally.alone(np.prod([np.ones(len(noise)), *map(ratios.to_box, direct)], axis=0))
     terms = low_order_terms(ratios, np.column_stack([tally.doubts, tally.terms, noise]))
     terms.coefficients[0, 0] += tally.offset

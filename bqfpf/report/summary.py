@@ -12,7 +12,7 @@ from bqfpf.report.record import Record
 
 def as_text(record: Record) -> str:
     findings = record.findings
-    lines = [f"Failure probability by {record.method}", _cost(record), ""]
+    lines = [textwrap.fill(f"Failure probability by {record.method}", 100), _cost(record), ""]
     rows = [["", "Pf", "c.o.v.", "95% interval", "reliability index", ""]]
     if record.varies:
         lower, upper = findings.bounds

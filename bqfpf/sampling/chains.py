@@ -32,7 +32,7 @@ def run_chains(
         return Chains(np.concatenate(w), np.concatenate(margins), np.float64(chains.step))
     found = _compiled(response.margin, kernel, key, seeds, np.float64(threshold), length)
     chains, invalid, where = jax.device_get(found)
-    moves = len(chains.w) * KERNELS[kernel].moves
+    moves = len(chains.w)
     gradient_calls = moves if kernel == "hmc" else 0
     response.account(moves + gradient_calls, gradient_calls, int(invalid), where)
     return chains._replace(step=np.float64(chains.step))
@@ -65,7 +65,7 @@ def _compiled(
 ) -> tuple[Chains, Array, Array]:
     stand_in = -jnp.inf if margin.space.system.on_error == "failed" else jnp.inf
 
-    def move(index: Array, carry: Any) -> Any:
+    def move(carry: Any, index: Array) -> Any:
         chains, invalid, where = carry
 
         def screened(w: Array, margins: Array) -> Array:
@@ -83,13 +83,8 @@ def _compiled(
 
         move_key = jax.random.fold_in(key, index)
         chains = _advance(kernel, move_key, index, chains, threshold, margins_at, slopes)
-        return chains, invalid, where
-
-    def sample(carry: Any, index: Array) -> Any:
-        moves = KERNELS[kernel].moves
-        carry = jax.lax.fori_loop(0, moves, lambda i, c: move(index * moves + i, c), carry)
-        return carry, carry[0][:2]
+        return (chains, invalid, where), chains[:2]
 
     start = seeds, jnp.array(0), seeds.w[0]
-    (last, invalid, where), (w, margins) = jax.lax.scan(sample, start, jnp.arange(length))
+    (last, invalid, where), (w, margins) = jax.lax.scan(move, start, jnp.arange(length))
     return Chains(w.reshape(-1, w.shape[-1]), margins.ravel(), last.step), invalid, where

@@ -58,7 +58,6 @@ def hmc(key: Array, w: Array, threshold: Array, step: Array, slopes: Slopes) -> 
 class Kernel(NamedTuple):
     propose: Callable[[Array, Array, Array, Array, Slopes], Array]
     acceptance: Any  # the rate that the step is adapted to
-    moves: int = 1  # between one sample and the next
 
 
-KERNELS = {"hmc": Kernel(hmc, 0.7, moves=2), "pcn": Kernel(pcn, 0.44), "mmh": Kernel(mmh, 0.44)}
+KERNELS = {"hmc": Kernel(hmc, 0.8), "pcn": Kernel(pcn, 0.44), "mmh": Kernel(mmh, 0.44)}

@@ -82,8 +82,14 @@ class SubsetSimulation:
 
 
 def next_threshold(margins: np.ndarray, count: int) -> float:
-    """The margin that `count` samples reach, but not below zero, and past a plateau if any is."""
-    threshold = np.partition(margins, count - 1)[count - 1]
-    if threshold == margins.max():
-        threshold = np.max(margins[margins < threshold], initial=margins.min())
-    return max(float(threshold), 0.0)
+    """A level that about `count` samples reach, and not below zero.
+
+    It lies just under the next sample's margin. On the last one's own, each level's probability
+    would come out too high by one part in `count`.
+    """
+    beyond = np.partition(margins, count)[count]
+    below = (margins < beyond).sum()
+    # Among tied responses, the whole plateau is taken in if too few samples lie beneath it.
+    if below == 0 or (below < count / 2 and beyond < margins.max()):
+        return max(float(beyond), 0.0)
+    return max(float(np.nextafter(beyond, -np.inf)), 0.0)

@@ -1,0 +1,125 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import STANDARD, assert_holds, quietly
+from scipy import integrate, stats
+from scipy.special import ndtr
+
+import bqfpf as bq
+from bqfpf.sampling.auxiliary import AUXILIARIES
+from bqfpf.sampling.chains import Chains, run_chains
+from bqfpf.sampling.design_points import design_points
+from bqfpf.sampling.response import Response
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Runner
+from experiments.references import holds
+from experiments.subset import PROBLEMS
+from models import four_branch
+
+
+def response_of(g, dimension):
+    system = bq.Problem({"x": STANDARD.expand([dimension])}, g)._system
+    return Response(Runner(system), Space.whole(system))
+
+
+WALLS = {
+    "flat": lambda x: 1.5 - x[..., 0],
+    "misleading gradient": lambda x: jnp.exp(3 * (1.5 - x[..., 0])) - 1,
+    "convex": lambda x: 0.5 - x[..., 0] + 0.6 * x[..., 1] ** 2,
+    "concave": lambda x: 2 - x[..., 0] - 0.5 * x[..., 1] ** 2,
+}
+
+
+@pytest.mark.parametrize("wall", WALLS)
+@pytest.mark.parametrize("kernel", ["hmc", "pcn", "mmh"])
+def test_kernel_leaves_a_truncated_normal_invariant(kernel, wall):
+    """Against rejection sampling. Three tests at 1e-4 each: a false alarm in 3,000 runs."""
+    g, response = WALLS[wall], response_of(WALLS[wall], 2)
+    w = np.random.default_rng(0).standard_normal((1_000_000, 2))
+    start, exact = w[g(w) <= 0][:40_000].reshape(2, 20_000, 2)
+    seeds = Chains(start, np.asarray(g(start)), np.float64(0.6))
+    end = run_chains(response, kernel, jax.random.key(0), seeds, 0.0, 10).w[-20_000:]
+    assert (g(end) <= 0).all() and (end != start).any(axis=1).mean() > 0.9
+    for statistic in (lambda w: w[:, 0], lambda w: np.abs(w[:, 1]), g):
+        assert stats.ks_2samp(statistic(end), statistic(exact)).pvalue > 1e-4
+
+
+def test_hmc_counts_every_value_and_gradient():
+    seen = []
+
+    def g(x):
+        jax.debug.callback(lambda x: seen.append(x), x)
+        return 3 - x
+
+    problem = bq.Problem({"x": STANDARD}, g)
+    result = bq.failure_probability(problem, bq.ASI(bq.SubsetSimulation(200)), key=0)
+    # The first level's rows are padded for compilation with copies, which are no new points.
+    assert result.calls == len(np.unique(seen)) == 200 + 2 * result.gradient_calls
+
+
+def test_subset_intervals_hold():
+    """At a true rate of 95%, fewer than 33 of 40 hold once in 1,400 runs."""
+    problem, truth = PROBLEMS["rare cubic"]
+    method = bq.ASI(bq.SubsetSimulation(1000))
+    found = [bq.failure_probability(problem, method, key=k).constant for k in range(40)]
+    assert sum(holds(estimate, truth) for estimate in found) >= 33
+    assert np.median([estimate.cov for estimate in found]) < 0.35
+
+
+@pytest.mark.parametrize("samples, p0", [(20, 0.1), (1003, 0.13)])
+def test_awkward_level_sizes(samples, p0):
+    problem = bq.Problem({"x": STANDARD}, lambda x: 2.5 - x)
+    result = quietly(
+        bq.failure_probability, problem, bq.ASI(bq.SubsetSimulation(samples, p0)), key=0
+    )
+    assert_holds(result.constant, ndtr(-2.5))
+
+
+def test_too_few_chains_names_the_setting():
+    with pytest.raises(bq.InputError, match="raise samples"):
+        bq.SubsetSimulation(20, p0=0.01)
+
+
+def test_the_default_kernel_follows_the_gradient():
+    def looping(x):
+        return 3 - jax.lax.while_loop(lambda y: y > 10, lambda y: y / 2, x)
+
+    problem = bq.Problem({"x": STANDARD}, looping)
+    result = bq.failure_probability(problem, bq.ASI(bq.SubsetSimulation(2000)), key=0)
+    assert result.gradient_calls == 0
+    assert_holds(result.constant, ndtr(-3), within=0.5)
+    with pytest.raises(bq.InputError, match="Use kernel='pcn'"):
+        bq.failure_probability(problem, bq.ASI(bq.SubsetSimulation(kernel="hmc")), key=0)
+
+
+def test_nan_met_inside_a_chain_is_an_error():
+    problem = bq.Problem({"x": STANDARD}, lambda x: jnp.where(x > 4.5, jnp.nan, 5 - x))
+    with pytest.raises(bq.SimulatorError, match="NaN at x=") as raised:
+        bq.failure_probability(problem, bq.ASI(bq.SubsetSimulation(500)), key=0)
+    assert raised.value.inputs["x"] > 4.5
+
+
+@pytest.mark.parametrize("wrap", [lambda g: g, bq.BlackBox])
+def test_design_points_of_four_branches(wrap):
+    response = response_of(wrap(lambda x: four_branch.margin(x[0], x[1])), 2)
+    found = design_points(response, np.random.default_rng(0))
+    np.testing.assert_allclose(np.sort(np.linalg.norm(found, axis=1)), [2, 2, 3, 3], atol=0.05)
+
+
+@pytest.mark.parametrize("design, gain", [("random", 1), ("latin", 1), ("sobol", 2)])
+def test_monte_carlo_designs(design, gain):
+    problem = bq.Problem({"x": STANDARD.expand([2])}, lambda x: 2 - x.sum())
+    found = bq.failure_probability(problem, bq.ASI(bq.MonteCarlo(20_000, design)), key=0).constant
+    truth = ndtr(-np.sqrt(2))
+    assert_holds(found, truth, within=0.1)
+    binomial = np.sqrt(truth * (1 - truth) / 20_000)
+    assert found.std < 1.3 * binomial / gain
+    assert design != "random" or found.std == pytest.approx(binomial, rel=0.05)
+
+
+@pytest.mark.parametrize("name", AUXILIARIES)
+def test_auxiliary_quantile_inverts_its_density(name):
+    quantile, density = AUXILIARIES[name]
+    for p in (0.0, 0.2, 0.7, 1.0):
+        assert integrate.quad(density, 0, float(quantile(p)))[0] == pytest.approx(p, abs=1e-9)
