@@ -48,11 +48,17 @@ def test_kernel_leaves_a_truncated_normal_invariant(kernel, wall):
 def test_hmc_counts_every_value_and_gradient():
     seen = []
 
-    def g(x):
-        jax.debug.callback(lambda x: seen.append(x), x)
-        return 3 - x
+    def recorded(x):
+        seen.extend(np.ravel(x))
+        return 3 - np.asarray(x)
 
-    problem = bq.Problem({"x": STANDARD}, g)
+    @jax.custom_jvp
+    def g(x):
+        return jax.pure_callback(recorded, x, x, vmap_method="expand_dims")
+
+    g.defjvp(lambda x, dx: (g(*x), -dx[0]))
+
+    problem = bq.Problem({"x": STANDARD}, lambda x: g(x))
     result = bq.failure_probability(problem, bq.ASI(bq.SubsetSimulation(200)), key=0)
     # The first level's rows are padded for compilation with copies, which are no new points.
     assert result.calls == len(np.unique(seen)) == 200 + 2 * result.gradient_calls

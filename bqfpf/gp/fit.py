@@ -85,7 +85,7 @@ def _log_likelihood_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def log_prior(hyperparameters: Hyperparameters) -> Array:
-    """Length scales are alike but for a factor of e or two, and their common size is all but free."""
+    """Length scales are loosely tied to each other, and their common size is all but free."""
     log_lengths = hyperparameters.log_lengths
     common = log_lengths.mean()
     scores = [

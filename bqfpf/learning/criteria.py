@@ -45,8 +45,10 @@ def u_of_level(surrogate: Surrogate, pool: Pool, count: int) -> Verdict:
     right about it within a factor of two.
     """
     mean, std = predictions(surrogate.gp, pool.points)
-    scores = (next_threshold(mean, count) - mean) / std
+    threshold = next_threshold(mean, count)
+    scores = (threshold - mean) / std
     inside, doubts = indicator_moments(scores)
+    doubts *= std > 0.02 * threshold  # an error so far short of the limit state does no harm
     least, settled = np.abs(scores).min(), doubts.sum() < 0.5 * max(inside.sum(), 1.0)
     best = _most_doubtful(pool, scores, doubts)
     return Verdict(np.nan, least, 2.0, "least U", settled, best)
