@@ -10,7 +10,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 # ruff: noqa: E402
-from bqfpf.api import failure_probability
+from bqfpf.api import failure_probability, moment
 from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
 from bqfpf.estimators.estimate import Estimate
 from bqfpf.inputs.copula import gaussian_copula
@@ -31,6 +31,7 @@ from bqfpf.methods.alapi import ALAPI
 from bqfpf.methods.asi import ASI
 from bqfpf.methods.double_loop import IASS, DoubleLoop
 from bqfpf.methods.interval_monte_carlo import IntervalMonteCarlo
+from bqfpf.methods.nipi import NIPI
 from bqfpf.methods.niss import NISS
 from bqfpf.problem import Problem
 from bqfpf.report.result import Result
@@ -48,6 +49,7 @@ __all__ = [
     "ALAPI",
     "ASI",
     "IASS",
+    "NIPI",
     "NISS",
     "AccuracyWarning",
     "BlackBox",
@@ -72,6 +74,7 @@ __all__ = [
     "gumbel_min",
     "interval",
     "lognormal",
+    "moment",
     "normal",
     "truncated_normal",
     "uniform",

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bqfpf.core.errors import AccuracyWarning, InputError
+from bqfpf.estimators.statistic import Statistic
 from bqfpf.methods.names import resolve
 from bqfpf.problem import Problem
 from bqfpf.report.record import Record
@@ -29,17 +30,39 @@ def failure_probability(
     `method` is a name or a method object, and `key` a seed or a JAX key. `progress` is called
     with each entry of the history as it is made.
     """
+    return _analyse(problem, method, None, key, progress)
+
+
+def moment(
+    problem: Problem,
+    statistic: str | int = "mean",
+    method: Any = "auto",
+    *,
+    key: int | Array,
+    progress: Callable[[Step], Any] | None = None,
+) -> Result:
+    """The "mean", the "variance" or a raw moment of g, as a function of the parameters."""
+    return _analyse(problem, method, Statistic.named(statistic), key, progress)
+
+
+def _analyse(problem: Problem, method: Any, statistic: Any, key: Any, progress: Any) -> Result:
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a Problem, not {problem!r}. Build one with bq.Problem.")
-    method, runner = resolve(method), Runner(problem._system, progress)
+    if statistic and problem._system.on_error != "stop":
+        raise InputError(
+            "A run counted as failed or safe has no value. A moment needs on_error='stop'."
+        )
+    verb = "moment" if statistic else "failure_probability"
+    method, runner = resolve(method, verb), Runner(problem._system, progress, bool(statistic))
     try:
-        findings = method.failure_probability(runner, _as_key(key))
+        findings = getattr(method, verb)(runner, *[statistic] * bool(statistic), _as_key(key))
     except BaseException as error:  # an interrupt, too, must not lose the runs
         vars(error)["runs"] = runner.finished_runs()
         raise
-    result = Result(findings.estimator, Record.of(findings, runner, method))
+    quantity = statistic.name if statistic else "Pf"
+    result = Result(findings.estimator, Record.of(findings, runner, method, quantity))
     if not result.converged:
-        warnings.warn(result.message, AccuracyWarning, stacklevel=2)
+        warnings.warn(result.message, AccuracyWarning, stacklevel=3)
     return result
 
 

@@ -82,6 +82,28 @@ REFERENCES = {
     "front axle": Reference("front_axle", 7.739e-3, 4.55e-4, 0.04149),
     "composite beam": Reference("composite_beam", 0.1082, 6.06e-3, 0.4472),
     "quarter car": Reference("quarter_car", 0.0085, 0.0051, 0.0129),
+    "flutter": Reference("flutter", 1.249e-3, 8.52e-5, 4.51e-3),
+}
+_SEEPAGE = [
+    f"{layer}_{axis}.{p}" for layer in ("sand", "gravel") for axis in "xy" for p in ("loc", "scale")
+]
+MOMENTS = {
+    "wide cubic": Reference(
+        "cubic:wide", 1.135995, -0.734375, 3.925347, _two_normals(0.1487, 0.0075, 0.7942, 0.0212)
+    ),
+    "wide cubic, variance": Reference(
+        "cubic:wide", 1.266065, 0.002459, 14.60687, _two_normals(0.0058, 0.0031, 0.5079, 0.2331)
+    ),
+    "seepage": Reference(
+        "seepage",
+        *(1.6424, 0.9422, 2.8032),
+        dict(zip(_SEEPAGE, (0.067, 0.001, 0.818, 0.009, 0.106, 0, 0, 0), strict=True)),
+    ),
+    "compressor": Reference(
+        "compressor",
+        *(1.473956, 0.544048, 2.720238),
+        {f"type{i}.mean": share for i, share in enumerate((0.057, 0.181, 0.587, 0.111), 1)},
+    ),
 }
 
 

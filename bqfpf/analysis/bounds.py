@@ -71,17 +71,20 @@ def _search(
     return points[least.argmin()]
 
 
-def judge(found: Assessment, at: dict[str, float], scale: str) -> Bound:
-    """A bound, with a verdict on whether the evidence resolves it."""
+def judge(found: Assessment, at: dict[str, float], scale: str, span: float = 0.0) -> Bound:
+    """A bound, with a verdict on whether the evidence resolves it. `span` is the range."""
     estimate = found.estimate(scale)
     low, high = estimate.interval()
     note = ""
-    if scale == "probability":
+    if found.effective < LEAST_SAMPLES:
+        note = f"fewer than {LEAST_SAMPLES} effective samples carry it; use more samples"
+    elif scale != "probability":
+        if high - low > max(abs(estimate.value), span, 1e-100):
+            note = "its 95% interval is wider than both itself and the range; allow more calls"
+    else:
         if estimate.value > 0.5:
             low, high = 1 - high, 1 - low
-        if found.effective < LEAST_SAMPLES:
-            note = f"fewer than {LEAST_SAMPLES} effective samples carry it; use more samples"
-        elif not high <= _WIDEST_RATIO * low:
+        if not high <= _WIDEST_RATIO * low:
             remedy = (
                 "the surrogate is unsure there; tighten tol or allow more calls"
                 if found.surrogate > found.sampling

@@ -11,11 +11,12 @@ from jax import Array
 from scipy.special import ndtri
 
 from bqfpf.analysis.bounds import LEAST_SAMPLES, Bounds, judge, locate_extremes
-from bqfpf.analysis.expansion import Expansion
+from bqfpf.analysis.expansion import Expansion, tabulate_many
 from bqfpf.analysis.sobol import Sobol, Variances, sobol_indices
 from bqfpf.core.errors import check_fraction
 from bqfpf.estimators.estimate import Assessment, Estimator
 from bqfpf.inputs.box import Box
+from bqfpf.sampling.designs import unit_points
 
 
 class Decomposition(Protocol):
@@ -80,7 +81,8 @@ def find_bounds(
         # Where the function is flat within its noise, the new values may cross.
         found = again if again[0].value <= again[1].value else found
     pairs = zip(jax.device_get(found), thetas, strict=True)
-    return Bounds(*(judge(one, box.named(theta), scale) for one, theta in pairs))
+    span = float(found[1].value - found[0].value)
+    return Bounds(*(judge(one, box.named(theta), scale, span) for one, theta in pairs))
 
 
 def band_bounds(findings: Findings, level: float) -> Bounds:
@@ -93,3 +95,19 @@ def band_bounds(findings: Findings, level: float) -> Bounds:
         both = [replace(b, value=b.interval(level)[side]) for b in (found, findings.bounds[side])]
         edges.append((min, max)[side](both, key=lambda bound: bound.value))
     return Bounds(*edges)
+
+
+def box_average(findings: Findings) -> Findings:
+    """With the constant taken from the function.
+
+    The variance of a sample over the whole box is not the average of the variances: it holds the
+    spread of the means too.
+    """
+    box = findings.box
+    if not box.free.any():
+        return findings
+    thetas = box.at(unit_points("sobol", np.random.default_rng(0), 1024, box.size))
+    table = tabulate_many(findings.estimator, thetas)
+    halves = table.values.reshape(2, -1).mean(axis=1)
+    error = np.sqrt(np.mean(table.draws.mean(axis=0) ** 2) + halves.var())
+    return replace(findings, constant=Assessment(halves.mean(), error))

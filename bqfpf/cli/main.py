@@ -23,6 +23,12 @@ def _parser() -> argparse.ArgumentParser:
     add = command.add_argument
     add("study", metavar="STUDY", help="a Python file that defines `problem`, or FILE:NAME")
     add("--method", metavar="NAME", help=f"one of {', '.join(METHODS)} (default: the study's own)")
+    add(
+        "--statistic",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        metavar="NAME",
+        help="mean, variance or a whole number: a moment of g, in place of the failure probability",
+    )
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
     add("--out", type=Path, metavar="DIR", help="write the summary and figures to this folder")
     add("--json", action="store_true", help="print JSON, and nothing else, on standard output")

@@ -9,13 +9,14 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from bqfpf.api import failure_probability
+from bqfpf.api import failure_probability, moment
 from bqfpf.cli.study import load_study
 from bqfpf.core.errors import AccuracyWarning, InputError
 from bqfpf.inputs.program import Layout
@@ -41,15 +42,17 @@ def _analyse(options: Namespace) -> Result:
     study = load_study(options.study)
     if options.out:
         _prepare(options.out)
+    statistic = options.statistic or study.statistic
+    verb: Any = failure_probability if statistic is None else partial(moment, statistic=statistic)
     layout = "{n:,} calls [{elapsed}]{postfix}"
     # Off a terminal, as in a cluster's log, a line now and then is enough.
     pause = 0.1 if sys.stderr.isatty() else 10.0
     with tqdm(bar_format=layout, mininterval=pause, miniters=0) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # the summary carries them
         try:
-            return failure_probability(
+            return verb(
                 study.problem,
-                options.method or study.method,
+                method=options.method or study.method,
                 key=options.seed,
                 progress=lambda step: _show(bar, step),
             )

@@ -13,6 +13,7 @@ from bqfpf.problem import Problem
 class Study(NamedTuple):
     problem: Problem
     method: Any
+    statistic: Any  # None for the failure probability
 
 
 def load_study(address: str) -> Study:
@@ -37,7 +38,7 @@ def load_study(address: str) -> Study:
     if name not in problems:
         others = f" Or name one as {path}:NAME. {suggest(name, problems)}" if problems else ""
         raise InputError(f"{path} must define {name} = bq.Problem(inputs, g).{others}")
-    return Study(names[name], names.get("method", "auto"))
+    return Study(names[name], names.get("method", "auto"), names.get("statistic"))
 
 
 def _place(error: Exception, path: Path) -> str:

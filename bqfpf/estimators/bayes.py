@@ -5,6 +5,8 @@ input y has no such ratio: Pf(y) = P(F) f(y | F) / f(y), with f(y | F) from a ke
 two multiply sample by sample, so the density of y given failure is free to vary with θ.
 """
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -77,6 +79,13 @@ class JointRatios:
         stretch = (self.space.high - self.space.low)[index] / box.width[index]
         density = AUXILIARIES[self.space.auxiliary].density(self._unit(own, index))
         return ((own >= box.low[index]) & (own <= box.high[index])) * stretch / density
+
+    def to_whole_box(self) -> Any:
+        return math.prod(map(self.to_box, self.space.system.structure.direct), start=1.0)
+
+    def rival(self) -> "JointRatios | None":
+        """With the next degree of kernel, which shows how much the smoothing itself is off."""
+        return replace(self, degree=self.degree + 1) if self.space.system.structure.direct else None
 
     def _unit(self, value: Array, index: Any) -> Array:
         return (value - self.space.low[index]) / (self.space.high - self.space.low)[index]

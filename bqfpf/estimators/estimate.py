@@ -22,7 +22,7 @@ class Estimate:
 
     value: float
     std: float
-    _scale: str = field(default="real", repr=False)  # or "probability", or "share"
+    _scale: str = field(default="real", repr=False)  # or "positive", "probability", "share"
     _freedom: float = field(default=math.inf, repr=False)  # of the estimate of std
 
     @property
@@ -37,6 +37,8 @@ class Estimate:
         value, reach = self.value, factor * self.std
         if self._scale == "real":
             return value - reach, value + reach
+        if self._scale == "positive":
+            return max(value - reach, 0.0), value + reach
         if self._scale == "share":
             return max(value - reach, 0.0), min(value + reach, 1.0)
         small = min(value, 1 - value)

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from bqfpf.core.batching import in_chunks
@@ -29,6 +28,12 @@ class Ratios:
     inputs: Inputs = static()
     x: Any
     log_source: Any
+
+    @classmethod
+    def at(cls, space: Space, x: Any) -> "Ratios":
+        """For samples of a space with one θ."""
+        inputs = space.system.inputs
+        return cls(inputs, x, in_chunks(partial(_log_densities, inputs, space.low), x))
 
     def __call__(self, theta: Array) -> Array:
         return jnp.exp(
@@ -85,11 +90,9 @@ def ratios_in(space: Space, key: Array) -> tuple[Callable[[Any], Ratios], Ratios
     """
     inputs = space.system.inputs
     ordinary = ordinary_samples(space, key).x
-    source: Callable[[Any], np.ndarray] | None
-    if space.augmented:
-        source = log_marginal(inputs, space.system.structure.blocks, ordinary[:256])
-    else:
-        source = partial(in_chunks, partial(_log_densities, inputs, space.low))
+    if not space.augmented:
+        return partial(Ratios.at, space), Ratios.at(space, ordinary)
+    source = log_marginal(inputs, space.system.structure.blocks, ordinary[:256])
     if source is None:
         return None
 

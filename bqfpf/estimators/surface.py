@@ -1,7 +1,7 @@
 """A smooth function through separate estimates at many θ.
 
 It needs no density ratio, so it serves interval inputs and moving supports too. A Gaussian
-process regresses the reliability index on θ, with each estimate's own error as its noise.
+process regresses the reliability index, or a moment, on θ, with each estimate's error as its noise.
 """
 
 from collections.abc import Sequence
@@ -15,8 +15,9 @@ from jax.scipy.special import ndtr
 from scipy.special import ndtri
 
 from bqfpf.core.batching import pad
-from bqfpf.core.pytree import frozen
+from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, Table, root
+from bqfpf.estimators.statistic import in_range
 from bqfpf.gp.fit import fit
 from bqfpf.gp.posterior import GP, Data
 from bqfpf.inputs.box import Box
@@ -25,6 +26,7 @@ from bqfpf.sampling.designs import generator, unit_points
 
 @frozen
 class Surface:
+    scale: str = static()
     gp: GP
     doubts: Any  # the surrogate's error at each node, as a share of the value
     resolution: Any
@@ -36,10 +38,15 @@ class Surface:
         return 4 * len(self.doubts)
 
     def value(self, theta: Array) -> Array:
-        return ndtr(self.gp.mean(theta[None])[0])
+        return self._link(self.gp.mean(theta[None])[0])
+
+    def _link(self, latent: Array) -> Array:
+        return ndtr(latent) if self.scale == "probability" else in_range(latent, self.scale)
 
     def assess(self, theta: Array) -> Assessment:
         mean, std = (part[0] for part in self.gp.predict(theta[None]))
+        if self.scale != "probability":
+            return Assessment(self._link(mean), std)
         value, small = ndtr(mean), ndtr(-jnp.abs(mean))
         spread = (ndtr(-jnp.abs(mean) + std) - ndtr(-jnp.abs(mean) - std)) / 2
         seen = small / self.resolution
@@ -54,10 +61,10 @@ class Surface:
 
     def tabulate(self, thetas: Array) -> Table:
         mean, std = self.gp.predict(thetas)
-        values = ndtr(mean)
+        values = self._link(mean)
         field = self.gp.normal_field(thetas, self.landmarks, self.normals)
         surrogate = jax.vmap(self._doubt)(thetas) * values
-        draws = ndtr(mean[:, None] + std[:, None] * field) - values[:, None]
+        draws = self._link(mean[:, None] + std[:, None] * field) - values[:, None]
         return Table(values, surrogate, draws + surrogate[:, None] * self.normals[0])
 
 
@@ -72,17 +79,24 @@ def surface_nodes(box: Box, key: Array) -> np.ndarray:
     return box.at(unit)
 
 
-def fit_surface(box: Box, nodes: np.ndarray, found: Sequence[Assessment], key: Array) -> Surface:
-    values, sampling, surrogate, seen = np.array([estimate[:4] for estimate in found]).T
-    # A node that saw no failure says only that the probability there is below the resolution.
-    values = np.clip(values, sampling / UNSEEN / 4, 1 - sampling / UNSEEN / 4)
-    resolution = np.min(np.minimum(values, 1 - values) / np.maximum(seen, 0.25))
-    scores = ndtri(values)
-    noise = (sampling * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2)) ** 2
+def fit_surface(
+    box: Box, nodes: np.ndarray, found: Sequence[Assessment], key: Array, scale: str
+) -> Surface:
+    latent, noise, doubts, seen = np.array([estimate[:4] for estimate in found]).T
+    resolution = 0.0
+    if scale == "probability":
+        # A node that saw no failure says only that the probability is below its resolution.
+        least = np.clip(noise / UNSEEN / 4, 1e-100, 0.25)
+        values = np.clip(latent, least, 1 - np.maximum(least, 1e-15))
+        resolution = np.min(np.minimum(values, 1 - values) / np.maximum(seen, 0.25))
+        latent, doubts = ndtri(values), doubts / values
+        noise = noise * np.sqrt(2 * np.pi) * np.exp(latent**2 / 2)
     scaling = box.centre, np.where(box.free, box.width / 4, 1.0)
-    gp = fit(Data.of(nodes, scores, "constant", scaling, noise + 1e-12))[0]
+    # The floor keeps nodes that all but coincide from making the fit singular.
+    variances = noise**2 + 1e-10 * np.var(latent) + 1e-200
+    gp = fit(Data.of(nodes, latent, "fitted", scaling, variances))[0]
     random = generator(key)
     landmarks = box.at(unit_points("sobol", random, 128, box.size))
-    doubts = pad(surrogate / values, len(gp.data.y), 0.0)
     normals = random.standard_normal((len(landmarks), DRAWS))
-    return Surface(gp, doubts, np.float64(resolution), landmarks, normals)
+    doubts = pad(doubts, len(gp.data.y), 0.0)
+    return jax.device_put(Surface(scale, gp, doubts, np.float64(resolution), landmarks, normals))

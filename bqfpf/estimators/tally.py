@@ -59,20 +59,12 @@ class Tally:
         total = terms.sum()
         scale = jax.lax.stop_gradient(jnp.maximum(jnp.abs(terms).max(), 1e-300))
         shares = terms / scale
-        sums = jax.ops.segment_sum(shares, self.groups, len(shares))
-        count = self.group_count
-        mean, present = sums.sum() / count, jnp.arange(len(sums)) <= self.groups.max()
-        absent = count - present.sum()
-        second, fourth = (
-            jnp.sum(present * (sums - mean) ** power) + absent * mean**power for power in (2, 4)
-        )
-        # Satterthwaite's rule: a variance that rests on a few groups is itself uncertain.
-        freedom = jnp.clip(2 * second**2 / jnp.maximum(fourth, 1e-300), 1.0, count - 1)
+        spread, freedom = group_spread(shares, self.groups, self.group_count)
         effective = jnp.abs(shares).sum() ** 2 / jnp.maximum((shares**2).sum(), 1e-300)
         # A surrogate's faint suspicion of failure is not a failure seen.
         seen = jnp.minimum(effective, (jnp.abs(self.terms) / self.resolution).sum())
         unseen = UNSEEN * self.resolution * dilution * jnp.exp(-seen)
-        sampling = root(scale**2 * second * count / jnp.maximum(count - 1, 1) + unseen**2)
+        sampling = root((scale * spread) ** 2 + unseen**2)
         freedom = jnp.where(unseen > sampling / 2, jnp.inf, freedom)
         surrogate = (self.doubts * ratios).sum()
         return Assessment(self.offset + total, sampling, surrogate, seen, freedom)
@@ -96,3 +88,16 @@ class Tally:
 
 
 _assess = jax.jit(Tally.assess)
+
+
+def group_spread(terms: Any, groups: Any, count: Any) -> tuple[Any, Any]:
+    """The standard error of a sum over `count` independent groups, and its degrees of freedom."""
+    sums = jax.ops.segment_sum(terms, groups, len(terms))
+    mean, present = sums.sum() / count, jnp.arange(len(sums)) <= groups.max()
+    absent = count - present.sum()
+    second, fourth = (
+        jnp.sum(present * (sums - mean) ** power) + absent * mean**power for power in (2, 4)
+    )
+    # Satterthwaite's rule: a variance that rests on a few groups is itself uncertain.
+    freedom = jnp.clip(2 * second**2 / jnp.maximum(fourth, 1e-300), 1.0, count - 1)
+    return root(second * count / jnp.maximum(count - 1, 1)), freedom

@@ -139,20 +139,31 @@ class GP:
         return self.data.y_scale**2 * self.variance * left
 
     def normal_field(self, points: Array, landmarks: Array, normals: Array) -> Array:
-        """Standard normal draws at the points, correlated as the posterior's errors are.
-
-        The draws are exact at the landmarks, one row of `normals` for each, and carried from
-        there by regression, which overstates the correlation far from all of them.
-        """
-        among = self.covariance(landmarks, landmarks)
         floor = self.data.y_scale**2 * self.variance * NUGGET
-        scale = jnp.sqrt(jnp.maximum(jnp.diag(among), floor))
-        values, vectors = jnp.linalg.eigh(among / scale / scale[:, None])
-        kept = values > 1e-4 * values[-1]
-        root = vectors * jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1.0)), 0.0)
-        loadings = self.covariance(points, landmarks) / scale @ root
-        length = jnp.linalg.norm(loadings, axis=1, keepdims=True)
-        return loadings / jnp.maximum(length, 1e-300) @ normals
+        among = self.covariance(landmarks, landmarks)
+        return normal_field(among, self.covariance(points, landmarks), normals, floor)
+
+
+def inverse_root(covariance: Array, floor: Any = 1e-300) -> Array:
+    """R with R Rᵀ the inverse of the covariance, on the directions that stand above round-off."""
+    scale = jnp.sqrt(jnp.maximum(jnp.diag(covariance), floor))
+    values, vectors = jnp.linalg.eigh(covariance / scale / scale[:, None])
+    kept = values > 1e-4 * values[-1]
+    return (
+        vectors / scale[:, None] * jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1.0)), 0.0)
+    )
+
+
+def normal_field(among: Array, between: Array, normals: Array, floor: Any) -> Array:
+    """Standard normal draws at points, from their covariances with, and among, some landmarks.
+
+    The draws are exact at the landmarks, one row of `normals` for each, and carried from there by
+    regression, which overstates the correlation far from all of them.
+    """
+    loadings = between @ inverse_root(among, floor)
+    return (
+        loadings / jnp.maximum(jnp.linalg.norm(loadings, axis=1, keepdims=True), 1e-300) @ normals
+    )
 
 
 def _slope_variance(data: Data, hyperparameters: Hyperparameters) -> Any:

@@ -1,6 +1,7 @@
 """The augmented space integral (Yuan et al., 2021)."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,9 +10,17 @@ from jax import Array
 from bqfpf.analysis.findings import Findings
 from bqfpf.core.errors import InputError
 from bqfpf.estimators.reweighting import ratios_in
-from bqfpf.methods.single_run import check_reach, check_sampler, conclude, reweighted
+from bqfpf.estimators.statistic import Statistic
+from bqfpf.methods.single_run import (
+    check_plain,
+    check_reach,
+    check_sampler,
+    conclude,
+    reweighted,
+    weighted_moment,
+)
 from bqfpf.sampling.monte_carlo import MonteCarlo
-from bqfpf.sampling.response import Response
+from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
@@ -26,8 +35,20 @@ class ASI:
         check_sampler(self.sampler)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
+        sample_key, noise_key = jax.random.split(key)
+        response, source, sample = self._sample(runner, sample_key)
+        return conclude(response, sample, partial(reweighted, source, noise_key))
+
+    def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
+        check_plain("ASI", self.sampler)
+        sample_key, noise_key = jax.random.split(key)
+        response, source, sample = self._sample(runner, sample_key)
+        ratios = source[0](response.space.samples(sample.w).x)
+        return weighted_moment(statistic, response.space, sample, noise_key, ratios)
+
+    def _sample(self, runner: Runner, key: Array) -> tuple[Response, Any, Sample]:
         check_reach(runner.system, "ASI", interval_inputs=False)
-        sample_key, probe_key, noise_key = jax.random.split(key, 3)
+        sample_key, probe_key = jax.random.split(key)
         response = Response(runner, Space.whole(runner.system))
         source = ratios_in(response.space, probe_key)
         if source is None:
@@ -36,5 +57,4 @@ class ASI:
                 "spread that their marginal density cannot be integrated. "
                 "Use 'auto' or 'double-loop'."
             )
-        sample = self.sampler.sample(response, sample_key)
-        return conclude(response, sample, lambda *at: reweighted(source, noise_key, *at))
+        return response, source, self.sampler.sample(response, sample_key)

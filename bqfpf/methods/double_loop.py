@@ -9,9 +9,11 @@ from jax import Array
 from bqfpf.analysis.findings import Findings
 from bqfpf.core.errors import check_count
 from bqfpf.estimators.estimate import Assessment
-from bqfpf.methods.pointwise import pointwise_findings
+from bqfpf.estimators.statistic import Statistic
+from bqfpf.estimators.weighted_moment import sample_moment
+from bqfpf.methods.pointwise import pointwise_findings, pointwise_moment
 from bqfpf.methods.shortfalls import too_few_failures
-from bqfpf.methods.single_run import Evidence, check_sampler
+from bqfpf.methods.single_run import Evidence, check_plain, check_sampler
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
@@ -40,6 +42,15 @@ class DoubleLoop:
         findings = pointwise_findings(runner.system, inner, constant, nodes_key)
         return replace(findings, shortfall=too_few_failures(constant, "samples"))
 
+    def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
+        check_plain("DoubleLoop", self.sampler)
+
+        def inner(space: Space, key: Array) -> Assessment:
+            sample = self.sampler.sample(Response(runner, space), key)
+            return sample_moment(statistic, sample.margins, sample.groups, sample.weights)
+
+        return pointwise_moment(runner.system, inner, statistic, key)
+
 
 @dataclass(frozen=True)
 class IASS:
@@ -52,3 +63,6 @@ class IASS:
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
         return DoubleLoop(MonteCarlo(self.samples)).failure_probability(runner, key)
+
+    def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
+        return DoubleLoop(MonteCarlo(self.samples)).moment(runner, statistic, key)

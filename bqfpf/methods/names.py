@@ -7,6 +7,7 @@ from bqfpf.methods.alapi import ALAPI
 from bqfpf.methods.asi import ASI
 from bqfpf.methods.double_loop import IASS, DoubleLoop
 from bqfpf.methods.interval_monte_carlo import IntervalMonteCarlo
+from bqfpf.methods.nipi import NIPI
 from bqfpf.methods.niss import NISS
 from bqfpf.sampling.importance import ImportanceSampling
 from bqfpf.sampling.monte_carlo import MonteCarlo
@@ -27,22 +28,24 @@ METHODS: dict[str, Any] = {
     "asi-mcs": ASI(MonteCarlo(10_000)),
     "asi-is": ASI(ImportanceSampling(4000)),
     "asi-ss": ASI(SubsetSimulation(2000)),
+    "nipi": NIPI(),
     "double-loop": DoubleLoop(),
     "imcs": IntervalMonteCarlo(),
 }
 
 
-def resolve(method: Any) -> Any:
-    """The method object that a name stands for."""
+_EXAMPLES = {"failure_probability": "'auto' or 'alapi'", "moment": "'auto' or 'nipi'"}
+
+
+def resolve(method: Any, verb: str) -> Any:
+    """The method object that a name stands for, if it answers the question."""
     if isinstance(method, str):
         check_choice("method", method.lower(), METHODS)
-        return METHODS[method.lower()]
+        method = METHODS[method.lower()]
     if isinstance(method, type):
         raise InputError(f"Give a method object, not its class: write {method.__name__}().")
     if hasattr(method, "sample"):
         raise InputError(f"{method!r} is a sampler. Give it to a method: ASI(sampler=...).")
-    if not hasattr(method, "failure_probability"):
-        raise InputError(
-            f"{method!r} is not a method. Give a name like 'alapi', or an object like ALAPI()."
-        )
+    if not hasattr(method, verb):
+        raise InputError(f"{method!r} is no method for bq.{verb}. Use {_EXAMPLES[verb]}.")
     return method

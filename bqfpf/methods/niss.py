@@ -15,16 +15,31 @@ from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.core.errors import InputError, check_choice, check_count
 from bqfpf.estimators.bayes import JointRatios, bandwidths_for
 from bqfpf.estimators.components import low_order_terms
-from bqfpf.estimators.reweighting import Reweighting, ordinary_samples, ratios_in, worst_efficiency
+from bqfpf.estimators.reweighting import (
+    Ratios,
+    Reweighting,
+    ordinary_samples,
+    ratios_in,
+    worst_efficiency,
+)
+from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.synthesis import Synthesis
 from bqfpf.inputs.marginal import log_marginal
 from bqfpf.methods.active import sample_actively
-from bqfpf.methods.single_run import Evidence, check_reach, check_sampler, conclude, reweighted
+from bqfpf.methods.single_run import (
+    Evidence,
+    check_plain,
+    check_reach,
+    check_sampler,
+    conclude,
+    reweighted,
+    weighted_moment,
+)
 from bqfpf.sampling.auxiliary import AUXILIARIES
 from bqfpf.sampling.designs import generator
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.response import Response
-from bqfpf.sampling.space import Space
+from bqfpf.sampling.space import Samples, Space
 from bqfpf.simulators.runner import Runner
 from bqfpf.simulators.system import System
 
@@ -66,10 +81,8 @@ class NISS:
             object.__setattr__(self, "at", tuple(dict(self.at).items()))  # immutable
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
-        system, local = runner.system, self.scope == "local"
-        check_reach(system, f"{self.scope.capitalize()} NISS", interval_inputs=not local)
         sample_key, analysis_key = jax.random.split(key)
-        response = Response(runner, self._space(system))
+        response = Response(runner, self._space(runner.system))
         if self.active:
             sample = sample_actively(response, self.sampler, self.max_calls, sample_key)
         else:
@@ -77,8 +90,23 @@ class NISS:
         analyse = _global if response.space.augmented else _local
         return conclude(response, sample, partial(analyse, analysis_key))
 
+    def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
+        check_plain("NISS", self.sampler, self.active)
+        sample_key, probe_key, noise_key = jax.random.split(key, 3)
+        space = self._space(runner.system)
+        sample = self.sampler.sample(Response(runner, space), sample_key)
+        samples = space.samples(sample.w)
+        weigh = partial(weighted_moment, statistic, space, sample, noise_key)
+        if not space.augmented:
+            return _cut_at(space, weigh(Ratios.at(space, samples.x)))
+        ratios, _ = _joint_ratios(space, samples, sample.weights, probe_key)
+        return weigh(ratios, ratios.to_whole_box(), ratios.rival())
+
     def _space(self, system: System) -> Space:
         box = system.box
+        check_reach(
+            system, f"{self.scope.capitalize()} NISS", interval_inputs=self.scope == "global"
+        )
         if self.scope == "local":
             return Space.at(system, box.read(box.named(box.centre) | dict(self.at or ())))
         return Space.widened(system, system.structure.direct, self.widen, self.auxiliary)
@@ -87,32 +115,39 @@ class NISS:
 def _local(key: Array, evidence: Evidence, threshold: float) -> Findings:
     probe_key, noise_key = jax.random.split(key)
     findings = reweighted(ratios_in(evidence.space, probe_key), noise_key, evidence, threshold)
+    return _cut_at(evidence.space, findings)
+
+
+def _cut_at(space: Space, findings: Findings) -> Findings:
     if not findings.box.free.any():
         return findings
-    return replace(findings, decompose=partial(Cut, evidence.space.low), constant_name="at the cut")
+    return replace(findings, decompose=partial(Cut, space.low), constant_name="at the cut")
+
+
+def _joint_ratios(space: Space, samples: Samples, terms: Any, key: Array) -> list[JointRatios]:
+    """For the samples, and for a probe of ordinary ones."""
+    system, ordinary = space.system, ordinary_samples(space, key)
+    direct, blocks = system.structure.direct, system.structure.blocks
+    apart = not any(set(direct) & set(block.parameters) for block in blocks)
+    marginal = None
+    if apart and system.box.free.sum() <= 12:  # with more, no full ratio survives
+        marginal = log_marginal(system.inputs, blocks, ordinary.x[:256])
+    bandwidths = bandwidths_for(space, samples.theta, terms)
+    return [
+        jax.device_put(JointRatios.of(space, rows, bandwidths, marginal))
+        for rows in (samples, ordinary)
+    ]
 
 
 def _global(key: Array, evidence: Evidence, threshold: float) -> Findings:
-    space, (probe_key, noise_key) = evidence.space, jax.random.split(key)
-    box, direct = space.system.box, space.system.structure.direct
+    box, (probe_key, noise_key) = evidence.space.system.box, jax.random.split(key)
     tally, samples, noise = evidence.count(threshold, generator(noise_key))
-    bandwidths = bandwidths_for(space, samples.theta, tally.terms)
-    ordinary, blocks = ordinary_samples(space, probe_key), space.system.structure.blocks
-    apart = not any(set(direct) & set(block.parameters) for block in blocks)
-    marginal = None
-    if apart and box.free.sum() <= 12:  # with more, no full ratio survives
-        marginal = log_marginal(space.system.inputs, blocks, ordinary.x[:256])
-    ratios, probe = (
-        jax.device_put(JointRatios.of(space, rows, bandwidths, marginal))
-        for rows in (samples, ordinary)
-    )
-    constant = tally.alone(np.prod([np.ones(len(noise)), *map(ratios.to_box, direct)], axis=0))
+    ratios, probe = _joint_ratios(evidence.space, samples, tally.terms, probe_key)
+    constant = tally.alone(ratios.to_whole_box())
     terms = low_order_terms(ratios, np.column_stack([tally.doubts, tally.terms, noise]))
     terms.coefficients[0, 0] += tally.offset
 
-    # The next degree of kernel shows how much the smoothing itself is off.
-    rival = replace(ratios, degree=3) if direct else None
-    estimator: Any = Reweighting(tally, ratios, probe, noise, rival)
+    estimator: Any = Reweighting(tally, ratios, probe, noise, ratios.rival())
     remark = ""
     if box.free.sum() > 4 and constant.effective > 100 and worst_efficiency(probe, box) < 0.005:
         estimator = Synthesis.of(box, terms, constant.effective)

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from bqfpf.analysis.findings import Findings, find_bounds
+from bqfpf.analysis.findings import Findings, box_average, find_bounds
 from bqfpf.estimators.estimate import Assessment, Constant
+from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import fit_surface, surface_nodes
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.space import Space
@@ -17,17 +18,19 @@ from bqfpf.simulators.system import System
 Inner = Callable[[Space, Array], Assessment]
 
 
-def constant_findings(box: Box, constant: Assessment) -> Findings:
+def constant_findings(box: Box, constant: Assessment, scale: str = "probability") -> Findings:
     """For a problem with nothing to vary."""
     estimator = Constant(constant)
-    return Findings(box, estimator, constant, find_bounds(estimator, box))
+    return Findings(box, estimator, constant, find_bounds(estimator, box, scale=scale), scale=scale)
 
 
-def pointwise_findings(system: System, inner: Inner, constant: Assessment, key: Array) -> Findings:
+def pointwise_findings(
+    system: System, inner: Inner, constant: Assessment, key: Array, scale: str = "probability"
+) -> Findings:
     """A surface through the inner loop's estimates, and new ones at its extremes."""
     box = system.box
     if not box.free.any():
-        return constant_findings(box, constant)
+        return constant_findings(box, constant, scale)
     keys = (jax.random.fold_in(key, index) for index in count())
 
     def at(theta: Any) -> Assessment:
@@ -36,6 +39,13 @@ def pointwise_findings(system: System, inner: Inner, constant: Assessment, key: 
     nodes = surface_nodes(box, next(keys))
     found = [at(theta) for theta in nodes]
     if all(e.effective < 0.25 and abs(e.value - constant.value) < 0.5 for e in found):
-        return constant_findings(box, constant)
-    surface = fit_surface(box, nodes, found, next(keys))
-    return Findings(box, surface, constant, find_bounds(surface, box, at))
+        return constant_findings(box, constant, scale)
+    surface = fit_surface(box, nodes, found, next(keys), scale)
+    return Findings(box, surface, constant, find_bounds(surface, box, at, scale), scale=scale)
+
+
+def pointwise_moment(system: System, inner: Inner, statistic: Statistic, key: Array) -> Findings:
+    average_key, nodes_key = jax.random.split(key)
+    constant = jax.device_get(inner(Space.whole(system), average_key))
+    findings = pointwise_findings(system, inner, constant, nodes_key, statistic.scale)
+    return box_average(findings) if statistic.central else findings

@@ -9,19 +9,27 @@ import jax
 import numpy as np
 from jax import Array
 
-from bqfpf.analysis.findings import Findings, find_bounds
+from bqfpf.analysis.findings import Findings, box_average, find_bounds
 from bqfpf.core.errors import InputError
+from bqfpf.estimators.estimate import DRAWS
 from bqfpf.estimators.integrands import learned, sign_changes
 from bqfpf.estimators.reweighting import Reweighting
+from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.tally import Tally
+from bqfpf.estimators.weighted_moment import WeightedMoment, sample_moment
 from bqfpf.methods.pointwise import constant_findings
 from bqfpf.methods.shortfalls import too_few_failures
 from bqfpf.sampling.designs import generator
+from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.simulators.system import System
 
 _MOST_KEPT = 2e7  # numbers of a sample that a result keeps for other thresholds
+_COLLAPSE = (
+    "The effective sample size collapses at a bound: the box reaches further than these samples "
+    "do. Use 'auto' or 'double-loop', or more samples."
+)
 
 
 class Counted(NamedTuple):
@@ -103,10 +111,7 @@ def _at_threshold(
     findings = analyse(evidence, threshold)
     shortfall = evidence.sample.shortfall or too_few_failures(findings.constant, "samples")
     if not shortfall and findings.box.free.any() and findings.collapsed:
-        shortfall = (
-            "The effective sample size collapses at a bound: the box reaches further than these "
-            "samples do. Use 'auto' or 'double-loop', or more samples."
-        )
+        shortfall = _COLLAPSE
     return replace(findings, shortfall=shortfall)
 
 
@@ -118,3 +123,36 @@ def reweighted(source: Any, key: Array, evidence: Evidence, threshold: float) ->
     tally, samples, noise = evidence.count(threshold, generator(key))
     estimator = jax.device_put(Reweighting(tally, ratios(samples.x), probe, noise))
     return Findings(box, estimator, tally.alone(), find_bounds(estimator, box))
+
+
+def check_plain(method: str, sampler: Any, active: bool = False) -> None:
+    if active or not isinstance(sampler, MonteCarlo):
+        raise InputError(
+            f"{method} gives moments from a MonteCarlo sampler, without active learning: the rest "
+            "aim at failure. Use 'gemcs', 'lemcs', 'asi-mcs' or 'nipi'."
+        )
+
+
+def weighted_moment(
+    statistic: Statistic,
+    space: Space,
+    sample: Sample,
+    key: Array,
+    ratios: Any,
+    to_box: Any = 1.0,
+    rival: Any = None,
+) -> Findings:
+    box, responses, groups = space.system.box, sample.margins, sample.groups
+    weights = np.ones(len(groups)) * to_box
+    constant = jax.device_get(sample_moment(statistic, responses, groups, weights))
+    if not box.free.any():
+        return constant_findings(box, constant, statistic.scale)
+    multipliers = generator(key).standard_normal((groups.max() + 1, DRAWS))[groups]
+    estimator = jax.device_put(
+        WeightedMoment(statistic, responses, groups, ratios, multipliers, rival)
+    )
+    bounds = find_bounds(estimator, box, scale=statistic.scale)
+    findings = Findings(box, estimator, constant, bounds, scale=statistic.scale)
+    if statistic.central and space.augmented:
+        findings = box_average(findings)
+    return replace(findings, shortfall=_COLLAPSE * findings.collapsed)

@@ -89,7 +89,7 @@ def _components(record: Record, new: NewFigure) -> Figure:
         axis.set_xlabel(_literal(name))
         axis.xaxis.set_major_locator(MaxNLocator(5))
         if axis.get_subplotspec().is_first_col():
-            axis.set_ylabel("change in Pf")
+            axis.set_ylabel(f"change in {record.quantity}")
     return figure
 
 
@@ -103,7 +103,7 @@ def _pairs(record: Record, new: NewFigure) -> Figure:
         reach = max(float(np.abs(value).max()), 1e-30)
         levels = MaxNLocator(14, symmetric=True).tick_values(-reach, reach)
         filled = axis.contourf(across, up, value.reshape(25, 25), levels, cmap="RdBu_r")
-        figure.colorbar(filled, ax=axis, label="change in Pf")
+        figure.colorbar(filled, ax=axis, label=f"change in {record.quantity}")
         axis.set(xlabel=_literal(pair[0]), ylabel=_literal(pair[1]))
         axis.set_title(f"index {record.findings.sobol.second[pair].value:.3f}", fontsize="medium")
         axis.xaxis.set_major_locator(MaxNLocator(4))

@@ -12,6 +12,7 @@ from bqfpf.simulators.runner import Runner, Step
 class Record:
     findings: Findings
     method: str
+    quantity: str
     calls: int
     gradient_calls: int
     invalid_calls: int
@@ -19,9 +20,11 @@ class Record:
     history: tuple[Step, ...]
 
     @classmethod
-    def of(cls, findings: Findings, runner: Runner, method: Any) -> "Record":
+    def of(cls, findings: Findings, runner: Runner, method: Any, quantity: str) -> "Record":
         counts = runner.calls, runner.gradient_calls, runner.invalid_calls
-        return cls(findings, repr(method), *counts, runner.system.on_error, tuple(runner.history))
+        return cls(
+            findings, repr(method), quantity, *counts, runner.system.on_error, tuple(runner.history)
+        )
 
     @property
     def constant(self) -> Estimate:

@@ -12,15 +12,19 @@ from bqfpf.report.record import Record
 
 def as_text(record: Record) -> str:
     findings = record.findings
-    lines = [textwrap.fill(f"Failure probability by {record.method}", 100), _cost(record), ""]
-    rows = [["", "Pf", "c.o.v.", "95% interval", "reliability index", ""]]
+    probability = findings.scale == "probability"
+    title = "Failure probability" if probability else f"{record.quantity.capitalize()} of g"
+    lines = [textwrap.fill(f"{title} by {record.method}", 100), _cost(record), ""]
+    error, index = ("c.o.v.", "reliability index") if probability else ("standard error", "")
+    rows = [["", record.quantity, error, "95% interval", index, ""]]
+    row = _probability_row if probability else _moment_row
     if record.varies:
         lower, upper = findings.bounds
-        rows.append(_row("lower bound", lower, lower.resolved))
-        rows.append(_row(findings.constant_name, record.constant))
-        rows.append(_row("upper bound", upper, upper.resolved))
+        rows.append(row("lower bound", lower))
+        rows.append(row(findings.constant_name, record.constant))
+        rows.append(row("upper bound", upper))
     else:
-        rows.append(_row("estimate", record.constant))
+        rows.append(row("estimate", record.constant))
     lines += _table(rows)
     if record.varies:
         lines += ["", "Parameters, most important first (Sobol' indices ± standard error)"]
@@ -34,19 +38,22 @@ def _cost(record: Record) -> str:
     return f"{record.calls:,} calls of g{gradients}; {state}"
 
 
-def _row(label: str, estimate: Estimate, resolved: bool = True) -> list[str]:
+def _probability_row(label: str, estimate: Estimate) -> list[str]:
     low, high = estimate.interval()
-    index = _index(estimate.value)
-    shown = f"{index} ({_index(high)} to {_index(low)})"
-    flag = "" if resolved else "not resolved"
-    return [
-        label,
-        f"{estimate.value:.3e}",
-        f"{estimate.cov:.1%}" if estimate.cov < 10 else "large",
-        f"{low:.3e} to {high:.3e}",
-        shown,
-        flag,
-    ]
+    cov = f"{estimate.cov:.1%}" if estimate.cov < 10 else "large"
+    index = f"{_index(estimate.value)} ({_index(high)} to {_index(low)})"
+    return [label, f"{estimate.value:.3e}", cov, f"{low:.3e} to {high:.3e}", index, _flag(estimate)]
+
+
+def _moment_row(label: str, estimate: Estimate) -> list[str]:
+    # Enough digits to show the error beside a large offset.
+    digits = 3 + round(-math.log10(min(max(estimate.cov, 1e-9), 0.1)))
+    value, low, high = (f"{x:.{digits}g}" for x in (estimate.value, *estimate.interval()))
+    return [label, value, f"{estimate.std:.2g}", f"{low} to {high}", "", _flag(estimate)]
+
+
+def _flag(estimate: Estimate) -> str:
+    return "" if getattr(estimate, "resolved", True) else "not resolved"
 
 
 def _index(probability: float) -> str:
@@ -85,7 +92,9 @@ def as_dict(record: Record) -> dict[str, Any]:
     findings = record.findings
     box, sobol = findings.box, findings.sobol
     ends = zip(box.names, box.low.tolist(), box.high.tolist(), strict=True)
+    describe = _probability if findings.scale == "probability" else _number
     data = {
+        "quantity": record.quantity,
         "method": record.method,
         "calls": record.calls,
         "gradient_calls": record.gradient_calls,
@@ -93,10 +102,9 @@ def as_dict(record: Record) -> dict[str, Any]:
         "converged": record.converged,
         "message": record.message,
         "parameters": {name: [low, high] for name, low, high in ends},
-        "constant": _probability(record.constant),
+        "constant": describe(record.constant),
         "bounds": {
-            side: _probability(bound)
-            | {"at": bound.at, "resolved": bound.resolved, "note": bound.note}
+            side: describe(bound) | {"at": bound.at, "resolved": bound.resolved, "note": bound.note}
             for side, bound in findings.bounds._asdict().items()
         },
         "sobol": {

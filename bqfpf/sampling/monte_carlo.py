@@ -32,6 +32,6 @@ class MonteCarlo:
         for start in range(0, self.samples, size):
             done = min(start + size, self.samples)
             margins[start:done] = response(w[start:done])
-            share = np.mean(margins[:done] <= 0)
-            response.report(share, np.sqrt(share * (1 - share) / done), None, "standard error")
+            seen = margins[:done] if response.runner.for_moment else margins[:done] <= 0
+            response.report(seen.mean(), seen.std() / np.sqrt(done), None, "standard error")
         return Sample(w, margins, np.full(self.samples, weight), groups, weight)

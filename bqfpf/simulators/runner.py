@@ -26,8 +26,13 @@ class Step(NamedTuple):
 
 
 class Runner:
-    def __init__(self, system: System, progress: Callable[[Step], Any] | None = None) -> None:
-        self.system = system
+    def __init__(
+        self,
+        system: System,
+        progress: Callable[[Step], Any] | None = None,
+        for_moment: bool = False,
+    ) -> None:
+        self.system, self.for_moment = system, for_moment
         self.calls = 0
         self.gradient_calls = 0
         self.invalid_calls = 0
@@ -56,6 +61,12 @@ class Runner:
             responses = in_chunks(model.batch, points, chunk=model.chunk)
         invalid = np.isnan(responses).any(axis=1)
         self.account(len(points), 0, int(invalid.sum()), points[invalid.argmax()])
+        if self.for_moment and responses.shape[1] > 1:
+            raise InputError(
+                f"A moment needs one response, and g gives {responses.shape[1]}. Return one."
+            )
+        if self.for_moment and np.isinf(responses).any():
+            self._tolerate(points[np.isinf(responses).argmax()], "returned infinity")
         stand_in = -np.inf if self.system.on_error == "failed" else np.inf
         return np.where(np.isnan(responses), stand_in, responses)
 
@@ -85,7 +96,8 @@ class Runner:
             raise SimulatorError(f"g {what} on a batch. Return NaN for the bad rows.") from cause
         inputs = self.system.model.arguments.split(point)
         shown = ", ".join(f"{name}={value.tolist()!r}" for name, value in inputs.items())
-        raise SimulatorError(f"g {what} at {shown}. {_REMEDY}", inputs) from cause
+        remedy = "Mend g or the inputs." if self.for_moment else _REMEDY
+        raise SimulatorError(f"g {what} at {shown}. {remedy}", inputs) from cause
 
     def _call_black_box(self, box: BlackBox, points: np.ndarray) -> np.ndarray:
         size = 65536 if box.vectorized else 1

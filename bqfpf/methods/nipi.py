@@ -1,0 +1,136 @@
+"""Non-intrusive imprecise probabilistic integration (Wei et al., 2021)."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from bqfpf.analysis.expansion import Expansion
+from bqfpf.analysis.findings import Findings, find_bounds
+from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
+from bqfpf.estimators.estimate import DRAWS
+from bqfpf.estimators.quadrature import Quadrature
+from bqfpf.estimators.statistic import Statistic
+from bqfpf.gp.hyperposterior import sample_fits
+from bqfpf.inputs.box import Box
+from bqfpf.inputs.validity import widest_valid
+from bqfpf.learning.loop import learn
+from bqfpf.learning.pvc import Integrand
+from bqfpf.methods.shortfalls import out_of_calls
+from bqfpf.sampling.designs import generator, unit_points
+from bqfpf.sampling.response import Response
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Runner
+
+_DELAY = 3
+_FARTHEST = 6.0
+
+
+@dataclass(frozen=True)
+class NIPI:
+    """Bayesian quadrature of a moment, from a Latin hypercube of `initial` points.
+
+    If `adaptive`, it adds points until the constant's posterior coefficient of variation has been
+    below `tol` three times in a row. Distribution parameters are sampled beyond their intervals,
+    by the share `widen` of the width. `hyperparameters="nuts"` carries the uncertainty of the
+    length scales into the error. A point of the variance costs two calls.
+    """
+
+    initial: int = 50
+    adaptive: bool = True
+    tol: float = 0.04
+    max_calls: int = 500
+    _: KW_ONLY
+    widen: float = 0.05
+    hyperparameters: str = "fit"
+
+    def __post_init__(self) -> None:
+        check_count(self, "initial", 3)
+        check_count(self, "max_calls", 3)
+        check_fraction("tol", self.tol)
+        check_fraction("widen", self.widen)
+        check_choice("hyperparameters", self.hyperparameters, ("fit", "nuts"))
+
+    def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
+        box, copies = runner.system.box, 2 if statistic.central else 1
+        if self.adaptive and self.max_calls < copies * self.initial:
+            raise InputError(
+                f"The {self.initial} initial points take {copies * self.initial} calls, more than "
+                "max_calls. Change one of them."
+            )
+        design_key, nuts_key = jax.random.split(key)
+        integrand = self._integrand(runner, statistic, copies, generator(design_key))
+        integrand.add(integrand.design(self.initial))
+        budget, delay = (self.max_calls - copies + 1, _DELAY) if self.adaptive else (0, 1)
+        settled = learn(integrand, partial(integrand.verdict, self.tol), budget, delay)
+
+        if self.hyperparameters == "nuts":
+            fits = sample_fits(integrand.gp, nuts_key)
+        else:
+            fits = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], integrand.gp)
+        landmarks = box.at(unit_points("sobol", integrand.random, 64, box.size))
+        normals = integrand.random.standard_normal((len(landmarks), DRAWS))
+        estimator = Quadrature(box, statistic.scale, fits, integrand.reach, landmarks, normals)
+        last = runner.history[-1]
+        missed = out_of_calls(runner.calls, last.measure_name, last.measure, self.tol)
+        return Findings(
+            box,
+            estimator,
+            jax.device_get(_constant(estimator)),
+            find_bounds(estimator, box, scale=statistic.scale),
+            "" if settled else missed if self.adaptive else missed.replace("max_calls", "initial"),
+            statistic.scale,
+            ClosedForm,
+        )
+
+    def _integrand(
+        self, runner: Runner, statistic: Statistic, copies: int, random: np.random.Generator
+    ) -> Integrand:
+        system = runner.system
+        box, inputs, margin = system.box, system.inputs.dimension, self.widen * system.box.width
+        space = Space(system, True, box.low - margin, box.high + margin, "uniform")
+        # g never sees an interval input outside its interval, nor an invalid distribution.
+        margin[list(system.structure.direct)] = 0
+        ends = np.array(widest_valid(system.inputs, margin))[:, box.free]
+        limits = ndtri(
+            np.clip((ends - space.low[box.free]) / (space.high - space.low)[box.free], 0, 1)
+        )
+        limits = np.hstack([[[-np.inf] * copies * inputs, [np.inf] * copies * inputs], limits])
+        reach = np.full(limits.shape[1], -ndtri(self.widen / (1 + 2 * self.widen)))
+        reach[: copies * inputs] = np.inf
+
+        def function(w: np.ndarray) -> np.ndarray:
+            v = w[:, copies * inputs :] @ np.eye(box.size)[box.free]
+            rows = [np.hstack([u, v]) for u in np.hsplit(w[:, : copies * inputs], copies)]
+            y = Response(runner, space)(np.vstack(rows)).reshape(copies, -1)
+            # Half the squared difference of two independent responses has the variance as its mean.
+            return (y[0] - y[1]) ** 2 / 2 if statistic.central else y[0] ** statistic.order
+
+        return Integrand(runner, function, reach, limits.clip(-_FARTHEST, _FARTHEST), random)
+
+
+class ClosedForm(Expansion):
+    """Components from the posterior itself; indices from its expansion."""
+
+    def __init__(self, estimator: Any, box: Box) -> None:
+        super().__init__(estimator, box)
+        self.estimator = estimator
+
+    def component(self, indices: tuple[int, ...], theta: Any) -> tuple[Array, Array]:
+        thetas = jnp.tile(self.box.centre, (len(theta), 1)).at[:, indices].set(theta)
+        value, std = _components(self.estimator, thetas, np.isin(range(self.box.size), indices))
+        varies = self.box.free[list(indices)].all()
+        return value * varies, std * varies
+
+
+_constant = jax.jit(Quadrature.constant)
+
+
+@jax.jit
+def _components(estimator: Quadrature, thetas: Array, held: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda t: estimator.posterior(estimator.functional(t, held, True)))(thetas)
