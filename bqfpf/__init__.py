@@ -29,6 +29,7 @@ from bqfpf.inputs.families import (
 from bqfpf.inputs.intervals import Interval, PBox, interval
 from bqfpf.methods.alapi import ALAPI
 from bqfpf.methods.asi import ASI
+from bqfpf.methods.auto import Auto
 from bqfpf.methods.double_loop import IASS, DoubleLoop
 from bqfpf.methods.interval_monte_carlo import IntervalMonteCarlo
 from bqfpf.methods.nipi import NIPI
@@ -52,6 +53,7 @@ __all__ = [
     "NIPI",
     "NISS",
     "AccuracyWarning",
+    "Auto",
     "BlackBox",
     "DoubleLoop",
     "Estimate",

@@ -131,3 +131,8 @@ def score(results: list[bq.Result], truths: tuple) -> tuple[list[str], str]:
     errors = np.median([[abs(e.value / truth - 1) for e, truth in run] for run in runs], axis=0)
     held = [holds(*pair) for run in runs for pair in run]
     return [f"{error:.1%}" for error in errors], f"{sum(held)}/{len(held)}"
+
+
+def as_black_box(problem: bq.Problem) -> bq.Problem:
+    """The same problem, with a g that the library may only call."""
+    return bq.Problem(problem._inputs._program, bq.BlackBox(problem._system.model.fn))

@@ -1,7 +1,7 @@
 """Steady seepage under a dam with a cut-off wall (after Wei et al., 2021, section 6.3).
 
 A stand-in: the paper's geometry and table are not available. Each call solves anisotropic Darcy
-flow by finite elements, on 1 m bilinear squares over 100 m by 20 m. Gravel lies below y = 5 and sand
+flow by finite elements, on 1 m bilinear squares over 100 m by 20 m. Gravel lies below y = 5, sand
 above; the wall fills [40, 41] × [12, 20]. The head on the surface is 20 + `head` upstream of x = 40
 and 20 downstream of x = 60. The response is a million times the outflow in m²/s.
 

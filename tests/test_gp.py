@@ -6,7 +6,7 @@ from helpers import central_differences
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern
 
-from bqfpf.gp.fit import fit, log_likelihood
+from bqfpf.gp.fit import fit, log_likelihood, refit
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.posterior import TRENDS, Data, Hyperparameters, condition
 
@@ -86,7 +86,7 @@ def test_new_points_do_not_recompile(caplog):
     with jax.log_compiles():
         for n in range(10, 61):
             data = Data.of(x[:n], np.sin(x[:n]).sum(1), "linear", (np.zeros(7), np.ones(7)))
-            fits = fit(data, KERNELS, fits, afresh=False)
+            fits = [refit(data, gp) for gp in fits] or fit(data)
             predict(fits[0], x)
     compilations = [m for m in caplog.messages if m.startswith("Compiling")]
     assert 1 <= len(compilations) <= 6  # fit and prediction, at two sizes, and small helpers

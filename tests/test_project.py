@@ -12,7 +12,7 @@ PAGES = [
     for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in p.read_text("utf-8")
 ]
-LAYERS = """core inputs simulators gp sampling learning estimators analysis methods report
+LAYERS = """core inputs simulators gp sampling estimators learning analysis methods report
 problem api cli"""
 
 

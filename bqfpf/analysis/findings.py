@@ -37,6 +37,7 @@ class Findings:
     scale: str = "probability"
     decompose: Callable[[Estimator, Box], Decomposition] = Expansion
     constant_name: str = "average"
+    spread: float = 0.0  # of a moment's integrand, to judge errors by where the moment is near zero
     remark: str = ""  # what a reader must know, though nothing went wrong
     # Where the method keeps its responses: the findings for g <= z, and values of z worth seeing.
     at_threshold: Callable[[float], "Findings"] | None = None

@@ -5,6 +5,7 @@ process regresses the reliability index, or a moment, on θ, with each estimate'
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,10 +15,9 @@ from jax import Array
 from jax.scipy.special import ndtr
 from scipy.special import ndtri
 
-from bqfpf.core.batching import pad
+from bqfpf.core.batching import in_chunks, pad
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, Table, root
-from bqfpf.estimators.statistic import in_range
 from bqfpf.gp.fit import fit
 from bqfpf.gp.posterior import GP, Data
 from bqfpf.inputs.box import Box
@@ -28,50 +28,77 @@ from bqfpf.sampling.designs import generator, unit_points
 class Surface:
     scale: str = static()
     gp: GP
-    doubts: Any  # the surrogate's error at each node, as a share of the value
+    doubts: Any  # the surrogate's error at each node; for a positive quantity, as a share of it
     resolution: Any
     landmarks: Any
     normals: Any
+    waves: Any  # frequencies and phases of smooth random fields, one for each draw
 
     @property
     def cost(self) -> int:
-        return 4 * len(self.doubts)
+        return 4 * len(self.doubts) + self.waves[1].size
+
+    def _link(self, latent: Array) -> Array:
+        return {"probability": ndtr, "positive": jnp.exp, "real": jnp.asarray}[self.scale](latent)
 
     def value(self, theta: Array) -> Array:
         return self._link(self.gp.mean(theta[None])[0])
 
-    def _link(self, latent: Array) -> Array:
-        return ndtr(latent) if self.scale == "probability" else in_range(latent, self.scale)
-
     def assess(self, theta: Array) -> Assessment:
         mean, std = (part[0] for part in self.gp.predict(theta[None]))
+        value = self._link(mean)
+        # A probability near one is measured from there, where its digits are.
+        mean = -jnp.abs(mean) if self.scale == "probability" else mean
+        spread = (
+            std if self.scale == "real" else (self._link(mean + std) - self._link(mean - std)) / 2
+        )
         if self.scale != "probability":
-            return Assessment(self._link(mean), std)
-        value, small = ndtr(mean), ndtr(-jnp.abs(mean))
-        spread = (ndtr(-jnp.abs(mean) + std) - ndtr(-jnp.abs(mean) - std)) / 2
-        seen = small / self.resolution
+            return Assessment(value, spread, self._doubt(theta, value))
+        seen = ndtr(mean) / self.resolution
         unseen = UNSEEN * self.resolution * jnp.exp(-seen)
-        return Assessment(value, root(spread**2 + unseen**2), self._doubt(theta) * value, seen)
+        return Assessment(value, root(spread**2 + unseen**2), self._doubt(theta, value), seen)
 
-    def _doubt(self, theta: Array) -> Array:
-        data = self.gp.data
-        distance = (((theta - data.x_shift) / data.x_scale - data.x) ** 2).sum(axis=1)
-        nearness = data.mask / (distance + 0.05) ** 3
-        return nearness @ self.doubts / nearness.sum()
+    def _standard(self, theta: Array) -> Array:
+        return (theta - self.gp.data.x_shift) / self.gp.data.x_scale
+
+    def _doubt(self, theta: Array, value: Array) -> Array:
+        distance = ((self._standard(theta) - self.gp.data.x) ** 2).sum(axis=1)
+        nearness = self.gp.data.mask / (distance + 0.05) ** 3
+        return nearness @ self.doubts / nearness.sum() * (1.0 if self.scale == "real" else value)
+
+    def draws(self, thetas: Array) -> Array:
+        """The function under DRAWS draws of the surface's own posterior."""
+        mean, std = self.gp.predict(thetas)
+        field = self.gp.normal_field(thetas, self.landmarks, self.normals)
+        return self._link(mean[:, None] + std[:, None] * field)
 
     def tabulate(self, thetas: Array) -> Table:
-        mean, std = self.gp.predict(thetas)
-        values = self._link(mean)
-        field = self.gp.normal_field(thetas, self.landmarks, self.normals)
-        surrogate = jax.vmap(self._doubt)(thetas) * values
-        draws = self._link(mean[:, None] + std[:, None] * field) - values[:, None]
-        return Table(values, surrogate, draws + surrogate[:, None] * self.normals[0])
+        values = self._link(self.gp.mean(thetas))
+        surrogate = jax.vmap(self._doubt)(thetas, values)
+        # How the surrogate's error varies with θ is not kept. It is taken to change by about its
+        # own size from one side of the box to the other.
+        frequencies, phases = self.waves
+        angles = jnp.tensordot(self._standard(thetas), frequencies, 1) + phases
+        field = jnp.cos(angles).sum(axis=-1) * np.sqrt(2 / phases.shape[-1])
+        errors = self.draws(thetas) - values[:, None] + surrogate[:, None] * field
+        return Table(values, surrogate, errors)
+
+
+_draws = jax.jit(Surface.draws)
+
+
+def surface_draws(surface: Surface, thetas: np.ndarray) -> np.ndarray:
+    return in_chunks(partial(_draws, surface), thetas, chunk=128)
+
+
+def node_count(box: Box) -> int:
+    return int(np.clip(16 * box.free.sum(), 24, 256))
 
 
 def surface_nodes(box: Box, key: Array) -> np.ndarray:
     """Where to estimate: corners, and a Sobol' set pushed towards the faces."""
     free = box.part(np.flatnonzero(box.free).tolist())
-    count = int(np.clip(16 * free.size, 24, 256))
+    count = node_count(box)
     corners = free.corners(count // 4)
     inner = unit_points("sobol", generator(key), count - len(corners), free.size)
     unit = np.zeros((count, box.size))
@@ -91,6 +118,9 @@ def fit_surface(
         resolution = np.min(np.minimum(values, 1 - values) / np.maximum(seen, 0.25))
         latent, doubts = ndtri(values), doubts / values
         noise = noise * np.sqrt(2 * np.pi) * np.exp(latent**2 / 2)
+    elif scale == "positive":
+        values = np.maximum(latent, noise / 2 + 1e-100)
+        latent, noise, doubts = np.log(values), noise / values, doubts / values
     scaling = box.centre, np.where(box.free, box.width / 4, 1.0)
     # The floor keeps nodes that all but coincide from making the fit singular.
     variances = noise**2 + 1e-10 * np.var(latent) + 1e-200
@@ -99,4 +129,8 @@ def fit_surface(
     landmarks = box.at(unit_points("sobol", random, 128, box.size))
     normals = random.standard_normal((len(landmarks), DRAWS))
     doubts = pad(doubts, len(gp.data.y), 0.0)
-    return jax.device_put(Surface(scale, gp, doubts, np.float64(resolution), landmarks, normals))
+    frequencies = random.standard_normal((box.size, DRAWS, 8)) / 4
+    waves = frequencies, random.uniform(0, 2 * np.pi, (DRAWS, 8))
+    return jax.device_put(
+        Surface(scale, gp, doubts, np.float64(resolution), landmarks, normals, waves)
+    )

@@ -34,27 +34,35 @@ def fit(
     kernels: Sequence[str] = KERNELS,
     previous: Sequence[GP] = (),
     *,
-    afresh: bool = True,
     prior_weight: float = 1.0,
 ) -> list[GP]:
     """The best fit of each kernel, best first.
 
-    Each search goes on from the `previous` fit of its kernel and, if `afresh`, also from two
-    fixed starts, so that an early local optimum does not stay for good.
+    Each search goes on from the `previous` fit of its kernel, and also from two fixed starts, so
+    that an early local optimum does not stay for good.
     """
-    dimension = data.x.shape[1]
-    fits = []
-    for name in kernels:
-        kernel = np.int64(KERNELS.index(name))
-        earlier = [gp.hyperparameters for gp in previous if gp.hyperparameters.kernel == kernel]
-        starts = [(np.append(h.log_lengths, h[2:]), 25, 0.15) for h in earlier]
-        if afresh or not starts:
-            for length in np.sqrt(dimension) * np.array([0.5, 3.0]):
-                starts.append((np.append(np.full(dimension, np.log(length)), [0.0] * 3), 100, 0.4))
-        with one_blas_thread():
-            searches = [jax.device_get(_search(data, kernel, *s, prior_weight)) for s in starts]
-        fits.append(min(searches, key=lambda found: found[1]))
-    return [replace(gp, evidence=-loss) for gp, loss in sorted(fits, key=lambda found: found[1])]
+    dimension, fits = data.x.shape[1], []
+    for kernel in map(KERNELS.index, kernels):
+        found = [refit(data, gp) for gp in previous if gp.hyperparameters.kernel == kernel]
+        for length in np.sqrt(dimension) * np.array([0.5, 3.0]):
+            start = Hyperparameters(kernel, np.full(dimension, np.log(length)), 0.0)
+            found.append(_searched(data, start, 100, 0.4, prior_weight))
+        fits.append(max(found, key=lambda gp: gp.evidence))
+    return sorted(fits, key=lambda gp: -gp.evidence)
+
+
+def refit(data: Data, previous: GP, tune: bool = True) -> GP:
+    """On new data, from the previous hyperparameters or just with them."""
+    return _searched(data, previous.hyperparameters, 25 if tune else 1, 0.15, 1.0)
+
+
+def _searched(data: Data, start: Hyperparameters, steps: int, rate: float, weight: float) -> GP:
+    vector = np.append(start.log_lengths, start[2:])
+    with one_blas_thread():
+        gp, loss = jax.device_get(
+            _search(data, np.int64(start.kernel), vector, steps, rate, weight)
+        )
+    return replace(gp, evidence=np.float64(-loss))
 
 
 @jax.custom_jvp
@@ -91,7 +99,7 @@ def log_prior(hyperparameters: Hyperparameters) -> Array:
     scores = [
         (common - jnp.log(2 * jnp.sqrt(len(log_lengths)))) / 2,
         hyperparameters.log_slope_variance / 5,
-        hyperparameters.bend / 0.3,
+        hyperparameters.bend / 0.5,
     ]
     return -0.5 * (sum(s**2 for s in scores) + jnp.sum(((log_lengths - common) / 1.5) ** 2))
 
@@ -100,15 +108,15 @@ def log_prior(hyperparameters: Hyperparameters) -> Array:
 def _search(
     data: Data, kernel: Array, start: Array, steps: Array, rate: Array, prior_weight: Array
 ) -> tuple[GP, Array]:
-    # The bend's steps are a tenth of the others', as its range is.
+    # The bend's steps are a fifth of the others', as its range is.
     def unpack(vector: Array) -> Hyperparameters:
-        return Hyperparameters(kernel, vector[:-3], vector[-3], vector[-2], vector[-1] / 10)
+        return Hyperparameters(kernel, vector[:-3], vector[-3], vector[-2], vector[-1] / 5)
 
     def loss(vector: Array) -> Array:
         return -log_likelihood(data, unpack(vector)) - prior_weight * log_prior(unpack(vector))
 
     ranges = [_LOG_LENGTHS] * (len(start) - 3) + [_LOG_VARIANCE, _LOG_SLOPE_VARIANCE]
-    low, high = jnp.array([*ranges, [10 * limit for limit in bend_limits(data)]]).T
-    start = jnp.clip(start.at[-1].multiply(10), low, high)
+    low, high = jnp.array([*ranges, [5 * limit for limit in bend_limits(data)]]).T
+    start = jnp.clip(start.at[-1].multiply(5), low, high)
     best, least = descend(loss, start, (low, high), steps, (rate, 0.01))
     return condition(data, unpack(best)), least

@@ -138,6 +138,25 @@ class GP:
         left = prior - explained_a @ explained_b.T + added_a @ added_b.T
         return self.data.y_scale**2 * self.variance * left
 
+    def covariance_with_sum(self, a: Array, b: Array, weights: Array) -> Array:
+        """covariance(a, b) @ weights, without the cubic cost."""
+        a, b = self._standard(a), self._standard(b)
+        _, explained, added = self.project(
+            (weights @ self._prior(b, self.data.x))[None], (weights @ self.data.basis(b))[None]
+        )
+        trend = self.whiten_trend.T @ added[0]
+        through_data = self.whiten.T @ (explained[0] + self.white_basis @ trend) * self.data.mask
+        left = self._prior(a, b) @ weights - self._prior(a, self.data.x) @ through_data
+        return self.data.y_scale**2 * self.variance * (left + self.data.basis(a) @ trend)
+
+    def bend(self, responses: Array) -> Array:
+        return responses * _shrink(self.hyperparameters.bend * responses / self.data.y_scale)
+
+    def unbend(self, latent: Array) -> Array:
+        t = jnp.minimum(self.hyperparameters.bend * latent / self.data.y_scale, 50.0)
+        safe = jnp.where(jnp.abs(t) < 1e-5, 1.0, t)
+        return latent * jnp.where(jnp.abs(t) < 1e-5, 1 + t / 2 + t * t / 6, jnp.expm1(safe) / safe)
+
     def normal_field(self, points: Array, landmarks: Array, normals: Array) -> Array:
         floor = self.data.y_scale**2 * self.variance * NUGGET
         among = self.covariance(landmarks, landmarks)
@@ -193,7 +212,13 @@ def bend_limits(data: Data) -> tuple[Any, Any]:
     if not data.bends:
         return 0.0, 0.0
     y = (data.y + data.y_shift / data.y_scale) * data.mask
-    return -0.9 / jnp.maximum(y.max(), 0.5), 0.9 / jnp.maximum(-y.min(), 0.5)
+    return -0.95 / jnp.maximum(y.max(), 0.5), 0.95 / jnp.maximum(-y.min(), 0.5)
+
+
+def _shrink(t: Array) -> Array:
+    """log(1 + t)/t."""
+    safe = jnp.where(jnp.abs(t) < 1e-5, 1.0, t)
+    return jnp.where(jnp.abs(t) < 1e-5, 1 - t / 2 + t * t / 3, jnp.log1p(safe) / safe)
 
 
 def bent_response(data: Data, bend: Array) -> tuple[Array, Any]:
@@ -203,10 +228,8 @@ def bent_response(data: Data, bend: Array) -> tuple[Array, Any]:
     zero = data.y_shift / data.y_scale
     y = (data.y + zero) * data.mask
     t = bend * y
-    safe = jnp.where(jnp.abs(t) < 1e-5, 1.0, t)
-    shrink = jnp.where(jnp.abs(t) < 1e-5, 1 - t / 2 + t * t / 3, jnp.log1p(safe) / safe)
     log_jacobian = -jnp.log1p(t).sum() * degrees_of_freedom(data) / data.mask.sum()
-    return (y * shrink - zero) * data.mask, log_jacobian
+    return (y * _shrink(t) - zero) * data.mask, log_jacobian
 
 
 def _inverse_factor(matrix: Array) -> Array:

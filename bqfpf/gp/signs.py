@@ -1,5 +1,6 @@
 """How sure a GP of g is about failure."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,16 +12,29 @@ from jax.scipy.special import ndtr
 from bqfpf.core.batching import in_chunks
 from bqfpf.gp.posterior import GP
 
-_predict = jax.jit(GP.predict)
+_predict = jax.jit(lambda gp, points: gp.predict(points))
+_mean = jax.jit(lambda gp, points: gp.mean(points))
 
 
-def predictions(gp: GP, points: Any) -> tuple[np.ndarray, np.ndarray]:
+def predictions(gp: Any, points: Any) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation at any number of points."""
     gp = jax.device_put(gp)
     return in_chunks(lambda rows: _predict(gp, rows), points, chunk=4096)
 
 
-def failure_scores(gp: GP, points: Any) -> np.ndarray:
+def means(gp: Any, points: Any) -> np.ndarray:
+    return in_chunks(partial(_mean, jax.device_put(gp)), points, chunk=4096)
+
+
+@jax.jit
+def surprises(gp: GP, points: Any, responses: Any) -> Array:
+    """By how many of its own standard deviations the GP misses each response."""
+    mean, std = gp.predict(points)
+    # An error of a thousandth of the response's spread is no surprise, however sure the GP was.
+    return (gp.bend(responses) - mean) / jnp.hypot(std, 1e-3 * gp.data.y_scale)
+
+
+def failure_scores(gp: Any, points: Any) -> np.ndarray:
     """-mean/std: g fails at a point with posterior probability Φ(score)."""
     mean, std = predictions(gp, points)
     return -mean / std

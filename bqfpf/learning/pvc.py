@@ -1,4 +1,4 @@
-"""Learning for closed-form quadrature: run where the posterior variance contribution is greatest."""
+"""Learning for closed-form quadrature, by the posterior variance contribution (PVC)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +11,10 @@ from scipy.special import ndtr, ndtri
 
 from bqfpf.core.descent import descend
 from bqfpf.estimators.quadrature import Functional, average_of_all, covariance, moments
-from bqfpf.gp.fit import fit
-from bqfpf.gp.posterior import GP, Data
+from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.posterior import GP
 from bqfpf.learning.loop import Verdict
+from bqfpf.learning.regression import Regression
 from bqfpf.sampling.designs import unit_points
 from bqfpf.simulators.runner import Runner
 
@@ -34,11 +35,14 @@ class Integrand:
         self.runner, self.function, self.reach = runner, function, reach
         self.limits, self.random = limits, random
         self.w, self.values = np.zeros((0, len(reach))), np.zeros(0)
-        self._fits: list[GP] = []
+        scaling = np.zeros(len(reach)), np.ones(len(reach))
+        self._regression = Regression(
+            "constant", KERNELS[:1], scaling, [np.zeros(len(reach), bool)]
+        )
 
     @property
     def gp(self) -> GP:
-        return self._fits[0]
+        return self._regression.gp
 
     def design(self, size: int) -> np.ndarray:
         """A Latin hypercube."""
@@ -48,9 +52,7 @@ class Integrand:
     def add(self, points: np.ndarray) -> None:
         self.w = np.concatenate([self.w, points])
         self.values = np.concatenate([self.values, self.function(points)])
-        scaling = np.zeros(len(self.reach)), np.ones(len(self.reach))
-        data = Data.of(self.w, self.values, "constant", scaling)
-        self._fits = fit(data, ["squared-exponential"], self._fits, afresh=len(self.w) % 25 == 0)
+        self._regression.update(self.w, self.values, None, False)
 
     def verdict(self, tol: float) -> Verdict:
         found = _most_contribution(self.gp, self.reach, self.limits, self.design(_CANDIDATES))

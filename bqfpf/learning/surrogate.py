@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from bqfpf.gp.fit import fit
-from bqfpf.gp.posterior import GP, Data
+from bqfpf.gp.posterior import GP
+from bqfpf.gp.series import Series
+from bqfpf.learning.regression import Regression, smoothable
 from bqfpf.sampling.designs import spread_out
 from bqfpf.simulators.runner import Runner
+
+_MOST_MODES = 12  # with more, their minimum is learned
 
 
 class Pool:
@@ -31,63 +34,70 @@ class Pool:
 class Surrogate:
     """Learns g over its own arguments, on which the distributions' parameters have no bearing."""
 
-    def __init__(self, runner: Runner, typical: Any, trend: str, kernels: Sequence[str]) -> None:
-        """`typical` holds points of the size that g will see, to set the scale of each input."""
-        self.runner, self.trend, self.kernels = runner, trend, kernels
-        low, middle, high = np.quantile(typical[:20_000], [0.16, 0.5, 0.84], axis=0)
-        spread = np.where(high > low, (high - low) / 2, np.std(typical[:20_000], axis=0))
-        self.scaling = middle, np.where(spread > 1e-14 * np.abs(middle), spread, np.inf)
-        positive = (typical[:20_000].min(axis=0) > 0) & np.isfinite(self.scaling[1])
-        # The inputs as they are, and with the positive ones in logs.
-        self._views = [positive & False] + [positive] * int(trend == "fitted" and positive.any())
-        self.points = np.zeros((0, typical.shape[1]))
-        self.margins = np.zeros(0)
-        self._fits: list[list[GP]] = [[] for _ in self._views]
-        self._next_restart = 0.0
+    def __init__(
+        self,
+        runner: Runner,
+        typical: Any,
+        trend: str,
+        kernels: Sequence[str],
+        by_mode: bool = False,
+    ) -> None:
+        """`typical` holds points of the size that g will see, to set the scale of each input.
+
+        With `by_mode` each failure mode has a GP of its own, and so no kink where two meet.
+        """
+        self.runner, self.trend, self.kernels, self.by_mode = runner, trend, kernels, by_mode
+        typical = typical[:20_000]
+        low, middle, high = np.quantile(typical, [0.16, 0.5, 0.84], axis=0)
+        spread = np.where(high > low, (high - low) / 2, np.std(typical, axis=0))
+        varies = spread > 1e-14 * np.abs(middle)
+        self.scaling, self.dimension = (middle, np.where(varies, spread, np.inf)), int(varies.sum())
+        self._positive = (typical.min(axis=0) > 0) & varies
+        self.points, self.responses = np.zeros((0, typical.shape[1])), np.zeros((0, 1))
+        self.offset = 0.0  # taken off the response of a moment, so that its origin does not matter
+        self._regressions: list[Regression] = []
 
     @property
     def gp(self) -> GP:
-        return max((fits[0] for fits in self._fits), key=lambda gp: gp.evidence)
+        return self._regressions[0].gp
+
+    def series(self) -> Series:
+        """Every mode's GP, with its variance raised by as much as it has lately been too low."""
+        return jax.device_put(Series(tuple(mode.calibrated() for mode in self._regressions)))
+
+    def standard(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.scaling[0]) / self.scaling[1]
 
     def start(self, pool: Pool, initial: int, max_calls: int) -> None:
         """Run the first design: `initial` points, or more if the trend would use them all up."""
         if self.trend == "linear":
-            needed = int(np.isfinite(self.scaling[1]).sum()) + 4
-            if needed > min(max_calls, len(pool.points)):
+            if self.dimension + 4 > min(max_calls, len(pool.points)):
                 self.trend = "constant"
             else:
-                initial = max(initial, needed)
-        standard = (pool.points[:200_000] - self.scaling[0]) / self.scaling[1]
-        self.add(pool.take(np.asarray(spread_out(standard, initial))))
+                initial = max(initial, self.dimension + 4)
+        self.add(pool.take(np.asarray(spread_out(self.standard(pool.points[:200_000]), initial))))
 
-    def add(self, points: np.ndarray) -> None:
-        """Run g at these points and fit again."""
+    def add(self, points: np.ndarray) -> bool:
+        """Run g at these points and fit again. True if a response was far from its prediction."""
+        new, first = self.runner.modes(points), not self._regressions
+        if not self.by_mode or new.shape[1] > _MOST_MODES:
+            new = new.min(axis=1, keepdims=True)
+        if first:
+            self.offset = float(np.median(new)) if self.runner.for_moment else 0.0
+            # The inputs as they are, and with the positive ones in logs.
+            views = [self._positive & False]
+            views += [self._positive] * int(self.trend == "fitted" and self._positive.any())
+            self._regressions = [
+                Regression(self.trend, self.kernels, self.scaling, views) for _ in new.T
+            ]
         self.points = np.concatenate([self.points, points])
-        self.margins = np.concatenate([self.margins, self.runner.margins(points)])
-        afresh = len(self.margins) >= self._next_restart
-        if afresh:
-            self._next_restart = 1.25 * len(self.margins)
-        margins, noise = smoothable(self.margins, self.points / self.scaling[1])
-        for view, logged in enumerate(self._views):
-            data = Data.of(self.points, margins, self.trend, self.scaling, noise, logged)
-            self._fits[view] = fit(data, self.kernels, self._fits[view], afresh=afresh)
-
-
-def smoothable(margins: np.ndarray, standard_points: np.ndarray) -> tuple[np.ndarray, Any]:
-    """Responses that a GP can follow, each on the same side of zero as before, and their noise.
-
-    Runs that were counted as failed or safe, and ties at zero, mean that g jumps. A GP would
-    shrink its length scales without end, so the jump becomes a slope across the limit state.
-    """
-    failed, tied = margins <= 0, (margins == 0).sum() > 1
-    if np.isfinite(margins).all() and not tied:
-        return margins, None
-    finite = margins[np.isfinite(margins)]
-    size = np.median(np.abs(finite[finite != 0])) if finite.any() else 1.0
-    sizes = np.where(np.isinf(margins) | (margins == 0), size, np.abs(margins))
-    across = cdist(standard_points, standard_points) + np.where(
-        failed == failed[:, None], np.inf, 0
-    )
-    sloped = np.where(failed, -1, 1) * np.minimum(sizes, 2 * size * across.min(axis=1))
-    # The jump may lie anywhere between two runs, so a made-up value is known only roughly.
-    return sloped, np.where(sloped == margins, 0.0, (0.3 * sloped) ** 2)
+        self.responses = new if first else np.concatenate([self.responses, new])
+        surprised = False
+        for mode, responses in zip(self._regressions, self.responses.T - self.offset, strict=True):
+            noise = None
+            if not self.runner.for_moment:
+                responses, noise = smoothable(responses, self.standard(self.points))
+            shock = self.by_mode and not first and mode.judge(points, responses[-len(points) :]) > 5
+            mode.update(self.points, responses, noise, shock)
+            surprised |= shock
+        return surprised

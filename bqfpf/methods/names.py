@@ -5,6 +5,7 @@ from typing import Any
 from bqfpf.core.errors import InputError, check_choice
 from bqfpf.methods.alapi import ALAPI
 from bqfpf.methods.asi import ASI
+from bqfpf.methods.auto import Auto
 from bqfpf.methods.double_loop import IASS, DoubleLoop
 from bqfpf.methods.interval_monte_carlo import IntervalMonteCarlo
 from bqfpf.methods.nipi import NIPI
@@ -14,7 +15,7 @@ from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.subset import SubsetSimulation
 
 METHODS: dict[str, Any] = {
-    "auto": ALAPI(),
+    "auto": Auto(),
     "alapi": ALAPI(),
     "iass": IASS(),
     "lemcs": NISS("local", MonteCarlo(50_000)),

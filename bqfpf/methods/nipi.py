@@ -1,7 +1,8 @@
 """Non-intrusive imprecise probabilistic integration (Wei et al., 2021)."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -14,15 +15,20 @@ from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.estimators.estimate import DRAWS
+from bqfpf.estimators.integrators import keys_from
 from bqfpf.estimators.quadrature import Quadrature
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.hyperposterior import sample_fits
+from bqfpf.gp.kernels import KERNELS
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.validity import widest_valid
 from bqfpf.learning.loop import learn
-from bqfpf.learning.pvc import Integrand
+from bqfpf.learning.pvc import Integrand, yardstick
+from bqfpf.learning.surrogate import Surrogate
+from bqfpf.learning.targets import for_moments
+from bqfpf.methods.learned_moment import moment_findings, nodes_of, of_surrogate
 from bqfpf.methods.shortfalls import out_of_calls
-from bqfpf.sampling.designs import generator, unit_points
+from bqfpf.sampling.designs import generator, normal_design, unit_points
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
@@ -38,7 +44,11 @@ class NIPI:
     If `adaptive`, it adds points until the constant's posterior coefficient of variation has been
     below `tol` three times in a row. Distribution parameters are sampled beyond their intervals,
     by the share `widen` of the width. `hyperparameters="nuts"` carries the uncertainty of the
-    length scales into the error. A point of the variance costs two calls.
+    length scales into the error.
+
+    With `space="augmented"` the GP is over normal scores of inputs and parameters, as in the
+    paper, and every integral has a closed form. With "inputs" it is over the arguments of g, which
+    takes far fewer calls for the same true error.
     """
 
     initial: int = 50
@@ -46,6 +56,7 @@ class NIPI:
     tol: float = 0.04
     max_calls: int = 500
     _: KW_ONLY
+    space: str = "inputs"
     widen: float = 0.05
     hyperparameters: str = "fit"
 
@@ -54,21 +65,59 @@ class NIPI:
         check_count(self, "max_calls", 3)
         check_fraction("tol", self.tol)
         check_fraction("widen", self.widen)
+        check_choice("space", self.space, ("inputs", "augmented"))
         check_choice("hyperparameters", self.hyperparameters, ("fit", "nuts"))
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
-        box, copies = runner.system.box, 2 if statistic.central else 1
+        # In the augmented space, a point of the variance is a pair of calls.
+        copies = 2 if statistic.central and self.space == "augmented" else 1
         if self.adaptive and self.max_calls < copies * self.initial:
             raise InputError(
                 f"The {self.initial} initial points take {copies * self.initial} calls, more than "
                 "max_calls. Change one of them."
             )
-        design_key, nuts_key = jax.random.split(key)
-        integrand = self._integrand(runner, statistic, copies, generator(design_key))
-        integrand.add(integrand.design(self.initial))
         budget, delay = (self.max_calls - copies + 1, _DELAY) if self.adaptive else (0, 1)
-        settled = learn(integrand, partial(integrand.verdict, self.tol), budget, delay)
+        recipe = self._in_closed_form if self.space == "augmented" else self._over_inputs
+        settled, findings = recipe(
+            runner, statistic, partial(learn, max_calls=budget, delay=delay), key
+        )
+        if settled:
+            return findings
+        shortfall = out_of_calls(runner.calls, "the error", runner.history[-1].measure, self.tol)
+        return replace(
+            findings,
+            shortfall=shortfall.replace("max_calls", "max_calls" if self.adaptive else "initial"),
+        )
 
+    def _over_inputs(self, runner: Runner, statistic: Statistic, learn: Any, key: Array) -> Any:
+        system, keys = runner.system, keys_from(key)
+        by_density = np.setdiff1d(range(system.box.size), system.structure.direct).tolist()
+        space, nodes = (
+            Space.widened(system, by_density, self.widen),
+            nodes_of(Space.whole(system), next(keys)),
+        )
+        surrogate = Surrogate(runner, nodes, "fitted", KERNELS, by_mode=True)
+        design = normal_design("latin", next(keys), self.initial, space.dimension, replicates=1)
+        surrogate.add(space.samples(design.points).points)
+        criterion = partial(
+            for_moments, surrogate, statistic, [nodes], lambda _, *m: yardstick(*m), self.tol
+        )
+        settled, fits = learn(surrogate, criterion), None
+        if self.hyperparameters == "nuts":
+            drawn, inflation = (
+                sample_fits(surrogate.gp, next(keys)),
+                surrogate.series().modes[0].variance / surrogate.gp.variance,
+            )
+            drawn = replace(drawn, variance=drawn.variance * inflation)
+            fits = [jax.tree.map(itemgetter(i), drawn) for i in range(0, len(drawn.variance), 4)]
+        integrator = of_surrogate(surrogate, statistic, next(keys), fits)
+        return settled, moment_findings(integrator, self.tol, next(keys))
+
+    def _in_closed_form(self, runner: Runner, statistic: Statistic, learn: Any, key: Array) -> Any:
+        box, (design_key, nuts_key) = runner.system.box, jax.random.split(key)
+        integrand = self._integrand(runner, statistic, 1 + statistic.central, generator(design_key))
+        integrand.add(integrand.design(self.initial))
+        settled = learn(integrand, partial(integrand.verdict, self.tol))
         if self.hyperparameters == "nuts":
             fits = sample_fits(integrand.gp, nuts_key)
         else:
@@ -76,16 +125,10 @@ class NIPI:
         landmarks = box.at(unit_points("sobol", integrand.random, 64, box.size))
         normals = integrand.random.standard_normal((len(landmarks), DRAWS))
         estimator = Quadrature(box, statistic.scale, fits, integrand.reach, landmarks, normals)
-        last = runner.history[-1]
-        missed = out_of_calls(runner.calls, last.measure_name, last.measure, self.tol)
-        return Findings(
-            box,
-            estimator,
-            jax.device_get(_constant(estimator)),
-            find_bounds(estimator, box, scale=statistic.scale),
-            "" if settled else missed if self.adaptive else missed.replace("max_calls", "initial"),
-            statistic.scale,
-            ClosedForm,
+        constant, scale = jax.device_get(_constant(estimator)), statistic.scale
+        bounds = find_bounds(estimator, box, scale=scale)
+        return settled, Findings(
+            box, estimator, constant, bounds, scale=scale, decompose=ClosedForm
         )
 
     def _integrand(

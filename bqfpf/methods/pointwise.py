@@ -1,7 +1,6 @@
 """The double loop that several methods share: one estimate at each of many θ."""
 
-from collections.abc import Callable
-from itertools import count
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ from jax import Array
 
 from bqfpf.analysis.findings import Findings, box_average, find_bounds
 from bqfpf.estimators.estimate import Assessment, Constant
+from bqfpf.estimators.integrators import keys_from
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import fit_surface, surface_nodes
 from bqfpf.inputs.box import Box
@@ -24,6 +24,12 @@ def constant_findings(box: Box, constant: Assessment, scale: str = "probability"
     return Findings(box, estimator, constant, find_bounds(estimator, box, scale=scale), scale=scale)
 
 
+def is_featureless(found: Sequence[Assessment], constant: Assessment) -> bool:
+    """Whether no node saw anything but what the average did: no failure, or nothing else."""
+    same = all(e.value == constant.value for e in found)
+    return same or all(e.effective < 0.25 and abs(e.value - constant.value) < 0.5 for e in found)
+
+
 def pointwise_findings(
     system: System, inner: Inner, constant: Assessment, key: Array, scale: str = "probability"
 ) -> Findings:
@@ -31,14 +37,14 @@ def pointwise_findings(
     box = system.box
     if not box.free.any():
         return constant_findings(box, constant, scale)
-    keys = (jax.random.fold_in(key, index) for index in count())
+    keys = keys_from(key)
 
     def at(theta: Any) -> Assessment:
         return inner(Space.at(system, theta), next(keys))
 
     nodes = surface_nodes(box, next(keys))
     found = [at(theta) for theta in nodes]
-    if all(e.effective < 0.25 and abs(e.value - constant.value) < 0.5 for e in found):
+    if is_featureless(found, constant):
         return constant_findings(box, constant, scale)
     surface = fit_surface(box, nodes, found, next(keys), scale)
     return Findings(box, surface, constant, find_bounds(surface, box, at, scale), scale=scale)

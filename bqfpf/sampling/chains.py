@@ -30,10 +30,12 @@ def run_chains(
             visited.append(chains)
         w, margins, _ = zip(*visited, strict=True)
         return Chains(np.concatenate(w), np.concatenate(margins), np.float64(chains.step))
+    moves = len(seeds.w) * length
+    gradient_calls = moves if kernel == "hmc" else 0
+    if response.gp is None:
+        response.runner.require(moves + gradient_calls)
     found = _compiled(response.margin, kernel, key, seeds, np.float64(threshold), length)
     chains, invalid, where = jax.device_get(found)
-    moves = len(chains.w)
-    gradient_calls = moves if kernel == "hmc" else 0
     response.account(moves + gradient_calls, gradient_calls, int(invalid), where)
     return chains._replace(step=np.float64(chains.step))
 

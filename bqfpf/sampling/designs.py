@@ -11,7 +11,6 @@ from jax import Array
 from scipy.special import ndtri
 
 DESIGNS = ("random", "latin", "sobol")
-_REPLICATES = 16
 
 
 class Design(NamedTuple):
@@ -38,11 +37,11 @@ def unit_points(kind: str, random: np.random.Generator, size: int, dimension: in
         return qmc.Sobol(dimension, rng=random).random(size) + 2.0**-31
 
 
-def normal_design(kind: str, key: Array, size: int, dimension: int) -> Design:
+def normal_design(kind: str, key: Array, size: int, dimension: int, replicates: int = 16) -> Design:
     random = generator(key)
-    if kind == "random" or size < 2 * _REPLICATES:
+    if kind == "random" or size < 2 * replicates:
         return Design(random.standard_normal((size, dimension)), np.arange(size))
-    groups = np.arange(size) * _REPLICATES // size
+    groups = np.arange(size) * replicates // size
     points = np.concatenate([unit_points(kind, random, n, dimension) for n in np.bincount(groups)])
     return Design(ndtri(points, out=points), groups)
 

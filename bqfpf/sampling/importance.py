@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from jax import Array
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
 from bqfpf.core.errors import check_count
 from bqfpf.sampling.design_points import design_points
 from bqfpf.sampling.designs import generator
+from bqfpf.sampling.mixture import Mixture
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.space import Space
 
@@ -29,18 +30,9 @@ class ImportanceSampling:
         space, random = response.space, generator(key)
         central = Space.at(space.system, (space.low + space.high) / 2)
         found = design_points(Response(response.runner, central, response.gp), random)
-        shares = ndtr(-np.linalg.norm(found, axis=1)) + 1e-300
-        shares = np.maximum(shares / shares.sum(), 0.1)
-        # A tenth of the samples is not shifted, which bounds every weight by ten.
-        shares = np.append(0.9 * shares / shares.sum(), 0.1 if len(found) else 1.0)
-        centres = np.zeros((len(shares), space.dimension))
-        centres[:-1, : central.dimension] = found
-
-        w = random.standard_normal((self.samples, space.dimension))
-        w += centres[random.choice(len(shares), self.samples, p=shares)]
-        log_ratio = logsumexp(w @ centres.T - (centres**2).sum(axis=1) / 2, b=shares, axis=1)
-        weights, margins = np.exp(-log_ratio) / self.samples, response(w)
-        terms = self.samples * weights * (margins <= 0)
+        centres = np.pad(found, ((0, 0), (0, space.dimension - central.dimension)))
+        mixture = Mixture(centres, ndtr(-np.linalg.norm(found, axis=1)))
+        sample = mixture.sample(response, random, self.samples)
+        terms = self.samples * sample.weights * (sample.margins <= 0)
         response.report(terms.mean(), terms.std() / np.sqrt(self.samples), None, "standard error")
-        resolution = weights[margins <= 0].mean() if terms.any() else weights.max()
-        return Sample(w, margins, weights, np.arange(self.samples), resolution)
+        return sample

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.pytree import frozen
-from bqfpf.gp.signs import predictions
+from bqfpf.gp.signs import means
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
@@ -48,8 +48,8 @@ class Margin:
 class Response:
     """Counts its calls with the runner, unless a GP answers in place of g."""
 
-    def __init__(self, runner: Runner, space: Space, gp: Any = None) -> None:
-        self.runner, self.space, self.gp = runner, space, gp
+    def __init__(self, runner: Runner, space: Space, gp: Any = None, quiet: bool = False) -> None:
+        self.runner, self.space, self.gp, self.quiet = runner, space, gp, quiet
 
     @property
     def margin(self) -> Margin | None:
@@ -71,7 +71,7 @@ class Response:
         for start in range(0, len(w), 2**18):
             points = self.space.samples(w[start : start + 2**18]).points
             exact = self.gp is None
-            parts.append(self.runner.margins(points) if exact else predictions(self.gp, points)[0])
+            parts.append(self.runner.margins(points) if exact else means(self.gp, points))
         return np.concatenate(parts)
 
     def gradient(self, w: np.ndarray, margin: float) -> np.ndarray:
@@ -90,7 +90,7 @@ class Response:
             self.runner.account(calls, gradient_calls, invalid, point)
 
     def report(self, estimate: float, measure: float, target: float | None, name: str) -> None:
-        if self.gp is None:
+        if self.gp is None and not self.quiet:
             self.runner.report(estimate, measure, target, name)
 
 

@@ -1,6 +1,7 @@
 """The one place where an analysis calls g, counts the calls and reports its progress."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +14,10 @@ from bqfpf.simulators.model import check_number_type, response_parts
 from bqfpf.simulators.system import System
 
 _REMEDY = 'Mend g or the inputs, or count such runs with Problem(on_error="failed") or "safe".'
+
+
+class OutOfCalls(Exception):
+    """The next batch would pass the budget. A method that sets one ends with what it has."""
 
 
 class Step(NamedTuple):
@@ -34,6 +39,8 @@ class Runner:
     ) -> None:
         self.system, self.for_moment = system, for_moment
         self.calls = 0
+        self.limit: int | None = None
+        self._lenient = False
         self.gradient_calls = 0
         self.invalid_calls = 0
         self.history: list[Step] = []
@@ -46,6 +53,30 @@ class Runner:
         if self._progress:
             self._progress(self.history[-1])
 
+    def require(self, calls: int) -> None:
+        if self.limit is not None and self.calls + calls > self.limit:
+            raise OutOfCalls
+
+    @contextmanager
+    def allowed(self, share: float) -> Iterator[None]:
+        """Hold a stage to this share of the calls that are left."""
+        whole = self.limit
+        if whole is not None:
+            self.limit = self.calls + int(share * (whole - self.calls))
+        try:
+            yield
+        finally:
+            self.limit = whole
+
+    @contextmanager
+    def lenient(self) -> Iterator[None]:
+        """For a search that no estimate rests on: a run with no answer does not stop it."""
+        self._lenient = self.system.on_error == "stop"
+        try:
+            yield
+        finally:
+            self._lenient = False
+
     def margins(self, points: Any) -> np.ndarray:
         """g of the series system at each row of points."""
         return self.modes(points).min(axis=1)
@@ -53,6 +84,7 @@ class Runner:
     def modes(self, points: Any) -> np.ndarray:
         """g of each failure mode. A run counted as failed gives -inf, and as safe +inf."""
         points, model = np.asarray(points), self.system.model
+        self.require(len(points))
         if model.black_box is not None:
             responses = self._call_black_box(model.black_box, points)
         elif len(points) <= 16:
@@ -74,7 +106,7 @@ class Runner:
         """Book calls, of which `invalid` gave no answer, one of them at `point`."""
         self.calls += calls
         self.gradient_calls += gradient_calls
-        self.invalid_calls += invalid
+        self.invalid_calls += 0 if self._lenient else invalid
         if invalid:
             self._tolerate(point, "returned NaN")
 
@@ -90,7 +122,7 @@ class Runner:
 
     def _tolerate(self, point: np.ndarray | None, what: str, cause: Any = None) -> None:
         """Stop on an invalid run, unless the user chose to count it."""
-        if self.system.on_error != "stop" and point is not None:
+        if (self._lenient or self.system.on_error != "stop") and point is not None:
             return
         if point is None:
             raise SimulatorError(f"g {what} on a batch. Return NaN for the bad rows.") from cause

@@ -1,0 +1,182 @@
+"""A probability or a moment at one θ, or over the box, to a precision that is asked for."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import ndtr
+
+from bqfpf.estimators.estimate import Assessment
+from bqfpf.estimators.moment_error import bent_back, surrogate_variance
+from bqfpf.estimators.statistic import Statistic
+from bqfpf.estimators.tally import Tally
+from bqfpf.estimators.weighted_moment import sample_moment
+from bqfpf.gp.posterior import GP
+from bqfpf.gp.series import Series
+from bqfpf.gp.signs import failure_scores
+from bqfpf.sampling.designs import generator, normal_design
+from bqfpf.sampling.mixture import failure_share
+from bqfpf.sampling.regions import PILOT, Regions, find_regions, kernel_for
+from bqfpf.sampling.response import Response, Sample
+from bqfpf.sampling.space import Space
+from bqfpf.sampling.subset import SubsetSimulation
+from bqfpf.simulators.runner import OutOfCalls, Runner
+
+
+def keys_from(key: Array) -> Iterator[Array]:
+    return (jax.random.fold_in(key, index) for index in count())
+
+
+def pooled(runs: Sequence[Assessment]) -> Assessment:
+    """The mean of independent estimates of one size."""
+    value, sampling, surrogate, effective, freedom = np.array(runs, float).T
+    error = np.sqrt(np.sum(sampling**2)) / len(runs)
+    return Assessment(value.mean(), error, surrogate.mean(), effective.sum(), freedom.sum())
+
+
+def repeat(run: Callable[[], Assessment], enough: Callable[[Assessment, int], bool]) -> Assessment:
+    """Pool runs until they are enough, or the calls run out after at least one."""
+    runs = [run()]
+    try:
+        while not enough(pooled(runs), len(runs)):
+            runs.append(run())
+    except OutOfCalls:
+        pass
+    return pooled(runs)
+
+
+def shift_doubts(scores: np.ndarray) -> np.ndarray:
+    """What each sample adds if the limit state moves by one standard deviation everywhere."""
+    return np.exp(-0.5 * np.minimum(scores**2, 1400.0)) / np.sqrt(2 * np.pi)
+
+
+class Probabilities:
+    """Of g itself, or of its surrogate. `lavish` is False where calls are limited."""
+
+    scale = "probability"
+
+    def __init__(self, runner: Runner, key: Array, gp: Series | None, lavish: bool) -> None:
+        self.runner, self.gp, self.lavish, self.learned = runner, gp, lavish, gp is not None
+        self.keys = keys_from(key)
+        self.random = generator(next(self.keys))
+        self.whole = find_regions(self._response(Space.whole(runner.system)), next(self.keys))
+
+    def _response(self, space: Space) -> Response:
+        return Response(self.runner, space, self.gp, quiet=True)
+
+    def regions(self, space: Space) -> Regions:
+        if space.augmented or not self.runner.system.box.free.any():
+            return self.whole
+        known = self.whole.mixture.within(space.dimension)
+        return find_regions(self._response(space), next(self.keys), known)
+
+    def _assess(self, space: Space, sample: Sample) -> Assessment:
+        failed, doubts = sample.margins <= 0, np.zeros(1)
+        if self.gp is not None:
+            scores = failure_scores(self.gp, space.samples(sample.w).points)
+            failed, doubts = ndtr(scores), shift_doubts(scores)
+        weights, resolution = sample.weights, sample.resolution
+        return Tally.of_failures(failed, sample.groups, weights, doubts, resolution)[0].alone()
+
+    def _run(self, space: Space, regions: Regions, large: bool) -> Assessment:
+        response = self._response(space)
+        if regions.by_subset:
+            sampler = SubsetSimulation(PILOT * (10 if large else 1), kernel=kernel_for(response))
+            return self._assess(space, sampler.sample(response, next(self.keys)))
+        size = 16384 if large else 2048
+        return self._assess(space, regions.mixture.sample(response, self.random, size))
+
+    def rough(self, space: Space, rtol: float) -> Assessment:
+        """For one node of many, whose errors a surface will average."""
+        regions = self.whole
+        if not regions.by_subset:
+            mixture = regions.mixture.within(space.dimension)
+            for _ in range(6):
+                trial = mixture.sample(self._response(space), self.random, 1024)
+                mixture = mixture.adapted(trial)
+                if failure_share(trial)[1] > 40:
+                    break
+            regions = regions._replace(mixture=mixture)
+            if failure_share(trial)[1] < 5 and self.lavish:
+                regions = self.regions(space)
+        if regions is not self.whole and not len(regions.mixture.centres):
+            return self._assess(space, regions.pilot)
+
+        def enough(found: Assessment, runs: int) -> bool:
+            spare = self.lavish and self.gp is None and runs < (2 if regions.by_subset else 4)
+            return not (spare and found.sampling > rtol / 2 * found.value > 0)
+
+        return repeat(lambda: self._run(space, regions, False), enough)
+
+    def accurate(self, space: Space, rtol: float) -> Assessment:
+        """With a 95% interval within rtol, and half of that where it comes cheap."""
+        regions = self.regions(space)
+        if not len(regions.mixture.centres):
+            return self._assess(space, regions.pilot)
+
+        def enough(found: Assessment, runs: int) -> bool:
+            if self.gp is not None:  # the surrogate's error needs most of the allowance
+                aim = (
+                    rtol / 8
+                    if runs < 4
+                    else max(rtol / 4, found.surrogate / (found.value + 1e-300) / 2)
+                )
+            else:
+                aim = rtol / 4 if runs < 8 and self.lavish else rtol / 2.2
+            unseen = found.effective < 1 and runs >= 2
+            return found.sampling <= aim * found.value or unseen or runs >= 400
+
+        return repeat(lambda: self._run(space, regions, self.lavish), enough)
+
+
+class Moments:
+    """Of g itself, or of GPs of g - offset: one, or several for draws of the hyperparameters."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        key: Array,
+        statistic: Statistic,
+        fits: Sequence[GP] = (),
+        offset: float = 0.0,
+    ) -> None:
+        self.runner, self.statistic, self.fits, self.offset = runner, statistic, fits, offset
+        self.scale, self.keys, self.learned = statistic.scale, keys_from(key), bool(fits)
+        self.spread = 0.0  # the least that the integrand of an odd moment has shown
+
+    def _run(self, space: Space, size: int) -> Assessment:
+        w, groups = normal_design("sobol", next(self.keys), size, space.dimension)
+        if self.fits:
+            responses = self.offset + bent_back(self.fits[0], space.samples(w).points)
+        else:
+            responses = Response(self.runner, space)(w)
+        if self.statistic.order % 2:
+            self.spread = min(self.spread or np.inf, np.std(responses**self.statistic.order))
+        return jax.device_get(sample_moment(self.statistic, responses, groups, np.ones(size)))
+
+    def _with_surrogate_error(self, space: Space, found: Assessment, size: int) -> Assessment:
+        if not self.fits:
+            return found
+        w = normal_design("sobol", next(self.keys), size, space.dimension, replicates=1).points
+        points = space.samples(w).points
+        parts = [surrogate_variance(gp, self.statistic, self.offset, points) for gp in self.fits]
+        values, variances = np.array(parts).T
+        value = found.value + values.mean() - values[0]
+        return found._replace(value=value, surrogate=np.sqrt(variances.mean() + values.var()))
+
+    def rough(self, space: Space, rtol: float) -> Assessment:
+        size = 8192 if self.runner.limit is None or self.fits else 1024
+        return self._with_surrogate_error(space, self._run(space, size), 1024)
+
+    def accurate(self, space: Space, rtol: float) -> Assessment:
+        size = 65536 if self.runner.limit is None or self.fits else 8192
+
+        def enough(found: Assessment, runs: int) -> bool:
+            size = max(abs(found.value), self.spread / 10)
+            return found.sampling <= rtol / (20 if runs < 4 else 5) * size or runs >= 32
+
+        return self._with_surrogate_error(
+            space, repeat(lambda: self._run(space, size), enough), 2048
+        )

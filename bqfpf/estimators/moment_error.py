@@ -1,0 +1,47 @@
+"""Bayesian quadrature of a moment, for a GP over the arguments of g.
+
+The kernel's integrals are sums over quasi-random points. The moment is linearised in the GP, which
+is exact for the mean of a response that is not bent.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bqfpf.core.batching import in_chunks
+from bqfpf.estimators.statistic import Statistic
+from bqfpf.gp.posterior import GP
+
+
+@jax.jit
+def _bent_back(gp: GP, points: Array) -> Array:
+    return gp.unbend(gp.mean(points))
+
+
+def bent_back(gp: GP, points: Any) -> np.ndarray:
+    """The predicted response, in its own units."""
+    return in_chunks(partial(_bent_back, jax.device_put(gp)), points, chunk=4096)
+
+
+def linearised(gp: GP, statistic: Statistic, offset: Any, points: Array) -> tuple[Array, Array]:
+    """The moment over these points, and its derivative by the GP's value at each."""
+
+    def moment(latent: Array) -> Array:
+        return statistic.of(offset + gp.unbend(latent), 1 / len(points))[0]
+
+    return jax.value_and_grad(moment)(gp.mean(points))
+
+
+def variance_of_sum(gp: GP, points: Array, slopes: Array) -> Array:
+    return jnp.maximum(slopes @ gp.covariance_with_sum(points, points, slopes), 0.0)
+
+
+@jax.jit(static_argnums=1)
+def surrogate_variance(gp: GP, statistic: Statistic, offset: Any, points: Array) -> Any:
+    """The moment over these points, and its posterior variance."""
+    value, slopes = linearised(gp, statistic, offset, points)
+    return value, variance_of_sum(gp, points, slopes)

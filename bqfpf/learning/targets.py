@@ -1,0 +1,133 @@
+"""Learning for several quantities at once: the average, and the function at its likely extremes.
+
+Each new run goes where it does most for the errors that are furthest from their tolerance.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr, ndtri
+
+from bqfpf.estimators.integrators import shift_doubts
+from bqfpf.estimators.moment_error import linearised, variance_of_sum
+from bqfpf.estimators.statistic import Statistic
+from bqfpf.gp.posterior import GP
+from bqfpf.gp.series import Series
+from bqfpf.gp.signs import failure_scores
+from bqfpf.learning.loop import Verdict
+from bqfpf.learning.surrogate import Surrogate
+from bqfpf.sampling.mixture import Mixture
+from bqfpf.sampling.response import Response
+from bqfpf.sampling.space import Space
+
+NEGLIGIBLE = 1e-12  # no run is spent on the digits of a smaller probability
+_CANDIDATES = 256
+
+
+@dataclass
+class Target:
+    """A probability to be learned."""
+
+    space: Space
+    mixture: Mixture
+    allowance: float = 0.0  # extra relative error, for a rival that is not the extreme so far
+    value: float = 0.0
+
+
+def for_probabilities(
+    surrogate: Surrogate, targets: Sequence[Target], rtol: float, random: np.random.Generator
+) -> Verdict:
+    """The measure is the widest 95% error, relative to its probability."""
+    series, points, doubts, errors = surrogate.series(), [], [], []
+    for target in targets:
+        sample = target.mixture.sample(
+            Response(surrogate.runner, target.space, series), random, 4096
+        )
+        if (sample.margins <= 0).any():
+            target.mixture = target.mixture.adapted(sample)
+        points.append(target.space.samples(sample.w).points)
+        scores = failure_scores(series, points[-1])
+        target.value = sample.weights @ ndtr(scores)
+        doubt = sample.weights * shift_doubts(scores) / max(target.value, NEGLIGIBLE / rtol)
+        errors.append(max(1.96 * doubt.sum() - target.allowance, 0.0))
+        doubts.append(doubt / (doubt.sum() + 1e-300) * errors[-1] ** 2)
+    chances = np.concatenate(doubts) + 1e-300
+    chosen = np.vstack(points)[random.choice(len(chances), _CANDIDATES, p=chances / chances.sum())]
+    best = chosen[None, int(_most_informative(series, chosen))]
+    return Verdict(targets[0].value, max(errors), rtol, "error", max(errors) < rtol, best)
+
+
+@jax.jit
+def _most_informative(series: Series, points: Array) -> Array:
+    """Of points drawn in proportion to their doubt, the one whose run removes most of it."""
+    mean, std = series.each(points)
+    critical, gains = (mean / std).argmin(axis=0), jnp.zeros(len(points))
+    for mode, gp in enumerate(series.modes):
+        spread = std[mode] * gp.data.y_scale
+        squared = (gp.covariance(points, points) / spread / spread[:, None]) ** 2
+        gains += (1 - jnp.sqrt(1 - jnp.minimum(squared, 1.0))) @ (critical == mode)
+    return gains.argmax()
+
+
+def least_known(
+    surrogate: Surrogate, targets: Sequence[Target], random: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """The point furthest from every run where an unsuspected failure region would matter.
+
+    Also gives that distance, as a share of the point's own from the centre.
+    """
+    shells = []
+    for target in targets:
+        inputs, dimension = surrogate.runner.system.inputs.dimension, target.space.dimension
+        rays = np.vstack([np.eye(inputs), -np.eye(inputs), random.standard_normal((128, inputs))])
+        radius = np.clip(1 - ndtri(np.clip(target.value, 0, 0.5)), 3.0, 7.0)
+        u = radius * rays / np.linalg.norm(rays, axis=1, keepdims=True)
+        v = random.standard_normal((len(u), dimension - inputs))
+        shells.append(target.space.samples(np.hstack([u, v])).points)
+    points = np.vstack(shells)
+    shell, runs = surrogate.standard(points), surrogate.standard(surrogate.points)
+    gaps = cdist(shell, runs).min(axis=1) / np.maximum(np.linalg.norm(shell, axis=1), 3.0)
+    gaps *= failure_scores(surrogate.series(), points) < 0
+    return points[None, gaps.argmax()], gaps.max()
+
+
+def for_moments(
+    surrogate: Surrogate,
+    statistic: Statistic,
+    targets: Sequence[np.ndarray],
+    yardstick: Callable[[int, float, float], float],
+    tol: float,
+) -> Verdict:
+    """Each target is a set of points to average over.
+
+    `yardstick` takes a target's index, its value and the spread of its integrand, and gives what
+    its posterior standard deviation is measured against.
+    """
+    gp, candidates = surrogate.series().modes[0], np.vstack([t[:512] for t in targets])
+    found = [_reductions(gp, statistic, surrogate.offset, t, candidates) for t in targets]
+    values, spreads, variances, reductions = map(np.array, zip(*found, strict=True))
+    scales = np.array(
+        [yardstick(i, *pair) for i, pair in enumerate(zip(values, spreads, strict=True))]
+    )
+    errors = np.sqrt(variances) / scales
+    gains = (reductions / scales[:, None] ** 2 * errors[:, None]).sum(axis=0)
+    gains[cdist(candidates, surrogate.points, "hamming").min(axis=1) == 0] = -1.0
+    best = candidates[None, gains.argmax()][: int(gains.max() >= 0)]
+    return Verdict(values[0], errors.max(), tol, "error", errors.max() < tol, best)
+
+
+@jax.jit(static_argnums=1)
+def _reductions(gp: GP, statistic: Statistic, offset: Any, points: Array, candidates: Array) -> Any:
+    """The moment, its integrand's spread, its variance, and what each run would take off that."""
+    value, slopes = linearised(gp, statistic, offset, points)
+    spread = statistic.integrand(offset + gp.unbend(gp.mean(points)), 1 / len(points)).std()
+    reductions = (
+        gp.covariance_with_sum(candidates, points, slopes) / gp.predict(candidates)[1]
+    ) ** 2
+    return value, spread, variance_of_sum(gp, points, slopes), reductions

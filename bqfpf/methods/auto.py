@@ -1,0 +1,91 @@
+"""The default method: the average and both bounds to a tolerance, within a budget."""
+
+from dataclasses import dataclass, replace
+
+import jax
+from jax import Array
+
+from bqfpf.analysis.findings import Findings
+from bqfpf.core.errors import check_count, check_fraction
+from bqfpf.estimators.integrators import Moments, Probabilities
+from bqfpf.estimators.statistic import Statistic
+from bqfpf.estimators.surface import node_count
+from bqfpf.methods.learned_moment import learn_moment, moment_findings, widest_moment_error
+from bqfpf.methods.learned_probability import learn_probability, widest_error
+from bqfpf.methods.shortfalls import too_few_failures
+from bqfpf.methods.survey import Survey
+from bqfpf.simulators.runner import Runner
+
+_DEFAULT_CALLS = 500
+_MOST_LEARNED = 1000  # a GP's cost grows as the cube of its runs
+_SAMPLED = "Route: g itself was sampled."
+
+
+@dataclass(frozen=True)
+class Auto:
+    """Stops when the 95% intervals of the average and both bounds are within `rtol` of them.
+
+    It samples g itself if JAX can trace it and `max_calls` is None, or if `max_calls` is large.
+    Otherwise it learns a surrogate, within `max_calls` (by default 500).
+    """
+
+    rtol: float = 0.05
+    max_calls: int | None = None
+
+    def __post_init__(self) -> None:
+        check_fraction("rtol", self.rtol)
+        if self.max_calls is not None:
+            check_count(self, "max_calls", 4)
+
+    def failure_probability(self, runner: Runner, key: Array) -> Findings:
+        if self._samples(runner):
+            sample_key, survey_key = jax.random.split(key)
+            integrator = Probabilities(runner, sample_key, None, self.max_calls is None)
+            findings = replace(
+                Survey(integrator, self.rtol, survey_key).findings(), remark=_SAMPLED
+            )
+        else:
+            findings = learn_probability(runner, self.rtol, self._learning_calls, key)
+        if findings.constant.effective < 0.5:
+            shortfall = too_few_failures(findings.constant, None)
+            if shortfall:
+                return replace(findings, shortfall=shortfall)
+        return self._judged(runner, findings, widest_error(findings))
+
+    def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
+        if self._samples(runner):
+            sample_key, survey_key = jax.random.split(key)
+            integrator = Moments(runner, sample_key, statistic)
+            findings = moment_findings(integrator, self.rtol, survey_key)
+            findings = replace(findings, remark=_SAMPLED, spread=integrator.spread)
+        else:
+            findings = learn_moment(runner, statistic, self.rtol, self._learning_calls, key)
+        return self._judged(runner, findings, widest_moment_error(findings))
+
+    @property
+    def _learning_calls(self) -> int:
+        return min(self.max_calls or _DEFAULT_CALLS, _MOST_LEARNED)
+
+    def _samples(self, runner: Runner) -> bool:
+        """Choose the route, and hold the runner to the budget."""
+        if self.max_calls is None:
+            return runner.system.model.black_box is None
+        box = runner.system.box
+        if self.max_calls < 100_000 + (4000 * node_count(box) if box.free.any() else 0):
+            return False
+        runner.limit = self.max_calls
+        return True
+
+    def _judged(self, runner: Runner, findings: Findings, error: float) -> Findings:
+        if error <= self.rtol:
+            return findings
+        reached = f"{error:.0%}" if error < 1 else "no better than their own size"
+        spent = runner.limit is not None or runner.calls in range(
+            self._learning_calls, _MOST_LEARNED
+        )
+        remedy = "Raise max_calls" if spent else "Loosen rtol, or cross-check with 'double-loop'"
+        return replace(
+            findings,
+            shortfall=f"After {runner.calls:,} calls the average and the bounds are known to "
+            f"{reached}, not to the {self.rtol:.0%} asked for. {remedy}.",
+        )

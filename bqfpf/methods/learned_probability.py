@@ -1,0 +1,99 @@
+"""Auto's surrogate route for a probability."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from jax import Array
+
+from bqfpf.analysis.findings import Findings
+from bqfpf.estimators.integrators import Probabilities, keys_from
+from bqfpf.gp.kernels import KERNELS
+from bqfpf.learning.loop import learn
+from bqfpf.learning.surrogate import Pool, Surrogate
+from bqfpf.learning.targets import NEGLIGIBLE, Target, for_probabilities, least_known
+from bqfpf.methods.survey import Survey
+from bqfpf.sampling.designs import generator
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Runner
+
+
+def first_runs(
+    runner: Runner, max_calls: int, random: np.random.Generator, stretch: float
+) -> Surrogate:
+    """The centre and the rim of a sample whose normal scores are stretched by this factor."""
+    space = Space.whole(runner.system)
+    w = random.standard_normal((10_000, space.dimension))
+    surrogate = Surrogate(runner, space.samples(w).points, "fitted", KERNELS, by_mode=True)
+    size = min(2 * surrogate.dimension + 5, surrogate.dimension + 6, max(2 * max_calls // 3, 3))
+    surrogate.start(Pool(space.samples((stretch * w).clip(-4.5, 4.5)).points), size, max_calls)
+    return surrogate
+
+
+def widest_error(findings: Findings) -> float:
+    """The greatest half-width of a 95% interval, relative to its probability."""
+    estimates = findings.constant.estimate("probability"), *findings.bounds
+    return max(
+        (high - low) / 2 / max(estimate.value, 1e-300)
+        for estimate in estimates
+        for low, high in [estimate.interval() if estimate.interval()[1] > NEGLIGIBLE else (0, 0)]
+    )
+
+
+def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -> Findings:
+    system, keys = runner.system, keys_from(key)
+    random = generator(next(keys))
+    surrogate = first_runs(runner, max_calls, random, 1.2)
+
+    def survey() -> Survey:
+        return Survey(Probabilities(runner, next(keys), surrogate.series(), True), rtol, next(keys))
+
+    def targets_of(survey: Survey, sketched: bool = True) -> list[Target]:
+        def target(space: Space, allowance: float = 0.0) -> Target:
+            return Target(space, survey.integrator.regions(space).mixture, allowance)
+
+        targets = [target(Space.whole(system))]
+        if sketched and system.box.free.any():
+            surface = survey.sketch()
+            for theta, rival, lead in survey.extremes(surface):
+                targets.append(target(Space.at(system, theta)))
+                if np.abs(system.box.unit(rival) - system.box.unit(theta)).max() > 0.2:
+                    allowance = lead / max(float(surface.value(rival)), 1e-300)
+                    targets.append(target(Space.at(system, rival), allowance))
+        return targets
+
+    def learn_towards(targets: list[Target], tol: float, delay: int) -> bool:
+        # The extremes move as the surrogate learns, so each stage at most doubles the runs.
+        criterion = partial(for_probabilities, surrogate, targets, tol, random)
+        return learn(surrogate, criterion, min(max_calls, 2 * runner.calls + 10), delay)
+
+    def guard(targets: list[Target]) -> bool:
+        """Look where no run has been. False if g is far from what was expected there."""
+        few_inputs = surrogate.dimension <= 3
+        for _ in range(min(6 if few_inputs else 2, max_calls - runner.calls)):
+            point, gap = least_known(surrogate, targets, random)
+            if gap < 0.45:
+                break
+            if surrogate.add(point) and (surrogate.responses[-1] <= 0).any():
+                return False
+        return True
+
+    learn_towards(targets_of(survey(), sketched=False), 8 * rtol, 1)
+    targets, tol, guarded = targets_of(survey()), 0.85 * rtol, False
+    for attempt in range(1000):
+        before = runner.calls
+        settled = learn_towards(targets, tol, 2)
+        if settled and not guarded:
+            guarded = guard(targets)
+            settled = guarded and learn_towards(targets, tol, 1)
+        latest = survey()
+        if settled or runner.calls >= max_calls:
+            findings = latest.findings()
+            # More runs cannot mend an error that sampling the surrogate leaves.
+            stuck = attempt >= 8 and runner.calls == before
+            if widest_error(findings) <= rtol or runner.calls >= max_calls or stuck:
+                break
+            tol *= 0.85
+        targets = targets_of(latest)
+    runner.report(findings.constant.value, min(widest_error(findings), 10.0), rtol, "error")
+    return replace(findings, remark="Route: a surrogate was learned from the calls, and sampled.")

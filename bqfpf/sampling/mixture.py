@@ -1,0 +1,68 @@
+"""Importance sampling from a mixture of unit normals, which adapts by expectation-maximisation."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from bqfpf.sampling.response import Response, Sample
+
+_UNSHIFTED = 0.1  # the share of samples left at the origin, which bounds every weight by ten
+
+
+class Mixture(NamedTuple):
+    centres: np.ndarray
+    masses: np.ndarray  # each centre's share of the failure probability
+
+    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
+        # Small regions get more than their due: elsewhere in the box they may be the large ones.
+        shares = np.maximum(
+            self.masses / (self.masses.sum() + 1e-300), 0.25 / max(len(self.masses), 1)
+        )
+        shares = np.append((1 - _UNSHIFTED) * shares / shares.sum(), _UNSHIFTED)
+        return np.vstack([self.centres, np.zeros(self.centres.shape[1])]), shares / shares.sum()
+
+    def _log_parts(self, w: np.ndarray) -> np.ndarray:
+        centres, shares = self._parts()
+        # Not by BLAS, whose threads would spin against those of g.
+        return np.einsum("nd,kd->nk", w, centres) - (centres**2).sum(axis=1) / 2 + np.log(shares)
+
+    def ratios(self, w: np.ndarray) -> np.ndarray:
+        """The standard normal density over the mixture's."""
+        return np.exp(-logsumexp(self._log_parts(w), axis=1))
+
+    def sample(self, response: Response, random: np.random.Generator, size: int) -> Sample:
+        centres, shares = self._parts()
+        w = random.standard_normal((size, centres.shape[1]))
+        w += centres[random.choice(len(shares), size, p=shares)]
+        weights, margins = self.ratios(w) / size, response(w)
+        resolution = weights[margins <= 0].mean() if (margins <= 0).any() else weights.max()
+        return Sample(w, margins, weights, np.arange(size), resolution)
+
+    def adapted(self, sample: Sample) -> "Mixture":
+        """Each centre moves to the failures that it drew, or if they are few, towards them."""
+        if not len(self.centres):
+            return self
+        inside = sample.margins <= max(np.quantile(sample.margins, 0.05, method="lower"), 0.0)
+        w = sample.w[inside]
+        terms = sample.weights[inside, None] * softmax(self._log_parts(w)[:, :-1], axis=1)
+        masses = terms.sum(axis=0)
+        shares = terms / np.maximum(masses, 1e-300)
+        # A centre that drew none of them itself stays, for another θ to find.
+        drawn = softmax(self._log_parts(w), axis=1)[:, :-1].sum(axis=0)
+        effective = np.minimum(1 / np.maximum((shares**2).sum(axis=0), 1e-300), drawn)
+        moves = np.einsum("nk,nd->kd", shares, w) - self.centres
+        # The share of each move that is not noise.
+        noise = w.shape[1] / np.maximum(effective, 1e-9)
+        trust = np.clip(1 - noise / np.maximum((moves**2).sum(axis=1), 1e-300), 0.2, 1.0)
+        return Mixture(self.centres + (trust * (effective > 2))[:, None] * moves, masses)
+
+    def within(self, dimension: int) -> "Mixture":
+        """From an augmented space, for the same inputs at one θ."""
+        return self._replace(centres=self.centres[:, :dimension])
+
+
+def failure_share(sample: Sample) -> tuple[float, float]:
+    """The failure probability, and the effective number of failures that carry it."""
+    terms = sample.weights[sample.margins <= 0]
+    return terms.sum(), (1 / np.sum((terms / terms.sum()) ** 2) if terms.any() else 0.0)
