@@ -6,13 +6,15 @@ from functools import cache
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STANDARD, Counted, assert_holds, quietly
+from helpers import STANDARD, Counted, assert_holds
 from scipy.special import ndtr
 
 import bqfpf as bq
 
 # One of each recipe, and each sampler and kernel at least once.
 METHODS = {
+    "auto": bq.Auto(),
+    "auto-surrogate": bq.Auto(max_calls=200),
     "alapi": bq.ALAPI(),
     "iass": bq.IASS(),
     "lemcs": bq.NISS("local", bq.MonteCarlo(design="latin")),
@@ -69,12 +71,12 @@ def test_two_failure_regions(method):
     assert_holds(bq.failure_probability(TWO_SIDED, method, key=0).constant, 2 * ndtr(-3), 0.3)
 
 
-def test_a_mode_that_the_typical_response_hides():
+@pytest.mark.parametrize("method", [bq.Auto(), bq.Auto(max_calls=200)])
+def test_a_mode_that_the_typical_response_hides(method):
     problem = bq.Problem(
         {"a": STANDARD, "b": STANDARD}, lambda a, b: jnp.minimum(5 - a, 10 * (4 - b))
     )
-    result = quietly(bq.failure_probability, problem, key=0)
-    assert_holds(result.constant, 3.196e-5)
+    assert_holds(bq.failure_probability(problem, method, key=0).constant, 3.196e-5, within=0.1)
 
 
 @every_method

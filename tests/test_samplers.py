@@ -13,6 +13,7 @@ from bqfpf.sampling.design_points import design_points
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
+from experiments.exact_problems import DESIGNED_ON
 from experiments.references import holds
 from experiments.subset import PROBLEMS
 from models import four_branch
@@ -43,6 +44,12 @@ def test_kernel_leaves_a_truncated_normal_invariant(kernel, wall):
     assert (g(end) <= 0).all() and (end != start).any(axis=1).mean() > 0.9
     for statistic in (lambda w: w[:, 0], lambda w: np.abs(w[:, 1]), g):
         assert stats.ks_2samp(statistic(end), statistic(exact)).pvalue > 1e-4
+
+
+def test_hmc_changes_the_radius_around_a_sphere():
+    problem, truth = DESIGNED_ON["outside a sphere, 20 inputs"]
+    result = bq.failure_probability(problem, bq.ASI(bq.SubsetSimulation(5000)), key=0)
+    assert_holds(result.constant, truth, within=0.5)
 
 
 def test_hmc_counts_every_value_and_gradient():

@@ -31,7 +31,7 @@ def in_chunks(function: Callable[..., Any], *arrays: Any, chunk: int = 8192) -> 
     arrays = tuple(np.asarray(array) for array in arrays)
     rows = len(arrays[0])
     if rows <= 2048:  # two small sizes, so that a few rows do not cost a whole chunk
-        chunk = min(chunk, 16 if rows <= 16 else 512)
+        chunk = min(chunk, 16 if rows <= 16 else 1024)
     parts = [
         function(*(pad(array[start : start + chunk], chunk) for array in arrays))
         for start in range(0, rows, chunk)

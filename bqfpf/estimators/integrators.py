@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import count
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,12 +10,14 @@ from jax import Array
 from scipy.special import ndtr
 
 from bqfpf.estimators.estimate import Assessment
+from bqfpf.estimators.local_step import local_step
 from bqfpf.estimators.moment_error import bent_back, surrogate_variance
+from bqfpf.estimators.reweighting import Ratios
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.tally import Tally
 from bqfpf.estimators.weighted_moment import sample_moment
 from bqfpf.gp.posterior import GP
-from bqfpf.gp.series import Series
+from bqfpf.gp.series import Series, correlations
 from bqfpf.gp.signs import failure_scores
 from bqfpf.sampling.designs import generator, normal_design
 from bqfpf.sampling.mixture import failure_share
@@ -52,16 +55,37 @@ def shift_doubts(scores: np.ndarray) -> np.ndarray:
     return np.exp(-0.5 * np.minimum(scores**2, 1400.0)) / np.sqrt(2 * np.pi)
 
 
+def coherence(
+    series: Series, points: np.ndarray, doubts: np.ndarray, random: np.random.Generator
+) -> float:
+    """The share of the summed doubts that is taken as the standard error.
+
+    Errors at distant points partly cancel, as the posterior's correlation says. Half as much again
+    allows for fitted hyperparameters. Where the data chose the rough kernel the allowance is
+    larger, since g may have kinks that no stationary GP describes.
+    """
+    if not doubts.any():
+        return 1.0
+    chosen = points[random.choice(len(points), 256, p=doubts / doubts.sum())]
+    allowance = 2.2 if any(gp.hyperparameters.kernel for gp in series.modes) else 1.5
+    return min(allowance * float(np.sqrt(max(np.mean(correlations(series, chosen)), 0.02))), 1.0)
+
+
 class Probabilities:
     """Of g itself, or of its surrogate. `lavish` is False where calls are limited."""
 
-    scale = "probability"
+    scale, spread = "probability", 0.0
 
     def __init__(self, runner: Runner, key: Array, gp: Series | None, lavish: bool) -> None:
         self.runner, self.gp, self.lavish, self.learned = runner, gp, lavish, gp is not None
+        system = runner.system
+        held = system.structure.direct + system.structure.moving
+        self.polishable = system.box.free & ~np.isin(np.arange(system.box.size), held)
+        self._explored: dict[bytes, Regions] = {}
         self.keys = keys_from(key)
         self.random = generator(next(self.keys))
         self.whole = find_regions(self._response(Space.whole(runner.system)), next(self.keys))
+        self.cheap = lavish and gp is None and not self.whole.by_subset
 
     def _response(self, space: Space) -> Response:
         return Response(self.runner, space, self.gp, quiet=True)
@@ -69,24 +93,59 @@ class Probabilities:
     def regions(self, space: Space) -> Regions:
         if space.augmented or not self.runner.system.box.free.any():
             return self.whole
-        known = self.whole.mixture.within(space.dimension)
-        return find_regions(self._response(space), next(self.keys), known)
+        place = space.low.tobytes()
+        if place not in self._explored:
+            known = self.whole.mixture.within(space.dimension)
+            self._explored[place] = find_regions(self._response(space), next(self.keys), known)
+        return self._explored[place]
 
-    def _assess(self, space: Space, sample: Sample) -> Assessment:
-        failed, doubts = sample.margins <= 0, np.zeros(1)
-        if self.gp is not None:
-            scores = failure_scores(self.gp, space.samples(sample.w).points)
-            failed, doubts = ndtr(scores), shift_doubts(scores)
+    def _failures(self, space: Space, sample: Sample) -> tuple[Any, Any]:
+        """Each sample's probability of failure, and its doubt."""
+        if self.gp is None:
+            return sample.margins <= 0, np.zeros(1)
+        scores = failure_scores(self.gp, space.samples(sample.w).points)
+        return ndtr(scores), shift_doubts(scores)
+
+    def _assess(self, space: Space, sample: Sample, closely: bool = False) -> Assessment:
+        failed, doubts = self._failures(space, sample)
+        if closely and self.gp is not None:
+            points = space.samples(sample.w).points
+            doubts = doubts * coherence(self.gp, points, sample.weights * doubts, self.random)
         weights, resolution = sample.weights, sample.resolution
         return Tally.of_failures(failed, sample.groups, weights, doubts, resolution)[0].alone()
 
     def _run(self, space: Space, regions: Regions, large: bool) -> Assessment:
+        return self._assess(space, self._sample(space, regions, large), large)
+
+    def _sample(self, space: Space, regions: Regions, large: bool) -> Sample:
         response = self._response(space)
         if regions.by_subset:
             sampler = SubsetSimulation(PILOT * (10 if large else 1), kernel=kernel_for(response))
-            return self._assess(space, sampler.sample(response, next(self.keys)))
+            return sampler.sample(response, next(self.keys))
         size = 16384 if large else 2048
-        return self._assess(space, regions.mixture.sample(response, self.random, size))
+        return regions.mixture.sample(response, self.random, size)
+
+    def polished(self, theta: np.ndarray, side: int) -> np.ndarray:
+        """θ moved on towards the extreme, in the parameters that act through a density alone."""
+        system, movable = self.runner.system, self.polishable
+        if not movable.any():
+            return theta
+        regions = self.regions(Space.at(system, theta))
+        for _ in range(3 if len(regions.mixture.centres) else 0):
+            space = Space.at(system, theta)
+            sample = self._sample(space, regions, self.lavish)
+            terms = sample.weights * self._failures(space, sample)[0]
+            if not 1e-200 < terms.sum() < 0.99:
+                break
+            shares = terms / terms.sum()
+            failures = sample.w[self.random.choice(len(shares), 4096, p=shares)]
+            effective = 1 / (np.sum(np.bincount(sample.groups, shares) ** 2) + 1 / 4096)
+            ratios = Ratios.at(space, space.samples(failures).x)
+            before, theta = theta, np.asarray(local_step(ratios, effective, theta, movable, side))
+            if np.abs(system.box.unit(theta) - system.box.unit(before)).max() < 0.05:
+                break
+            regions = regions._replace(mixture=regions.mixture.adapted(sample))
+        return theta
 
     def rough(self, space: Space, rtol: float) -> Assessment:
         """For one node of many, whose errors a surface will average."""
@@ -128,11 +187,15 @@ class Probabilities:
             unseen = found.effective < 1 and runs >= 2
             return found.sampling <= aim * found.value or unseen or runs >= 400
 
+        if not regions.by_subset and self.lavish and self._run(space, regions, True).effective < 40:
+            regions = regions._replace(by_subset=True)  # the weights are too uneven to trust
         return repeat(lambda: self._run(space, regions, self.lavish), enough)
 
 
 class Moments:
     """Of g itself, or of GPs of g - offset: one, or several for draws of the hyperparameters."""
+
+    polishable = cheap = False
 
     def __init__(
         self,
@@ -180,3 +243,7 @@ class Moments:
         return self._with_surrogate_error(
             space, repeat(lambda: self._run(space, size), enough), 2048
         )
+
+    def polished(self, theta: np.ndarray, side: int) -> np.ndarray:
+        """Quasi-random nodes are exact enough for the surface to place a moment's extremes."""
+        return theta

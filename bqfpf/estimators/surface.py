@@ -18,7 +18,7 @@ from scipy.special import ndtri
 from bqfpf.core.batching import in_chunks, pad
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, Table, root
-from bqfpf.gp.fit import fit
+from bqfpf.gp.fit import fit, refit
 from bqfpf.gp.posterior import GP, Data
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import generator, unit_points
@@ -95,10 +95,10 @@ def node_count(box: Box) -> int:
     return int(np.clip(16 * box.free.sum(), 24, 256))
 
 
-def surface_nodes(box: Box, key: Array) -> np.ndarray:
+def surface_nodes(box: Box, key: Array, dense: bool = False) -> np.ndarray:
     """Where to estimate: corners, and a Sobol' set pushed towards the faces."""
     free = box.part(np.flatnonzero(box.free).tolist())
-    count = node_count(box)
+    count = min(node_count(box) * (3 if dense else 1), 256)
     corners = free.corners(count // 4)
     inner = unit_points("sobol", generator(key), count - len(corners), free.size)
     unit = np.zeros((count, box.size))
@@ -107,7 +107,12 @@ def surface_nodes(box: Box, key: Array) -> np.ndarray:
 
 
 def fit_surface(
-    box: Box, nodes: np.ndarray, found: Sequence[Assessment], key: Array, scale: str
+    box: Box,
+    nodes: np.ndarray,
+    found: Sequence[Assessment],
+    key: Array,
+    scale: str,
+    previous: Surface | None = None,
 ) -> Surface:
     latent, noise, doubts, seen = np.array([estimate[:4] for estimate in found]).T
     resolution = 0.0
@@ -124,7 +129,11 @@ def fit_surface(
     scaling = box.centre, np.where(box.free, box.width / 4, 1.0)
     # The floor keeps nodes that all but coincide from making the fit singular.
     variances = noise**2 + 1e-10 * np.var(latent) + 1e-200
-    gp = fit(Data.of(nodes, latent, "fitted", scaling, variances))[0]
+    data = Data.of(nodes, latent, "fitted", scaling, variances)
+    # A fit that explains new nodes much worse than the old ones is searched afresh.
+    gp = refit(data, jax.device_get(previous.gp)) if previous else None
+    if gp is None or previous is None or gp.evidence < previous.gp.evidence - 3:
+        gp = fit(data)[0]
     random = generator(key)
     landmarks = box.at(unit_points("sobol", random, 128, box.size))
     normals = random.standard_normal((len(landmarks), DRAWS))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,3 +30,14 @@ class Series:
         """A cautious margin for samplers to follow: at most zero wherever failure is plausible."""
         mean, std = self.each(points)
         return (mean - 2 * std).min(axis=0)
+
+
+@jax.jit
+def correlations(series: Series, points: Array) -> Array:
+    """Between the errors at these points, each point in the mode likeliest to fail there."""
+    mean, std = series.each(points)
+    critical, found = (mean / std).argmin(axis=0), jnp.zeros((len(points), len(points)))
+    for mode, gp in enumerate(series.modes):
+        scale = (critical == mode) / (std[mode] * gp.data.y_scale)
+        found += gp.covariance(points, points) * scale * scale[:, None]
+    return found.clip(-1, 1)

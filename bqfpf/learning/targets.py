@@ -8,17 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
-from bqfpf.estimators.integrators import shift_doubts
+from bqfpf.estimators.integrators import coherence, shift_doubts
 from bqfpf.estimators.moment_error import linearised, variance_of_sum
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.posterior import GP
-from bqfpf.gp.series import Series
+from bqfpf.gp.series import correlations
 from bqfpf.gp.signs import failure_scores
 from bqfpf.learning.loop import Verdict
 from bqfpf.learning.surrogate import Surrogate
@@ -55,24 +54,15 @@ def for_probabilities(
         scores = failure_scores(series, points[-1])
         target.value = sample.weights @ ndtr(scores)
         doubt = sample.weights * shift_doubts(scores) / max(target.value, NEGLIGIBLE / rtol)
-        errors.append(max(1.96 * doubt.sum() - target.allowance, 0.0))
+        error = 1.96 * doubt.sum() * coherence(series, points[-1], doubt, random)
+        errors.append(max(error - target.allowance, 0.0))
         doubts.append(doubt / (doubt.sum() + 1e-300) * errors[-1] ** 2)
     chances = np.concatenate(doubts) + 1e-300
     chosen = np.vstack(points)[random.choice(len(chances), _CANDIDATES, p=chances / chances.sum())]
-    best = chosen[None, int(_most_informative(series, chosen))]
+    # Of points drawn in proportion to their doubt, the one whose run removes most of it.
+    gains = (1 - np.sqrt(1 - np.asarray(correlations(series, chosen)) ** 2)).sum(axis=1)
+    best = chosen[None, gains.argmax()]
     return Verdict(targets[0].value, max(errors), rtol, "error", max(errors) < rtol, best)
-
-
-@jax.jit
-def _most_informative(series: Series, points: Array) -> Array:
-    """Of points drawn in proportion to their doubt, the one whose run removes most of it."""
-    mean, std = series.each(points)
-    critical, gains = (mean / std).argmin(axis=0), jnp.zeros(len(points))
-    for mode, gp in enumerate(series.modes):
-        spread = std[mode] * gp.data.y_scale
-        squared = (gp.covariance(points, points) / spread / spread[:, None]) ** 2
-        gains += (1 - jnp.sqrt(1 - jnp.minimum(squared, 1.0))) @ (critical == mode)
-    return gains.argmax()
 
 
 def least_known(

@@ -54,12 +54,10 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
 
         targets = [target(Space.whole(system))]
         if sketched and system.box.free.any():
-            surface = survey.sketch()
-            for theta, rival, lead in survey.extremes(surface):
+            for theta, rival, lead in survey.extremes():
                 targets.append(target(Space.at(system, theta)))
                 if np.abs(system.box.unit(rival) - system.box.unit(theta)).max() > 0.2:
-                    allowance = lead / max(float(surface.value(rival)), 1e-300)
-                    targets.append(target(Space.at(system, rival), allowance))
+                    targets.append(target(Space.at(system, rival), lead))
         return targets
 
     def learn_towards(targets: list[Target], tol: float, delay: int) -> bool:

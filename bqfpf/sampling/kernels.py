@@ -38,7 +38,7 @@ def hmc(key: Array, w: Array, threshold: Array, step: Array, slopes: Slopes) -> 
     depends on the midpoint alone, so the reverse move meets the same one: the step is reversible
     whatever the true boundary, and is always accepted where that is flat.
     """
-    momentum_key, bounce_key = jax.random.split(key)
+    momentum_key, bounce_key, nudge_key = jax.random.split(key, 3)
     momentum, cos, sin = jax.random.normal(momentum_key, w.shape), jnp.cos(step), jnp.sin(step)
     middle, momentum = cos * w + sin * momentum, cos * momentum - sin * w
     margin, gradient = slopes(middle)
@@ -50,8 +50,12 @@ def hmc(key: Array, w: Array, threshold: Array, step: Array, slopes: Slopes) -> 
     least = jnp.where(usable, ((margin - threshold) / slope + (1 - cos) * height) / sin, 0.0)
     share = jax.random.uniform(bounce_key, margin.shape, minval=1e-16)
     fresh = -ndtri(share * ndtr(-jnp.minimum(least, 30.0)))
-    # If by the flat wall the chain came from outside, only the mirror bounce is reversible.
-    bounced = jnp.where((-across >= least) & (least < 30.0), fresh, -across)
+    # A chain that by the flat wall came from outside must leave that way too. Its mirror bounce is
+    # nudged, or around a sphere it would keep its radius for ever.
+    nudged = -0.95 * across + jnp.sqrt(1 - 0.95**2) * jax.random.normal(nudge_key, margin.shape)
+    flat = least < 30.0
+    nudged = jnp.where((nudged >= least) & flat, -across, nudged)
+    bounced = jnp.where((-across >= least) & flat, fresh, nudged)
     return cos * middle + sin * (momentum + (bounced - across)[:, None] * inward)
 
 

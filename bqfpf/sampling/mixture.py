@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from bqfpf.sampling.response import Response, Sample
 
@@ -22,14 +21,16 @@ class Mixture(NamedTuple):
         shares = np.append((1 - _UNSHIFTED) * shares / shares.sum(), _UNSHIFTED)
         return np.vstack([self.centres, np.zeros(self.centres.shape[1])]), shares / shares.sum()
 
-    def _log_parts(self, w: np.ndarray) -> np.ndarray:
+    def _densities(self, w: np.ndarray) -> np.ndarray:
+        """Each part's density over the standard normal's: part × sample."""
         centres, shares = self._parts()
         # Not by BLAS, whose threads would spin against those of g.
-        return np.einsum("nd,kd->nk", w, centres) - (centres**2).sum(axis=1) / 2 + np.log(shares)
+        logs = np.einsum("kd,nd->kn", centres, w) - (centres**2).sum(axis=1)[:, None] / 2
+        return shares[:, None] * np.exp(logs.clip(-600, 600))
 
     def ratios(self, w: np.ndarray) -> np.ndarray:
         """The standard normal density over the mixture's."""
-        return np.exp(-logsumexp(self._log_parts(w), axis=1))
+        return 1 / self._densities(w).sum(axis=0)
 
     def sample(self, response: Response, random: np.random.Generator, size: int) -> Sample:
         centres, shares = self._parts()
@@ -45,11 +46,12 @@ class Mixture(NamedTuple):
             return self
         inside = sample.margins <= max(np.quantile(sample.margins, 0.05, method="lower"), 0.0)
         w = sample.w[inside]
-        terms = sample.weights[inside, None] * softmax(self._log_parts(w)[:, :-1], axis=1)
+        parts = self._densities(w)
+        terms = (sample.weights[inside] * parts[:-1] / parts[:-1].sum(axis=0)).T
         masses = terms.sum(axis=0)
         shares = terms / np.maximum(masses, 1e-300)
         # A centre that drew none of them itself stays, for another θ to find.
-        drawn = softmax(self._log_parts(w), axis=1)[:, :-1].sum(axis=0)
+        drawn = (parts[:-1] / parts.sum(axis=0)).sum(axis=1)
         effective = np.minimum(1 / np.maximum((shares**2).sum(axis=0), 1e-300), drawn)
         moves = np.einsum("nk,nd->kd", shares, w) - self.centres
         # The share of each move that is not noise.

@@ -35,9 +35,10 @@ def kernel_for(response: Response) -> str:
 
 
 def find_regions(response: Response, key: Array, known: Mixture | None = None) -> Regions:
-    subset_key, chain_key, host_key = jax.random.split(key, 3)
+    subset_key, check_key, chain_key, host_key = jax.random.split(key, 4)
     random, dimension = generator(host_key), response.space.dimension
-    pilot = SubsetSimulation(PILOT, kernel=kernel_for(response)).sample(response, subset_key)
+    subset = SubsetSimulation(PILOT, kernel=kernel_for(response))
+    pilot = subset.sample(response, subset_key)
     probability, failed = failure_share(pilot)[0], pilot.margins <= 0
     # The search goes where inputs may be absurd, so a run without an answer does not stop it.
     with response.runner.lenient():
@@ -59,6 +60,11 @@ def find_regions(response: Response, key: Array, known: Mixture | None = None) -
 
     found, effective = failure_share(trial)
     if not failed.any() or (effective > 30 and found > 3 * probability):
+        return Regions(mixture, False, pilot)
+    if effective < 300 or dimension > 4:
+        pilot = subset.sample(response, check_key)  # failures that did not shape the mixture
+        probability, failed = failure_share(pilot)[0], pilot.margins <= 0
+    if not failed.any():
         return Regions(mixture, False, pilot)
     # The pilot's failures show the mixture's variance, with the part that it would seldom see.
     by_mixture = mixture.ratios(pilot.w[failed]).mean() / probability

@@ -1,0 +1,31 @@
+"""A step towards an extreme, from the failures sampled at one θ.
+
+Reweighting them gives the change in the probability far more exactly than two separate estimates
+could, which is what a flat valley needs.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bqfpf.core.descent import descend
+from bqfpf.estimators.estimate import root
+from bqfpf.estimators.reweighting import Ratios
+
+
+@jax.jit
+def local_step(ratios: Ratios, effective: Any, theta: Any, movable: Any, side: Any) -> Array:
+    """From equally weighted failures at θ. `side` is -1 to go down and 1 to go up."""
+    box = ratios.inputs.box
+    start = box.unit(theta)
+
+    def loss(unit: Array) -> Array:
+        change = ratios(box.at(unit))
+        # Only a gain that stands above its own error counts, which also keeps the step short.
+        error = root(jnp.var(change / change.mean()) / effective + 1e-8)
+        return -side * jnp.log(change.mean()) + 1.5 * error
+
+    limits = jnp.maximum(start - 0.3 * movable, 0.0), jnp.minimum(start + 0.3 * movable, 1.0)
+    return box.at(descend(loss, start, limits, 60, (0.05, 0.002))[0])
