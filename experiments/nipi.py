@@ -1,6 +1,7 @@
 """Adaptive NIPI on its paper's problems, with the paper's first designs and tolerances."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -16,24 +17,26 @@ PAPER = {
 }
 
 
+VARIANTS = [("inputs", "fit"), ("augmented", "fit"), ("inputs", "nuts"), ("augmented", "nuts")]
+
+
 def main() -> None:
     chosen = options(__doc__, seeds=20)
     titles = "Calls", "Paper", "C.o.v.", "Constant", "Lower", "Upper", "Indices", "Constant held"
-    header("Problem", "Length scales", *titles, "All held")
-    for name, (method, paper_calls) in PAPER.items():
-        for kind in ("fit", "nuts"):
-            if chosen.only not in f"{name} {kind}":
-                continue
-            reference, method = MOMENTS[name], replace(method, hyperparameters=kind)
-            results = [bq.moment(reference.problem, "mean", method, key=k) for k in chosen.keys]
-            errors, all_held = score(results, reference.values)
-            calls, cov = np.median([(r.calls, r.constant.cov) for r in results], axis=0)
-            indices = np.median([index_error(result, reference) for result in results])
-            held = sum(holds(result.constant, reference.average) for result in results)
-            row(
-                [name, kind, f"{calls:g}", paper_calls, f"{cov:.3f}", *errors, f"{indices:.3f}"]
-                + [f"{held}/{len(results)}", all_held]
-            )
+    header("Problem", "Space, length scales", *titles, "All held")
+    for (space, kind), (name, (method, paper_calls)) in product(VARIANTS, PAPER.items()):
+        if not any(part in f"{name} {space} {kind}" for part in chosen.only.split(",")):
+            continue
+        reference, method = MOMENTS[name], replace(method, space=space, hyperparameters=kind)
+        results = [bq.moment(reference.problem, "mean", method, key=k) for k in chosen.keys]
+        errors, all_held = score(results, reference.values)
+        calls, cov = np.median([(r.calls, r.constant.cov) for r in results], axis=0)
+        indices = np.median([index_error(result, reference) for result in results])
+        held = sum(holds(result.constant, reference.average) for result in results)
+        row(
+            [name, f"{space}, {kind}", f"{calls:g}", paper_calls, f"{cov:.3f}", *errors]
+            + [f"{indices:.3f}", f"{held}/{len(results)}", all_held]
+        )
 
 
 if __name__ == "__main__":

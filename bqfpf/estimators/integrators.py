@@ -173,7 +173,10 @@ class Probabilities:
         """With a 95% interval within rtol, and half of that where it comes cheap."""
         regions = self.regions(space)
         if not len(regions.mixture.centres):
-            return self._assess(space, regions.pilot)
+            # On a plateau the levels got nowhere, and a plain sample sees further.
+            if regions.pilot.resolution < 1e-5:
+                return self._assess(space, regions.pilot)
+            regions = regions._replace(by_subset=False)
 
         def enough(found: Assessment, runs: int) -> bool:
             if self.gp is not None:  # the surrogate's error needs most of the allowance
@@ -187,7 +190,8 @@ class Probabilities:
             unseen = found.effective < 1 and runs >= 2
             return found.sampling <= aim * found.value or unseen or runs >= 400
 
-        if not regions.by_subset and self.lavish and self._run(space, regions, True).effective < 40:
+        checked = self.lavish and len(regions.mixture.centres) and not regions.by_subset
+        if checked and self._run(space, regions, True).effective < 40:
             regions = regions._replace(by_subset=True)  # the weights are too uneven to trust
         return repeat(lambda: self._run(space, regions, self.lavish), enough)
 

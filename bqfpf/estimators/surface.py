@@ -129,7 +129,7 @@ def fit_surface(
     scaling = box.centre, np.where(box.free, box.width / 4, 1.0)
     # The floor keeps nodes that all but coincide from making the fit singular.
     variances = noise**2 + 1e-10 * np.var(latent) + 1e-200
-    data = Data.of(nodes, latent, "fitted", scaling, variances)
+    data = Data.of(nodes, latent, "fitted", scaling, variances, room=node_count(box) + 32)
     # A fit that explains new nodes much worse than the old ones is searched afresh.
     gp = refit(data, jax.device_get(previous.gp)) if previous else None
     if gp is None or previous is None or gp.evidence < previous.gp.evidence - 3:

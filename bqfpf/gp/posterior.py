@@ -48,8 +48,10 @@ class Data:
         scaling: tuple[Any, Any],
         noise: Any = None,
         logged: Any = False,
+        room: int = 0,
     ) -> "Data":
-        size = padded_size(len(y), 32)
+        """`room` is a number of rows to expect, so that they all share one compiled size."""
+        size = padded_size(max(len(y), room), 32)
         shift = np.mean(y)
         scale = max(np.std(y), 1e-13 * abs(shift), 1e-150)
         if noise is not None:

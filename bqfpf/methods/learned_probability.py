@@ -77,8 +77,8 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
         return True
 
     learn_towards(targets_of(survey(), sketched=False), 8 * rtol, 1)
-    targets, tol, guarded = targets_of(survey()), 0.85 * rtol, False
-    for attempt in range(1000):
+    targets, tol, guarded, idle = targets_of(survey()), 0.85 * rtol, False, 0
+    while True:
         before = runner.calls
         settled = learn_towards(targets, tol, 2)
         if settled and not guarded:
@@ -88,7 +88,8 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
         if settled or runner.calls >= max_calls:
             findings = latest.findings()
             # More runs cannot mend an error that sampling the surrogate leaves.
-            stuck = attempt >= 8 and runner.calls == before
+            idle += runner.calls - before <= 1
+            stuck = idle >= 3 or findings.constant.effective < 0.5
             if widest_error(findings) <= rtol or runner.calls >= max_calls or stuck:
                 break
             tol *= 0.85
