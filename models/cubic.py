@@ -2,7 +2,7 @@
 
 The formula and intervals are inferred: they reproduce the paper's probabilities, thresholds and
 indices. `problem` is its first case. The second, rare one: bqfpf run models/cubic.py:rare
-`wide`, whose intervals are assumed, is for moments.
+A wide case, with assumed intervals, is for moments: bqfpf run models/cubic.py:wide --statistic mean
 """
 
 from functools import partial

@@ -63,3 +63,5 @@ inputs = {
     "load": bq.PBox(bq.lognormal, mean=bq.Interval(500, 600), std=bq.Interval(50, 60)),
 }
 problem = bq.Problem(inputs, margin)
+# A budget of calls makes the default method learn a surrogate, as it would of a costly solver.
+method = bq.Auto(max_calls=200)

@@ -46,6 +46,13 @@ def test_summary_of_a_named_problem_with_the_studys_own_method(tmp_path, capfd):
         assert words in printed
 
 
+def test_a_moment_from_the_command_line(tmp_path, capfd):
+    text = STUDY + "method = bq.ASI(bq.MonteCarlo(500))"
+    assert main(["run", study(tmp_path, text), "--statistic", "1", "--json"]) == 0
+    data = json.loads(capfd.readouterr().out)
+    assert data["quantity"] == "mean" and data["constant"]["value"] == pytest.approx(2.5, abs=0.2)
+
+
 @pytest.mark.parametrize(
     "text, extra, words",
     [

@@ -63,5 +63,5 @@ class Cut:
             residual -= drawn[len(grid) :, 0]
         whole = first.sum(axis=0) + second.sum(axis=(0, 1))
         total = first + second.sum(axis=0) + second.sum(axis=1)
-        left_out = residual.var() / max(table.values.var(), 1e-300)
+        left_out = float(residual.var()) / max(float(table.values.var()), 1e-300)
         return Variances(first, second, total, whole, truncation=left_out)

@@ -25,8 +25,8 @@ from bqfpf.sampling.space import Samples, Space
 def boundary_kernel(at: Array, samples: Array, bandwidth: Array, degree: int) -> Array:
     """A kernel on [0, 1] that reproduces polynomials of this degree, at the ends as well."""
     low, high = jnp.maximum(-at / bandwidth, -8.0), jnp.minimum((1 - at) / bandwidth, 8.0)
-    nodes, weights = gauss_rule(48)
-    nodes = low + (high - low) * nodes
+    unit, weights = gauss_rule(48)
+    nodes = low + (high - low) * unit
     powers = jnp.vander(nodes, degree + 1, increasing=True)
     moments = powers.T @ (powers * ((high - low) * weights * norm.pdf(nodes))[:, None])
     correction = jnp.linalg.solve(moments, jnp.eye(degree + 1)[0])

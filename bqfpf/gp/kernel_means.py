@@ -28,8 +28,8 @@ def kernel_mean(a: Array, lengths: Array, reach: Array) -> Array:
 
 def kernel_double_mean(lengths: Array, reach: Array) -> Array:
     """The mean of k(·, ·) over both arguments."""
-    nodes, weights = gauss_rule(96)
-    nodes = jnp.where(jnp.isfinite(reach), reach, 1.0) * (2 * nodes[:, None] - 1)
-    weights = weights[:, None] * norm.pdf(nodes)
+    unit, masses = gauss_rule(96)
+    nodes = jnp.where(jnp.isfinite(reach), reach, 1.0) * (2 * unit[:, None] - 1)
+    weights = masses[:, None] * norm.pdf(nodes)
     cut = (weights * kernel_mean(nodes, lengths, reach)).sum(axis=0) / weights.sum(axis=0)
     return jnp.where(jnp.isfinite(reach), cut, lengths / jnp.sqrt(2 + lengths**2))

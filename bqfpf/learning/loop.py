@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
 class Learner(Protocol):
     runner: Runner
 
-    def add(self, points: np.ndarray) -> None: ...
+    def add(self, points: np.ndarray) -> object: ...
 
 
 def learn(learner: Learner, criterion: Callable[[], Verdict], max_calls: int, delay: int) -> bool:

@@ -13,8 +13,8 @@ from jax import Array
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
-from bqfpf.estimators.integrators import coherence, shift_doubts
 from bqfpf.estimators.moment_error import linearised, variance_of_sum
+from bqfpf.estimators.probabilities import coherence, shift_doubts
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.series import correlations

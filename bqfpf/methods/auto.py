@@ -7,7 +7,8 @@ from jax import Array
 
 from bqfpf.analysis.findings import Findings
 from bqfpf.core.errors import check_count, check_fraction
-from bqfpf.estimators.integrators import Moments, Probabilities
+from bqfpf.estimators.moments import Moments
+from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import node_count
 from bqfpf.methods.learned_moment import learn_moment, moment_findings, widest_moment_error
@@ -19,6 +20,7 @@ from bqfpf.simulators.runner import Runner
 _DEFAULT_CALLS = 500
 _MOST_LEARNED = 1000  # a GP's cost grows as the cube of its runs
 _SAMPLED = "Route: g itself was sampled."
+_LEARNED = "Route: a surrogate was learned from the calls, and sampled."
 
 
 @dataclass(frozen=True)
@@ -38,29 +40,25 @@ class Auto:
             check_count(self, "max_calls", 4)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
-        if self._samples(runner):
-            sample_key, survey_key = jax.random.split(key)
+        sampled, (sample_key, survey_key) = self._samples(runner), jax.random.split(key)
+        if sampled:
             integrator = Probabilities(runner, sample_key, None, self.max_calls is None)
-            findings = replace(
-                Survey(integrator, self.rtol, survey_key).findings(), remark=_SAMPLED
-            )
+            findings = Survey(integrator, self.rtol, survey_key).findings()
         else:
             findings = learn_probability(runner, self.rtol, self._learning_calls, key)
-        if findings.constant.effective < 0.5:
-            shortfall = too_few_failures(findings.constant, None)
-            if shortfall:
-                return replace(findings, shortfall=shortfall)
-        return self._judged(runner, findings, widest_error(findings))
+        findings = self._judged(runner, findings, widest_error(findings), sampled)
+        unseen = findings.constant.effective < 0.5 and too_few_failures(findings.constant, None)
+        return replace(findings, shortfall=unseen) if unseen else findings
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
-        if self._samples(runner):
-            sample_key, survey_key = jax.random.split(key)
-            integrator = Moments(runner, sample_key, statistic)
-            findings = moment_findings(integrator, self.rtol, survey_key)
-            findings = replace(findings, remark=_SAMPLED, spread=integrator.spread)
+        sampled, (sample_key, survey_key) = self._samples(runner), jax.random.split(key)
+        if sampled:
+            findings = moment_findings(
+                Moments(runner, sample_key, statistic), self.rtol, survey_key
+            )
         else:
             findings = learn_moment(runner, statistic, self.rtol, self._learning_calls, key)
-        return self._judged(runner, findings, widest_moment_error(findings))
+        return self._judged(runner, findings, widest_moment_error(findings), sampled)
 
     @property
     def _learning_calls(self) -> int:
@@ -70,22 +68,29 @@ class Auto:
         """Choose the route, and hold the runner to the budget."""
         if self.max_calls is None:
             return runner.system.model.black_box is None
-        box = runner.system.box
-        if self.max_calls < 100_000 + (4000 * node_count(box) if box.free.any() else 0):
+        if self.max_calls < _large(runner):
             return False
         runner.limit = self.max_calls
         return True
 
-    def _judged(self, runner: Runner, findings: Findings, error: float) -> Findings:
+    def _judged(self, runner: Runner, findings: Findings, error: float, sampled: bool) -> Findings:
+        runner.report(findings.constant.value, min(error, 10.0), self.rtol, "error")
+        findings = replace(findings, remark=_SAMPLED if sampled else _LEARNED)
         if error <= self.rtol:
             return findings
-        reached = f"{error:.0%}" if error < 1 else "no better than their own size"
-        spent = runner.limit is not None or runner.calls in range(
-            self._learning_calls, _MOST_LEARNED
-        )
+        reached = f"{error:.1%}" if error < 1 else "no better than their own size"
+        spent = self.max_calls is not None if sampled else runner.calls >= self._learning_calls
         remedy = "Raise max_calls" if spent else "Loosen rtol, or cross-check with 'double-loop'"
+        if spent and not sampled and runner.calls >= _MOST_LEARNED:
+            remedy = f"Loosen rtol, or sample g itself with max_calls={_large(runner):,} or more"
         return replace(
             findings,
             shortfall=f"After {runner.calls:,} calls the average and the bounds are known to "
-            f"{reached}, not to the {self.rtol:.0%} asked for. {remedy}.",
+            f"{reached}, not to the {self.rtol:.1%} asked for. {remedy}.",
         )
+
+
+def _large(runner: Runner) -> int:
+    """The least budget with which g itself is sampled."""
+    box = runner.system.box
+    return 100_000 + (4000 * node_count(box) if box.free.any() else 0)

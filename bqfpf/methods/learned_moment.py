@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from bqfpf.analysis.findings import Findings, box_average
-from bqfpf.estimators.integrators import Moments, keys_from
+from bqfpf.estimators.moments import Moments
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.learning.loop import learn
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import for_moments
 from bqfpf.methods.learned_probability import first_runs
 from bqfpf.methods.survey import Survey
-from bqfpf.sampling.designs import generator, normal_design
+from bqfpf.sampling.designs import generator, keys_from, normal_design
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
@@ -28,7 +28,7 @@ def nodes_of(space: Space, key: Array) -> np.ndarray:
 
 
 def moment_findings(integrator: Moments, rtol: float, key: Array) -> Findings:
-    findings = Survey(integrator, rtol, key).findings()
+    findings = replace(Survey(integrator, rtol, key).findings(), spread=integrator.spread)
     return box_average(findings) if integrator.statistic.central else findings
 
 
@@ -65,7 +65,7 @@ def learn_moment(
     surrogate, tol = first_runs(runner, max_calls, generator(next(keys)), 0.8), 0.8 * rtol
     for attempt in range(1000):
         integrator = of_surrogate(surrogate, statistic, next(keys))
-        findings = replace(moment_findings(integrator, rtol, next(keys)), spread=integrator.spread)
+        findings = moment_findings(integrator, rtol, next(keys))
         # The first design alone has tested no prediction.
         settled = attempt > 0 and widest_moment_error(findings) <= rtol
         if settled or runner.calls >= max_calls or attempt >= 12:
@@ -79,5 +79,4 @@ def learn_moment(
         )
         if learn(surrogate, criterion, min(max_calls, 2 * runner.calls + 10), 3):
             tol *= 0.85
-    runner.report(findings.constant.value, widest_moment_error(findings), rtol, "error")
-    return replace(findings, remark="Route: a surrogate was learned from the calls, and sampled.")
+    return findings

@@ -1,19 +1,18 @@
 """Auto's surrogate route for a probability."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
-from bqfpf.estimators.integrators import Probabilities, keys_from
+from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.learning.loop import learn
 from bqfpf.learning.surrogate import Pool, Surrogate
 from bqfpf.learning.targets import NEGLIGIBLE, Target, for_probabilities, least_known
 from bqfpf.methods.survey import Survey
-from bqfpf.sampling.designs import generator
+from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
@@ -94,5 +93,4 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
                 break
             tol *= 0.85
         targets = targets_of(latest)
-    runner.report(findings.constant.value, min(widest_error(findings), 10.0), rtol, "error")
-    return replace(findings, remark="Route: a surrogate was learned from the calls, and sampled.")
+    return findings

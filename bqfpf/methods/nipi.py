@@ -15,7 +15,6 @@ from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.estimators.estimate import DRAWS
-from bqfpf.estimators.integrators import keys_from
 from bqfpf.estimators.quadrature import Quadrature
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.hyperposterior import sample_fits
@@ -28,7 +27,7 @@ from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import for_moments
 from bqfpf.methods.learned_moment import moment_findings, nodes_of, of_surrogate
 from bqfpf.methods.shortfalls import out_of_calls
-from bqfpf.sampling.designs import generator, normal_design, unit_points
+from bqfpf.sampling.designs import generator, keys_from, normal_design, unit_points
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner

@@ -8,10 +8,10 @@ from jax import Array
 
 from bqfpf.analysis.findings import Findings, box_average, find_bounds
 from bqfpf.estimators.estimate import Assessment, Constant
-from bqfpf.estimators.integrators import keys_from
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import fit_surface, surface_nodes
 from bqfpf.inputs.box import Box
+from bqfpf.sampling.designs import keys_from
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.system import System
 

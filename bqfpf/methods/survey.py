@@ -10,10 +10,9 @@ from jax import Array
 from bqfpf.analysis.bounds import LEAST_SAMPLES, Bounds, judge, locate_extremes
 from bqfpf.analysis.findings import Findings, assess
 from bqfpf.estimators.estimate import Assessment
-from bqfpf.estimators.integrators import keys_from
 from bqfpf.estimators.surface import Surface, fit_surface, surface_draws, surface_nodes
 from bqfpf.methods.pointwise import constant_findings, is_featureless
-from bqfpf.sampling.designs import generator
+from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import OutOfCalls
 
@@ -31,7 +30,7 @@ class Survey:
         self.system, self.box = self.runner.system, self.runner.system.box
         self.nodes: list[np.ndarray] = []
         self.found: list[Assessment] = []
-        self._planned = (
+        self._planned: Any = (
             surface_nodes(self.box, next(self.keys), integrator.cheap)
             if self.box.free.any()
             else []
@@ -43,7 +42,8 @@ class Survey:
         found = how(space, self.rtol)
         if not self.integrator.learned:
             error = 1.96 * found.sampling / max(abs(found.value), 1e-300)
-            self.runner.report(found.value, min(error, 10.0), self.rtol, "error")
+            average = self.runner.history[0].estimate if self.runner.history else found.value
+            self.runner.report(average, min(error, 10.0), self.rtol, "error")
         return found
 
     def _add(self, how: Any, theta: np.ndarray) -> Assessment:

@@ -63,7 +63,7 @@ def _nearest_failure(
         # Sampling needs the place only roughly.
         if np.linalg.norm(target - w) < 0.05:
             return target
-        penalty = 2 * max(np.linalg.norm(w), np.linalg.norm(target), 1.0) / slope
+        penalty = 2 * np.sqrt(max(w @ w, target @ target, 1.0)) / slope
         move = (target - w) * min(1.0, 4 / float(np.linalg.norm(target - w)))
         for _ in range(5):
             trial = margin(w + move)

@@ -1,7 +1,9 @@
 """Sets of standard normal points."""
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import jax
@@ -18,6 +20,10 @@ class Design(NamedTuple):
 
     points: np.ndarray
     groups: np.ndarray
+
+
+def keys_from(key: Array) -> Iterator[Array]:
+    return (jax.random.fold_in(key, index) for index in count())
 
 
 def generator(key: Array) -> np.random.Generator:

@@ -1,53 +1,25 @@
-"""A probability or a moment at one θ, or over the box, to a precision that is asked for."""
+"""A probability at one θ, or over the box, to a precision that is asked for."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import count
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
 from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.local_step import local_step
-from bqfpf.estimators.moment_error import bent_back, surrogate_variance
+from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.reweighting import Ratios
-from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.tally import Tally
-from bqfpf.estimators.weighted_moment import sample_moment
-from bqfpf.gp.posterior import GP
 from bqfpf.gp.series import Series, correlations
 from bqfpf.gp.signs import failure_scores
-from bqfpf.sampling.designs import generator, normal_design
+from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import failure_share
 from bqfpf.sampling.regions import PILOT, Regions, find_regions, kernel_for
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.space import Space
 from bqfpf.sampling.subset import SubsetSimulation
 from bqfpf.simulators.runner import OutOfCalls, Runner
-
-
-def keys_from(key: Array) -> Iterator[Array]:
-    return (jax.random.fold_in(key, index) for index in count())
-
-
-def pooled(runs: Sequence[Assessment]) -> Assessment:
-    """The mean of independent estimates of one size."""
-    value, sampling, surrogate, effective, freedom = np.array(runs, float).T
-    error = np.sqrt(np.sum(sampling**2)) / len(runs)
-    return Assessment(value.mean(), error, surrogate.mean(), effective.sum(), freedom.sum())
-
-
-def repeat(run: Callable[[], Assessment], enough: Callable[[Assessment, int], bool]) -> Assessment:
-    """Pool runs until they are enough, or the calls run out after at least one."""
-    runs = [run()]
-    try:
-        while not enough(pooled(runs), len(runs)):
-            runs.append(run())
-    except OutOfCalls:
-        pass
-    return pooled(runs)
 
 
 def shift_doubts(scores: np.ndarray) -> np.ndarray:
@@ -85,7 +57,9 @@ class Probabilities:
         self.keys = keys_from(key)
         self.random = generator(next(self.keys))
         self.whole = find_regions(self._response(Space.whole(runner.system)), next(self.keys))
-        self.cheap = lavish and gp is None and not self.whole.by_subset
+        # A g that fits whole chunks is light enough for more nodes than are strictly needed.
+        self._light = lavish and gp is None and system.model.chunk >= 4096
+        self.cheap = self._light and not self.whole.by_subset
 
     def _response(self, space: Space) -> Response:
         return Response(self.runner, space, self.gp, quiet=True)
@@ -164,7 +138,7 @@ class Probabilities:
             return self._assess(space, regions.pilot)
 
         def enough(found: Assessment, runs: int) -> bool:
-            spare = self.lavish and self.gp is None and runs < (2 if regions.by_subset else 4)
+            spare = self._light and runs < (2 if regions.by_subset else 4)
             return not (spare and found.sampling > rtol / 2 * found.value > 0)
 
         return repeat(lambda: self._run(space, regions, False), enough)
@@ -193,61 +167,7 @@ class Probabilities:
         checked = self.lavish and len(regions.mixture.centres) and not regions.by_subset
         if checked and self._run(space, regions, True).effective < 40:
             regions = regions._replace(by_subset=True)  # the weights are too uneven to trust
-        return repeat(lambda: self._run(space, regions, self.lavish), enough)
-
-
-class Moments:
-    """Of g itself, or of GPs of g - offset: one, or several for draws of the hyperparameters."""
-
-    polishable = cheap = False
-
-    def __init__(
-        self,
-        runner: Runner,
-        key: Array,
-        statistic: Statistic,
-        fits: Sequence[GP] = (),
-        offset: float = 0.0,
-    ) -> None:
-        self.runner, self.statistic, self.fits, self.offset = runner, statistic, fits, offset
-        self.scale, self.keys, self.learned = statistic.scale, keys_from(key), bool(fits)
-        self.spread = 0.0  # the least that the integrand of an odd moment has shown
-
-    def _run(self, space: Space, size: int) -> Assessment:
-        w, groups = normal_design("sobol", next(self.keys), size, space.dimension)
-        if self.fits:
-            responses = self.offset + bent_back(self.fits[0], space.samples(w).points)
-        else:
-            responses = Response(self.runner, space)(w)
-        if self.statistic.order % 2:
-            self.spread = min(self.spread or np.inf, np.std(responses**self.statistic.order))
-        return jax.device_get(sample_moment(self.statistic, responses, groups, np.ones(size)))
-
-    def _with_surrogate_error(self, space: Space, found: Assessment, size: int) -> Assessment:
-        if not self.fits:
-            return found
-        w = normal_design("sobol", next(self.keys), size, space.dimension, replicates=1).points
-        points = space.samples(w).points
-        parts = [surrogate_variance(gp, self.statistic, self.offset, points) for gp in self.fits]
-        values, variances = np.array(parts).T
-        value = found.value + values.mean() - values[0]
-        return found._replace(value=value, surrogate=np.sqrt(variances.mean() + values.var()))
-
-    def rough(self, space: Space, rtol: float) -> Assessment:
-        size = 8192 if self.runner.limit is None or self.fits else 1024
-        return self._with_surrogate_error(space, self._run(space, size), 1024)
-
-    def accurate(self, space: Space, rtol: float) -> Assessment:
-        size = 65536 if self.runner.limit is None or self.fits else 8192
-
-        def enough(found: Assessment, runs: int) -> bool:
-            size = max(abs(found.value), self.spread / 10)
-            return found.sampling <= rtol / (20 if runs < 4 else 5) * size or runs >= 32
-
-        return self._with_surrogate_error(
-            space, repeat(lambda: self._run(space, size), enough), 2048
-        )
-
-    def polished(self, theta: np.ndarray, side: int) -> np.ndarray:
-        """Quasi-random nodes are exact enough for the surface to place a moment's extremes."""
-        return theta
+        try:
+            return repeat(lambda: self._run(space, regions, self.lavish), enough)
+        except OutOfCalls:
+            return self._assess(space, regions.pilot)

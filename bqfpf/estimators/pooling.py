@@ -1,0 +1,26 @@
+"""Independent runs, repeated until their mean is exact enough."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bqfpf.estimators.estimate import Assessment
+from bqfpf.simulators.runner import OutOfCalls
+
+
+def pooled(runs: Sequence[Assessment]) -> Assessment:
+    """The mean of independent estimates of one size."""
+    value, sampling, surrogate, effective, freedom = np.array(runs, float).T
+    error = np.sqrt(np.sum(sampling**2)) / len(runs)
+    return Assessment(value.mean(), error, surrogate.mean(), effective.sum(), freedom.sum())
+
+
+def repeat(run: Callable[[], Assessment], enough: Callable[[Assessment, int], bool]) -> Assessment:
+    """Pool runs until they are enough, or the calls run out after at least one."""
+    runs = [run()]
+    try:
+        while not enough(pooled(runs), len(runs)):
+            runs.append(run())
+    except OutOfCalls:
+        pass
+    return pooled(runs)
