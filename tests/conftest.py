@@ -3,13 +3,17 @@ import tempfile
 
 import jax
 import matplotlib
+import threadpoolctl
 
 import bqfpf  # noqa: F401  (turns on float64 before any test builds an array)
 
 matplotlib.use("Agg")
+threadpoolctl.threadpool_limits(1)  # the workers already fill the cores
 
 # Most of the suite's time is compilation, which the workers and subprocesses can share.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="bqfpf-tests-"))
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="bqfpf-tests-")  # removed at exit
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

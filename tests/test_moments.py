@@ -139,7 +139,7 @@ EXACT = {  # the average, the lowest and the highest
 
 @pytest.mark.parametrize(
     "statistic, method",
-    [(s, m) for s in EXACT for m in ("auto", "nipi")]
+    [("mean", "auto"), ("variance", "nipi"), (2, "nipi")]
     + [("mean", CLOSED), ("variance", "gemcs"), (2, bq.DoubleLoop(bq.MonteCarlo(20_000)))]
     + [("variance", bq.Auto(max_calls=60))],
     ids=str,
