@@ -37,7 +37,9 @@ def linearised(gp: GP, statistic: Statistic, offset: Any, points: Array) -> tupl
 
 
 def variance_of_sum(gp: GP, points: Array, slopes: Array) -> Array:
-    return jnp.maximum(slopes @ gp.covariance_with_sum(points, points, slopes), 0.0)
+    # Fitted to a smooth g, the squared-exponential kernel is about twice too sure of the tails.
+    allowance = jnp.where(gp.hyperparameters.kernel == 0, 4.0, 1.0)
+    return allowance * jnp.maximum(slopes @ gp.covariance_with_sum(points, points, slopes), 0.0)
 
 
 @jax.jit(static_argnums=1)
