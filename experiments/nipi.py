@@ -13,7 +13,7 @@ from experiments.table import header, options, row
 PAPER = {
     "wide cubic": (bq.NIPI(initial=50, tol=0.04), 85),
     "seepage": (bq.NIPI(initial=50, tol=0.012), 72),
-    "compressor": (bq.NIPI(initial=200, tol=0.016, widen=0.1), 412),
+    "compressor": (bq.NIPI(initial=200, tol=0.016, max_calls=412, widen=0.1), 412),
 }
 
 

@@ -47,12 +47,12 @@ def plain(problem: bq.Problem, theta: dict[str, float]) -> float:
 
 def main() -> None:
     chosen = options(__doc__, seeds=10)
-    if chosen.only in "langley":
+    if chosen.only in "langley no-active":
         langley()
     header("Problem", "Method", "Calls", "Paper", "Constant", "Lower", "Upper", "Intervals held")
     for name, methods in PAPERS.items():
         for method, paper_calls in methods.items():
-            if chosen.only not in f"{name} {method}":
+            if chosen.only not in f"{name} {method} {'' if 'ak-' in method else 'no-active'}":
                 continue
             reference, settings = REFERENCES[name], SETTINGS.get((name, method), method)
             results = [

@@ -36,6 +36,20 @@ def linearised(gp: GP, statistic: Statistic, offset: Any, points: Array) -> tupl
     return jax.value_and_grad(moment)(gp.mean(points))
 
 
+def skew(gp: GP, statistic: Statistic, offset: Any, points: Array) -> Array:
+    """What the moment gains from the posterior's skew, once a bent response is bent back.
+
+    It vanishes as the fit becomes exact. Where it does not, g is rough and the GP's even spread of
+    errors is wrong by about as much again, so it also counts as an error.
+    """
+    mean, std = gp.predict(points)
+    shifted = mean + gp.hyperparameters.bend / gp.data.y_scale * std**2 / 2
+    with_skew, without = (
+        statistic.of(offset + gp.unbend(latent), 1 / len(points))[0] for latent in (shifted, mean)
+    )
+    return with_skew - without
+
+
 def variance_of_sum(gp: GP, points: Array, slopes: Array) -> Array:
     # Fitted to a smooth g, the squared-exponential kernel is about twice too sure of the tails.
     allowance = jnp.where(gp.hyperparameters.kernel == 0, 4.0, 1.0)
@@ -44,6 +58,7 @@ def variance_of_sum(gp: GP, points: Array, slopes: Array) -> Array:
 
 @jax.jit(static_argnums=1)
 def surrogate_variance(gp: GP, statistic: Statistic, offset: Any, points: Array) -> Any:
-    """The moment over these points, and its posterior variance."""
+    """The moment over these points, the correction for skew, and the posterior variance."""
     value, slopes = linearised(gp, statistic, offset, points)
-    return value, variance_of_sum(gp, points, slopes)
+    gain = skew(gp, statistic, offset, points)
+    return value, gain, variance_of_sum(gp, points, slopes) + gain**2

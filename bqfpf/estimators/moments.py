@@ -51,8 +51,8 @@ class Moments:
         w = normal_design("sobol", next(self.keys), size, space.dimension, replicates=1).points
         points = space.samples(w).points
         parts = [surrogate_variance(gp, self.statistic, self.offset, points) for gp in self.fits]
-        values, variances = np.array(parts).T
-        value = found.value + values.mean() - values[0]
+        values, gains, variances = np.array(parts).T
+        value = found.value + values.mean() - values[0] + gains.mean()
         return found._replace(value=value, surrogate=np.sqrt(variances.mean() + values.var()))
 
     def rough(self, space: Space, rtol: float) -> Assessment:

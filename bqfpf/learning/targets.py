@@ -13,7 +13,7 @@ from jax import Array
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
-from bqfpf.estimators.moment_error import linearised, variance_of_sum
+from bqfpf.estimators.moment_error import linearised, skew, variance_of_sum
 from bqfpf.estimators.probabilities import coherence, shift_doubts
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.posterior import GP
@@ -120,4 +120,5 @@ def _reductions(gp: GP, statistic: Statistic, offset: Any, points: Array, candid
     reductions = (
         gp.covariance_with_sum(candidates, points, slopes) / gp.predict(candidates)[1]
     ) ** 2
-    return value, spread, variance_of_sum(gp, points, slopes), reductions
+    gain = skew(gp, statistic, offset, points)
+    return value + gain, spread, variance_of_sum(gp, points, slopes) + gain**2, reductions
