@@ -36,7 +36,8 @@ def shifted(x, y, threshold=0.0):
 def test_the_papers_problems(name, method):
     reference = REFERENCES[name]
     result = bq.failure_probability(reference.problem, method, key=5)
-    for estimate, truth in zip(estimates(result), reference.values_for(method), strict=True):
+    found = quietly(estimates, result)  # at the papers' sample sizes a bound may be unresolved
+    for estimate, truth in zip(found, reference.values_for(method), strict=True):
         assert_holds(estimate, truth, within=0.5)
     if reference.first and not reference.is_local(method):
         sobol = result.sobol()

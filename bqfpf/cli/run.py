@@ -28,14 +28,17 @@ def run(options: Namespace) -> None:
     with _output_to_stderr():
         result = _analyse(options)
     as_json = json.dumps(result.to_dict() | {"seed": options.seed}, indent=2, allow_nan=False)
-    print(as_json if options.json else result, flush=True)
+    try:
+        # The files come first, so that a closed pipe cannot cost them.
+        if options.out:
+            (options.out / "summary.txt").write_text(f"{result}\n", encoding="utf-8")
+            (options.out / "result.json").write_text(f"{as_json}\n", encoding="utf-8")
+            result.plot(options.out)
+            print(f"Summary and figures are in {options.out}", file=sys.stderr)
+    finally:
+        print(as_json if options.json else result, flush=True)
     if options.json and not result.converged:
         print(f"bqfpf: warning: {result.message}", file=sys.stderr)
-    if options.out:
-        (options.out / "summary.txt").write_text(f"{result}\n", encoding="utf-8")
-        (options.out / "result.json").write_text(f"{as_json}\n", encoding="utf-8")
-        result.plot(options.out)
-        print(f"Summary and figures are in {options.out}", file=sys.stderr)
 
 
 def _analyse(options: Namespace) -> Result:
