@@ -1,84 +1,54 @@
 """Failure probability functions, bounds and sensitivities under imprecise probability.
 
-Importing this package turns on float64 in JAX.
+Importing this package turns on float64 in JAX. Its names are loaded when first used, so that the
+command's help and a cluster's workers do not wait for JAX.
 """
 
-from importlib.metadata import PackageNotFoundError, version
+from importlib import import_module as _import_module
+from typing import Any as _Any
 
-import jax
+from bqfpf.core.precision import use_float64 as _use_float64
 
-jax.config.update("jax_enable_x64", True)
+_use_float64()
 
-# ruff: noqa: E402
-from bqfpf.api import failure_probability, moment
-from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
-from bqfpf.estimators.estimate import Estimate
-from bqfpf.inputs.copula import gaussian_copula
-from bqfpf.inputs.families import (
-    beta,
-    exponential,
-    gamma,
-    gumbel,
-    gumbel_min,
-    lognormal,
-    normal,
-    truncated_normal,
-    uniform,
-    weibull,
-)
-from bqfpf.inputs.intervals import Interval, PBox, interval
-from bqfpf.methods.alapi import ALAPI
-from bqfpf.methods.asi import ASI
-from bqfpf.methods.auto import Auto
-from bqfpf.methods.double_loop import IASS, DoubleLoop
-from bqfpf.methods.interval_monte_carlo import IntervalMonteCarlo
-from bqfpf.methods.nipi import NIPI
-from bqfpf.methods.niss import NISS
-from bqfpf.problem import Problem
-from bqfpf.report.result import Result
-from bqfpf.sampling.importance import ImportanceSampling
-from bqfpf.sampling.monte_carlo import MonteCarlo
-from bqfpf.sampling.subset import SubsetSimulation
-from bqfpf.simulators.black_box import BlackBox
+__version__ = "0.1.0"
+_HOMES = {
+    "api": "failure_probability load moment optimize",
+    "comparison": "compare",
+    "core.errors": "AccuracyWarning InputError SimulatorError",
+    "estimators.estimate": "Estimate",
+    "inputs.copula": "gaussian_copula",
+    "inputs.families": "beta exponential gamma gumbel gumbel_min lognormal normal "
+    "truncated_normal uniform weibull",
+    "inputs.intervals": "Design Interval PBox design interval",
+    "inputs.measurements": "pbox_from_data",
+    "methods.alapi": "ALAPI",
+    "methods.asi": "ASI",
+    "methods.auto": "Auto",
+    "methods.double_loop": "DoubleLoop IASS",
+    "methods.interval_monte_carlo": "IntervalMonteCarlo",
+    "methods.nipi": "NIPI",
+    "methods.niss": "NISS",
+    "problem": "Problem",
+    "report.result": "Result",
+    "sampling.importance": "ImportanceSampling",
+    "sampling.monte_carlo": "MonteCarlo",
+    "sampling.subset": "SubsetSimulation",
+    "simulators.black_box": "BlackBox",
+    "simulators.command": "Command",
+    "simulators.run_table": "export_journal",
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_MODULES)
 
-try:
-    __version__ = version("bqfpf")
-except PackageNotFoundError:  # run from a checkout that is not installed
-    __version__ = "unknown"
 
-__all__ = [
-    "ALAPI",
-    "ASI",
-    "IASS",
-    "NIPI",
-    "NISS",
-    "AccuracyWarning",
-    "Auto",
-    "BlackBox",
-    "DoubleLoop",
-    "Estimate",
-    "ImportanceSampling",
-    "InputError",
-    "Interval",
-    "IntervalMonteCarlo",
-    "MonteCarlo",
-    "PBox",
-    "Problem",
-    "Result",
-    "SimulatorError",
-    "SubsetSimulation",
-    "beta",
-    "exponential",
-    "failure_probability",
-    "gamma",
-    "gaussian_copula",
-    "gumbel",
-    "gumbel_min",
-    "interval",
-    "lognormal",
-    "moment",
-    "normal",
-    "truncated_normal",
-    "uniform",
-    "weibull",
-]
+def __getattr__(name: str) -> _Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'bqfpf' has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"bqfpf.{_MODULES[name]}"), name)
+    _use_float64()
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -51,10 +51,15 @@ class Problem:
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """The two ends of each parameter."""
+        """The two ends of each parameter, design variables included."""
         box = self._inputs.box
         low, high = box.named(box.low), box.named(box.high)
         return {name: (low[name], high[name]) for name in box.names}
+
+    @property
+    def design_variables(self) -> tuple[str, ...]:
+        """Those of the parameters that are chosen, and not unknown."""
+        return self._inputs.box.design_names
 
     @property
     def dimension(self) -> int:

@@ -13,7 +13,7 @@ PAGES = [
     if "```python" in p.read_text("utf-8")
 ]
 LAYERS = """core inputs simulators gp sampling estimators learning analysis methods report
-problem api cli"""
+problem api comparison cli"""
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -37,20 +37,32 @@ class Bounds(NamedTuple):
     upper: Bound
 
 
-def locate_extremes(estimator: Estimator, box: Box, scale: str, band: float = 0.0) -> np.ndarray:
-    """θ at the lowest and at the highest value, or of value ∓ band × std."""
-    if not box.free.any():
-        return np.stack([box.low, box.low])
-    inner = unit_points("sobol", np.random.default_rng(0), 128, box.size)
-    candidates = np.concatenate([np.full((1, box.size), 0.5), box.corners(64), inner])
-    search = partial(_search, estimator, box, scale == "probability", band or None)
-    return np.stack([box.at(np.asarray(search(side, candidates))) for side in (1.0, -1.0)])
+def candidates_in(box: Box) -> np.ndarray:
+    """Starts for a search over the intervals, in the unit cube."""
+    unknown = box.part(np.flatnonzero(~box.design).tolist())
+    inner = unit_points("sobol", np.random.default_rng(0), 128, max(unknown.size, 1))
+    points = [np.full((1, unknown.size), 0.5), unknown.corners(64), inner[:, : unknown.size]]
+    return np.concatenate(points) @ np.eye(box.size)[~box.design]
+
+
+def locate_extremes(
+    estimator: Estimator, box: Box, scale: str, band: float = 0.0, unit_design: Any = 0.5
+) -> np.ndarray:
+    """θ at the lowest and at the highest value, or of value ∓ band × std, at one design."""
+    limits = box.limits_at(unit_design)
+    if not (box.free & ~box.design).any():
+        return box.at(np.stack(limits))
+    search = partial(search_extreme, estimator, box, scale == "probability", band or None)
+    found = [search(side, candidates_in(box), limits) for side in (1.0, -1.0)]
+    return box.at(np.stack(found))
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _search(
-    estimator: Estimator, box: Box, in_logs: bool, band: Any, side: Array, candidates: Array
+def search_extreme(
+    estimator: Estimator, box: Box, in_logs: bool, band: Any, side: Any, starts: Any, limits: Any
 ) -> Array:
+    candidates = jnp.clip(starts, *limits)
+
     def loss(unit: Array) -> Array:
         if band is None:
             value = estimator.value(box.at(unit))
@@ -63,7 +75,7 @@ def _search(
         start = candidates[losses.argmin()]
         # Neighbours would only slide into the same hollow.
         near = jnp.abs(candidates - start).max(axis=1) < 0.3
-        found = descend(loss, start, (0.0, 1.0), 50, (0.15, 0.002))
+        found = descend(loss, start, limits, 50, (0.15, 0.002))
         return jnp.where(near, jnp.inf, losses), found
 
     losses = jnp.nan_to_num(jax.lax.map(loss, candidates), nan=jnp.inf)

@@ -42,6 +42,7 @@ class Findings:
     # Where the method keeps its responses: the findings for g <= z, and values of z worth seeing.
     at_threshold: Callable[[float], "Findings"] | None = None
     typical_responses: Any = None
+    error: float | None = None  # with design variables: the relative error of the worst case
 
     @property
     def collapsed(self) -> bool:
@@ -69,13 +70,14 @@ def find_bounds(
     box: Box,
     fresh: Callable[[np.ndarray], Assessment] | None = None,
     scale: str = "probability",
+    unit_design: Any = 0.5,
 ) -> Bounds:
-    """Both extremes.
+    """Both extremes over the intervals, by default at the central design.
 
     A search favours the places where the noise points outwards. So where new samples are cheap,
     `fresh` estimates the function again at each extreme.
     """
-    thetas = locate_extremes(estimator, box, scale)
+    thetas = locate_extremes(estimator, box, scale, unit_design=unit_design)
     found = [assess(estimator, theta) for theta in thetas]
     if fresh is not None and box.free.any():
         again = [fresh(theta) for theta in thetas]
@@ -86,12 +88,13 @@ def find_bounds(
     return Bounds(*(judge(one, box.named(theta), scale, span) for one, theta in pairs))
 
 
-def band_bounds(findings: Findings, level: float) -> Bounds:
+def band_bounds(findings: Findings, level: float, unit_design: Any = 0.5) -> Bounds:
     """The extremes of the pointwise confidence band, which enclose those of the function."""
     check_fraction("level", level)
     box, scale, factor = findings.box, findings.scale, float(ndtri((1 + level) / 2))
     edges = []
-    for side, theta in enumerate(locate_extremes(findings.estimator, box, scale, factor)):
+    places = locate_extremes(findings.estimator, box, scale, factor, unit_design)
+    for side, theta in enumerate(places):
         found = judge(jax.device_get(assess(findings.estimator, theta)), box.named(theta), scale)
         both = [replace(b, value=b.interval(level)[side]) for b in (found, findings.bounds[side])]
         edges.append((min, max)[side](both, key=lambda bound: bound.value))

@@ -1,14 +1,20 @@
-"""The command's arguments, and how it ends."""
+"""The command's arguments, and how it ends. Nothing heavy is imported until they are read."""
 
 import argparse
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from bqfpf import __version__
-from bqfpf.cli.run import run
 from bqfpf.core.errors import InputError, SimulatorError
-from bqfpf.methods.names import METHODS
+
+METHOD_NAMES = (
+    "auto, alapi, iass, lemcs, gemcs, less, gess, ak-lemcs, ak-gemcs, ak-less, ak-gess, asi-mcs, "
+    "asi-is, asi-ss, nipi, double-loop, imcs"
+)
+_OWN = "FILE.py:NAME for your own"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -17,28 +23,52 @@ def _parser() -> argparse.ArgumentParser:
         description="Failure probability bounds and sensitivities under imprecise probability.",
     )
     parser.add_argument("--version", action="version", version=f"bqfpf {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    command = commands.add_parser("run", help="analyse a study", allow_abbrev=False)
-    command.set_defaults(action=run)
-    add = command.add_argument
-    add("study", metavar="STUDY", help="a Python file that defines `problem`, or FILE:NAME")
-    add("--method", metavar="NAME", help=f"one of {', '.join(METHODS)} (default: the study's own)")
-    add(
-        "--statistic",
-        type=lambda text: int(text) if text.isdecimal() else text,
-        metavar="NAME",
-        help="mean, variance or a whole number: a moment of g, in place of the failure probability",
-    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+
+    def command(name: str, purpose: str, study: bool = True) -> Any:
+        add = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if study:
+            text = "a TOML file, a Python file that defines `problem`, or FILE.py:NAME"
+            add.add_argument("study", metavar="STUDY", help=text)
+        return add.add_argument
+
+    def add_statistic(add: Any) -> None:
+        add(
+            "--statistic",
+            type=lambda text: int(text) if text.isdecimal() else text,
+            metavar="NAME",
+            help="mean, variance or a whole number: a moment of g, not the failure probability",
+        )
+
+    add = command("init", "write a small study that runs as it is", study=False)
+    add("folder", type=Path, metavar="DIR")
+
+    add = command("check", "validate a study, show its inputs and make one trial call")
+
+    add = command("run", "analyse a study, or find its best design")
+    add("--method", metavar="NAME", help=f"{METHOD_NAMES}, or {_OWN} (default: the study's)")
+    add_statistic(add)
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
-    add("--out", type=Path, metavar="DIR", help="write the summary and figures to this folder")
+    add("--out", type=Path, metavar="DIR", help="write the report, figures and result here")
     add("--json", action="store_true", help="print JSON, and nothing else, on standard output")
+
+    add = command("compare", "run several methods with several seeds")
+    add("--methods", required=True, metavar="A,B", help=f"names of methods, or {_OWN}")
+    add("--seeds", type=int, default=10, metavar="N", help="how many seeds (default: 10)")
+    add_statistic(add)
+    add("--reference", metavar="VALUES", help="the true AVERAGE, or AVERAGE,LOWER,UPPER")
+    add("--out", type=Path, metavar="DIR", help="keep the runs here (default: STUDY-comparison)")
+
+    add = command("export", "write a journal's runs to a CSV file", study=False)
+    add("journal", type=Path, metavar="JOURNAL")
+    add("table", type=Path, metavar="CSV")
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        options.action(options)
+        getattr(import_module(f"bqfpf.cli.{options.command}"), options.command)(options)
     except (InputError, SimulatorError, OSError) as error:
         _complain(f"error: {error}", error)
         return 2 if isinstance(error, InputError) else 1

@@ -1,67 +1,91 @@
 """`bqfpf run`."""
 
-import csv
 import json
 import os
 import sys
 import tempfile
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
-from bqfpf.api import failure_probability, moment
-from bqfpf.cli.study import load_study
-from bqfpf.core.errors import AccuracyWarning, InputError
-from bqfpf.inputs.program import Layout
+from bqfpf.api import failure_probability, moment, optimize
+from bqfpf.cli.study import Study, load_method, load_study
+from bqfpf.cli.terminal import analysing, prepare, progress_bar
+from bqfpf.core.errors import InputError
+from bqfpf.core.files import write_text
+from bqfpf.methods.auto import Auto
+from bqfpf.methods.names import resolve
+from bqfpf.report.page import write_page
+from bqfpf.report.record import versions
 from bqfpf.report.result import Result
+from bqfpf.report.summary import input_sections
+from bqfpf.simulators.journal import Run, Runs
+from bqfpf.simulators.run_table import write_runs
 from bqfpf.simulators.runner import Step
 
 
 def run(options: Namespace) -> None:
-    with _output_to_stderr():
-        result = _analyse(options)
+    with analysing():
+        study = load_study(options.study)
+        result = _analyse(study, options)
     as_json = json.dumps(result.to_dict() | {"seed": options.seed}, indent=2, allow_nan=False)
     try:
         # The files come first, so that a closed pipe cannot cost them.
         if options.out:
-            (options.out / "summary.txt").write_text(f"{result}\n", encoding="utf-8")
-            (options.out / "result.json").write_text(f"{as_json}\n", encoding="utf-8")
-            result.plot(options.out)
-            print(f"Summary and figures are in {options.out}", file=sys.stderr)
+            with analysing():
+                _write(study, result, as_json, options)
     finally:
         print(as_json if options.json else result, flush=True)
     if options.json and not result.converged:
         print(f"bqfpf: warning: {result.message}", file=sys.stderr)
 
 
-def _analyse(options: Namespace) -> Result:
-    study = load_study(options.study)
+def _verb(study: Study, options: Namespace) -> Any:
+    method = load_method(options.method) if options.method else study.method
+    statistic = study.statistic if options.statistic is None else options.statistic
+    if study.design is None:
+        verb: Any = (
+            failure_probability if statistic is None else partial(moment, statistic=statistic)
+        )
+        return partial(verb, method=method)
+    method = resolve(method, "failure_probability")
+    if statistic is not None or not isinstance(method, Auto):
+        raise InputError("A design study takes no statistic, and no method but auto. Remove it.")
+    return partial(optimize, **study.design, rtol=method.rtol, max_calls=method.max_calls)
+
+
+def _analyse(study: Study, options: Namespace) -> Any:
+    verb = _verb(study, options)
     if options.out:
-        _prepare(options.out)
-    statistic = options.statistic or study.statistic
-    verb: Any = failure_probability if statistic is None else partial(moment, statistic=statistic)
-    layout = "{n:,} calls [{elapsed}]{postfix}"
-    # Off a terminal, as in a cluster's log, a line now and then is enough.
-    pause = 0.1 if sys.stderr.isatty() else 10.0
-    with tqdm(bar_format=layout, mininterval=pause, miniters=0) as bar, warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # the summary carries them
+        prepare(options.out)
+    with progress_bar("{n:,} calls [{elapsed}]{postfix}") as bar:
         try:
-            return verb(
-                study.problem,
-                method=options.method or study.method,
-                key=options.seed,
-                progress=lambda step: _show(bar, step),
-            )
+            return verb(study.problem, key=options.seed, progress=partial(_show, bar))
         except BaseException as error:
-            _rescue(getattr(error, "runs", []), options.out or Path.cwd(), error)
+            _rescue(study, options.out or Path.cwd(), error)
             raise
+
+
+def _write(study: Study, result: Any, as_json: str, options: Namespace) -> None:
+    folder = options.out
+    write_text(folder / "summary.txt", f"{result}\n")
+    write_text(folder / "result.json", f"{as_json}\n")
+    warnings = [result.message] * (not result.converged)
+    if isinstance(result, Result):
+        result.save(folder / "result.bqfpf")
+        warnings = warnings or result._record.cautions
+    write_page(
+        folder / "report.html",
+        Path(options.study).name,
+        [*result._sections(), *input_sections(study.problem._system, study.descriptions)],
+        warnings,
+        {name: folder / f"{name}.png" for name in result.plot(folder)},
+        {"seed": str(options.seed), **versions()},
+    )
+    print(f"The report is {folder / 'report.html'}", file=sys.stderr)
 
 
 def _show(bar: Any, step: Step) -> None:
@@ -75,41 +99,18 @@ def _show(bar: Any, step: Step) -> None:
     bar.update(step.calls - bar.n)
 
 
-def _prepare(folder: Path) -> None:
-    """Fail before the first run, not after the last."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"Cannot write to --out {folder}: {error.strerror}.") from error
-
-
-def _rescue(runs: list[Any], folder: Path, error: BaseException) -> None:
-    """Keep the finished runs of an analysis that stopped, in a file of a new name."""
-    if not runs:
+def _rescue(study: Study, folder: Path, error: BaseException) -> None:
+    """Keep the finished runs of an analysis that stopped with no journal, in a new file."""
+    model, runs = study.problem._system.model, getattr(error, "runs", [])
+    if not runs or model.black_box is None:
         return
-    labels = Layout({name: np.shape(value) for name, value in runs[0][0].items()}).labels
-    # A spreadsheet would run a name that starts like a formula.
-    header = [f"'{label}" if label[:1] in "=+-@" else label for label in labels]
-    with tempfile.NamedTemporaryFile(
-        "w", dir=folder, prefix="finished-runs-", suffix=".csv", delete=False, newline=""
-    ) as file:
-        writer = csv.writer(file)
-        writer.writerow([*header, *Layout({"g": np.squeeze(runs[0][1]).shape}).labels])
-        for inputs, response in runs:
-            writer.writerow(np.concatenate([*map(np.ravel, inputs.values()), response]).tolist())
-    error.add_note(f"The {len(runs)} finished runs are in {file.name}.")
-
-
-@contextmanager
-def _output_to_stderr() -> Iterator[None]:
-    """Keep standard output for the result, whatever the study or its solver prints."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)
+    if (journal := model.black_box.journal) and "Cannot use the journal" not in str(error):
+        error.add_note(f"The finished runs are in {journal}; the same command goes on from them.")
+        return
+    handle, name = tempfile.mkstemp(".csv", "finished-runs-", folder)
+    os.close(handle)
+    rows = [Run(np.concatenate([*map(np.ravel, inputs.values())]), g) for inputs, g in runs]
+    write_runs(name, Runs(model.arguments.labels, vars(error)["modes"], rows))
+    error.add_note(
+        f"The {len(runs)} finished runs are in {name}. Give it as `earlier` to use them."
+    )

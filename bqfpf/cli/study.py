@@ -1,12 +1,14 @@
-"""Reading a study file."""
+"""Finding a study, and reading one that is written in Python."""
 
-import runpy
 import sys
 import traceback
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from bqfpf.core.errors import InputError, suggest
+from bqfpf.core.files import read_bytes
+from bqfpf.core.limits import TABLE_BYTES
 from bqfpf.problem import Problem
 
 
@@ -14,38 +16,80 @@ class Study(NamedTuple):
     problem: Problem
     method: Any
     statistic: Any  # None for the failure probability
+    design: dict[str, Any] | None  # the arguments of bq.optimize
+    reference: Any
+    descriptions: dict[str, str]  # of inputs, where the study says more than the problem does
+
+
+def _located(address: str, default: str) -> tuple[Path, str]:
+    file, colon, name = address.rpartition(":")
+    if colon and name.isidentifier() and not Path(address).exists():
+        return Path(file), name
+    return Path(address), default
 
 
 def load_study(address: str) -> Study:
     """`FILE`, for the file's `problem`, or `FILE:NAME` for another of its problems."""
-    path, name = Path(address), "problem"
-    if not path.exists() and address.rpartition(":")[2].isidentifier() and ":" in address:
-        file, _, name = address.rpartition(":")
-        path = Path(file)
+    path, name = _located(address, "problem")
+    if path.is_dir() and (path / "study.toml").is_file():
+        path = path / "study.toml"
     if not path.is_file():
         raise InputError(f"There is no study file {str(path)!r}.")
+    if path.suffix.lower() == ".toml":
+        from bqfpf.cli.toml_study import read_study
+
+        return read_study(path)
     if path.suffix.lower() != ".py":
-        raise InputError(
-            f"{path} is not a Python file. A study is a .py file that defines problem."
-        )
-    # As when Python runs a script, the study may import its neighbours.
-    sys.path.insert(0, str(path.resolve().parent))
-    try:
-        names = runpy.run_path(str(path), run_name=path.stem)
-    except Exception as error:
-        raise InputError(f"{_place(error, path)}: {_describe(error)}") from error
+        raise InputError(f"{path} is no study. A study is a .toml file, or a .py file.")
+    names = _executed(path)
     problems = [key for key, value in names.items() if isinstance(value, Problem)]
     if name not in problems:
         others = f" Or name one as {path}:NAME. {suggest(name, problems)}" if problems else ""
         raise InputError(f"{path} must define {name} = bq.Problem(inputs, g).{others}")
-    return Study(names[name], names.get("method", "auto"), names.get("statistic"))
+    design = None
+    if names[name].design_variables and {"cost", "max_pf"} & set(names):
+        if not {"cost", "max_pf"} <= set(names):
+            raise InputError(f"{path} must define both cost and max_pf to find a design.")
+        design = {k: names[k] for k in ("cost", "max_pf", "constraints", "start") if k in names}
+    reference = names.get("reference") if name == "problem" else None
+    method, statistic = names.get("method", "auto"), names.get("statistic")
+    return Study(names[name], method, statistic, design, reference, {})
+
+
+def load_method(address: str) -> Any:
+    """A method's name as it is, or for `FILE.py:NAME` what the file defines."""
+    path, name = _located(address, "method")
+    if path.suffix.lower() != ".py":
+        return address
+    names = _executed(path)
+    if name not in names:
+        own = [key for key, value in names.items() if callable(value) and key[0] != "_"]
+        raise InputError(f"{path} defines no {name}. Write FILE.py:NAME. {suggest(name, own)}")
+    return names[name]
+
+
+def _executed(path: Path) -> dict[str, Any]:
+    source, module = read_bytes(path, TABLE_BYTES), ModuleType(path.stem)
+    module.__file__ = file = str(path.resolve())
+    # As when Python runs a script, the study may import its neighbours.
+    sys.path.insert(0, str(Path(file).parent))
+    # A process pool finds g through its module.
+    sys.modules.setdefault(path.stem, module)
+    try:
+        exec(compile(source, file, "exec"), vars(module))
+    except Exception as error:
+        raise InputError(f"{_place(error, path)}: {_describe(error)}") from error
+    if "cloudpickle" in sys.modules and sys.modules[path.stem] is module:
+        # A cluster's workers must be sent g, and not run the study to get it.
+        sys.modules["cloudpickle"].register_pickle_by_value(module)
+    return vars(module)
 
 
 def _place(error: Exception, path: Path) -> str:
     if isinstance(error, SyntaxError) and error.lineno:
         return f"{error.filename}, line {error.lineno}"
     frames = traceback.extract_tb(error.__traceback__)
-    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    lines = [frame.lineno for frame in frames if frame.filename == str(path.resolve())]
     return f"{path}, line {lines[-1]}" if lines else str(path)
 
 

@@ -23,6 +23,14 @@ class SimulatorError(RuntimeError):
         self.runs: list[tuple[dict[str, Any], Any]] = []
 
 
+class RunFailed(SimulatorError):
+    """A solver gave no answer. The message goes on from "g", as in "g ended with status 1"."""
+
+
+class RunStopped(SimulatorError):
+    """A run was cut short through no fault of the model, so it counts as neither failed nor safe."""
+
+
 class AccuracyWarning(UserWarning):
     """A result, or one of its bounds, is less certain than was asked."""
 
@@ -30,8 +38,9 @@ class AccuracyWarning(UserWarning):
 def suggest(name: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown name."""
     known = list(known)
-    nearest = get_close_matches(str(name), known, n=1)
-    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    folded = {word.casefold(): word for word in known}
+    nearest = get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
     return f"{hint}Choose from: {', '.join(known) or '(there are none)'}."
 
 

@@ -48,24 +48,35 @@ class Probabilities:
 
     scale, spread = "probability", 0.0
 
-    def __init__(self, runner: Runner, key: Array, gp: Series | None, lavish: bool) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        key: Array,
+        gp: Series | None,
+        lavish: bool,
+        home: Space | None = None,
+        modes: Any = None,
+    ) -> None:
+        """Failure regions are first sought in `home`, by default the whole box."""
+        self.home, self.modes = home or Space.whole(runner.system), modes
         self.runner, self.gp, self.lavish, self.learned = runner, gp, lavish, gp is not None
         system = runner.system
         held = system.structure.direct + system.structure.moving
-        self.polishable = system.box.free & ~np.isin(np.arange(system.box.size), held)
+        box = system.box
+        self.polishable = box.free & ~box.design & ~np.isin(np.arange(box.size), held)
         self._explored: dict[bytes, Regions] = {}
         self.keys = keys_from(key)
         self.random = generator(next(self.keys))
-        self.whole = find_regions(self._response(Space.whole(runner.system)), next(self.keys))
+        self.whole = find_regions(self._response(self.home), next(self.keys))
         # A g that fits whole chunks is light enough for more nodes than are strictly needed.
         self._light = lavish and gp is None and system.model.chunk >= 4096
         self.cheap = self._light and not self.whole.by_subset
 
     def _response(self, space: Space) -> Response:
-        return Response(self.runner, space, self.gp, quiet=True)
+        return Response(self.runner, space, self.gp, quiet=True, modes=self.modes)
 
     def regions(self, space: Space) -> Regions:
-        if space.augmented or not self.runner.system.box.free.any():
+        if space is self.home or space.augmented or not self.runner.system.box.free.any():
             return self.whole
         place = space.low.tobytes()
         if place not in self._explored:

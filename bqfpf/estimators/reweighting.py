@@ -1,7 +1,7 @@
 """One set of samples, carried to any θ by the ratio of densities."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from bqfpf.inputs.marginal import log_marginal
 from bqfpf.inputs.program import Inputs
 from bqfpf.sampling.designs import normal_design
 from bqfpf.sampling.space import Samples, Space
+from bqfpf.simulators.system import System
 
 _PROBES = 2048
 
@@ -83,6 +84,13 @@ def ordinary_samples(space: Space, key: Array) -> Samples:
     return space.samples(normal_design("random", key, _PROBES, space.dimension).points)
 
 
+@lru_cache(maxsize=8)
+def marginal_of(system: System) -> Callable[[Any], Any] | None:
+    """The log density of x over the whole box. Its quadrature is settled on fixed samples."""
+    trial = ordinary_samples(Space.whole(system), jax.random.key(0)).x[:256]
+    return log_marginal(system.inputs, system.structure.blocks, trial)
+
+
 def ratios_in(space: Space, key: Array) -> tuple[Callable[[Any], Ratios], Ratios] | None:
     """A maker of ratios for samples of this space, and their probe.
 
@@ -92,7 +100,7 @@ def ratios_in(space: Space, key: Array) -> tuple[Callable[[Any], Ratios], Ratios
     ordinary = ordinary_samples(space, key).x
     if not space.augmented:
         return partial(Ratios.at, space), Ratios.at(space, ordinary)
-    source = log_marginal(inputs, space.system.structure.blocks, ordinary[:256])
+    source = marginal_of(space.system)
     if source is None:
         return None
 

@@ -18,6 +18,7 @@ class Box:
     names: tuple[str, ...]
     low: np.ndarray
     high: np.ndarray
+    design: np.ndarray  # which parameters are chosen, not unknown
 
     @property
     def size(self) -> int:
@@ -36,6 +37,20 @@ class Box:
         """Which parameters can vary at all."""
         return self.high > self.low
 
+    @property
+    def design_names(self) -> tuple[str, ...]:
+        return tuple(name for name, chosen in zip(self.names, self.design, strict=True) if chosen)
+
+    @property
+    def designs(self) -> "Box":
+        return self.part(np.flatnonzero(self.design).tolist())
+
+    def limits_at(self, unit_design: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the part of the unit cube that has this design."""
+        low, high = np.zeros(self.size), self.free * 1.0
+        low[self.design] = high[self.design] = unit_design
+        return low, high
+
     def at(self, unit: Any) -> Any:
         """θ at a point of the unit cube; exact on the faces."""
         return self.low * (1 - unit) + self.high * unit
@@ -53,7 +68,8 @@ class Box:
 
     def part(self, indices: Sequence[int]) -> "Box":
         chosen = list(indices)
-        return Box(tuple(self.names[i] for i in chosen), self.low[chosen], self.high[chosen])
+        names = tuple(self.names[i] for i in chosen)
+        return Box(names, self.low[chosen], self.high[chosen], self.design[chosen])
 
     def index(self, name: str) -> int:
         if name not in self.names:

@@ -22,6 +22,11 @@ class Interval:
     high: Any
 
 
+@dataclass(frozen=True)
+class Design(Interval):
+    """A quantity that the engineer chooses, between `low` and `high`. It is not an unknown."""
+
+
 class PBox:
     """A known family of distributions, with any of its parameters given as an Interval."""
 
@@ -44,14 +49,19 @@ def interval(name: str, low: Any, high: Any) -> Array:
     return declare(name, Interval(low, high), is_input=True)
 
 
+def design(name: str, low: Any, high: Any) -> Array:
+    """Declare a design variable inside a NumPyro program."""
+    return declare(name, Design(low, high), is_input=True)
+
+
 def declare(name: str, ends: Interval, *, is_input: bool) -> Array:
     """Send an interval site up NumPyro's handlers. Only inputs may be arguments of g."""
     low, high = _checked_ends(name, ends)
     message = {
         "type": "interval",
         "name": name,
-        "fn": lambda low, high: (low + high) / 2,
-        "args": (low, high),
+        "fn": lambda low, high, _: (low + high) / 2,
+        "args": (low, high, np.full(low.shape, isinstance(ends, Design))),
         "kwargs": {},
         "value": None,
         "is_input": is_input,

@@ -15,6 +15,7 @@ from jax import Array
 from numpyro.primitives import Messenger
 
 from bqfpf.core.errors import InputError
+from bqfpf.core.limits import INPUTS, PARAMETERS
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.transforms import Transform, transform_of
 
@@ -52,7 +53,7 @@ class Trace(NamedTuple):
     values: dict[str, Array]  # every site that g may name
     distributions: dict[str, Any]
     transforms: dict[str, Transform]
-    intervals: dict[str, tuple[np.ndarray, np.ndarray]]
+    intervals: dict[str, tuple[np.ndarray, ...]]  # both ends, and whether it is a design variable
 
 
 class _Sites(Messenger):
@@ -75,7 +76,7 @@ class _Sites(Messenger):
             return
         shared = msg["type"] == "interval" and name in trace.intervals
         if shared and not np.array_equal(trace.intervals[name], msg["args"]):
-            raise InputError(f"Interval {name!r} is declared twice, with different ends.")
+            raise InputError(f"Interval {name!r} is declared twice, with different ends or kinds.")
         if not shared and (name in trace.values or name in trace.intervals):
             raise InputError(f"Two sites are named {name!r}. Rename one.")
         if msg["type"] == "interval":
@@ -114,15 +115,31 @@ class Inputs:
     def __init__(self, program: Callable[[], Any]) -> None:
         self._program = program
         shapes, intervals = self._discover()
+        INPUTS.check(sum(value.size for value in shapes[1].values()))
+        PARAMETERS.check(sum(low.size for low, *_ in intervals.values()))
         self.sites = Layout({name: value.shape for name, value in shapes[0].items()})
         self.samples = Layout({name: value.shape for name, value in shapes[1].items()})
-        self.intervals = Layout({name: low.shape for name, (low, _) in intervals.items()})
-        low, high = (
+        self.intervals = Layout({name: low.shape for name, (low, *_) in intervals.items()})
+        low, high, design = (
             np.concatenate([[], *(np.ravel(ends[side]) for ends in intervals.values())])
-            for side in (0, 1)
+            for side in (0, 1, 2)
         )
-        self.box = Box(self.intervals.labels, low, high)
+        self.box = Box(self.intervals.labels, low, high, design > 0)
         self.dimension = self.samples.size
+        chosen = {name: low.shape for name, (low, _, design) in intervals.items() if design.any()}
+        self.design_layout = Layout(chosen)
+
+    def read_design(self, design: Any) -> Array:
+        """A user's design, by name or in order. An array variable may stand under its own name."""
+        if not self.design_layout.size:
+            raise InputError("The problem has no design variable. Mark one with bq.Design(a, b).")
+        if isinstance(design, Mapping):
+            design = dict(design)
+            for name, shape in self.design_layout.shapes.items():
+                if shape and np.shape(design.get(name, ())) == shape:
+                    values = jnp.ravel(jnp.asarray(design.pop(name)))
+                    design |= zip(Layout({name: shape}).labels, values, strict=True)
+        return self.box.designs.read(design)
 
     def _run(self, sample: Any, interval: Any, checked: bool = False) -> Trace:
         sites = _Sites(sample, interval)

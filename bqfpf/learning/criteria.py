@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from bqfpf.gp.series import Series, correlations
 from bqfpf.gp.signs import failure_scores, indicator_moments, predictions
+from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.loop import Verdict
 from bqfpf.learning.surrogate import Pool, Surrogate
 from bqfpf.sampling.subset import next_threshold
@@ -19,7 +21,7 @@ def upvc(surrogate: Surrogate, pool: Pool, tol: float) -> Verdict:
     failed, doubts = indicator_moments(scores)
     # With no failure in the pool κ would be 0/0: one sample is the least the pool resolves.
     kappa = doubts.sum() / max(failed.sum(), 1.0)
-    best = _most_doubtful(pool, scores, doubts)
+    best = _most_doubtful(surrogate, pool, scores, doubts)
     return Verdict(failed.mean(), kappa, tol, "kappa", kappa < tol, best)
 
 
@@ -34,7 +36,12 @@ def u_function(surrogate: Surrogate, pool: Pool, weights: Any, groups: Any) -> V
     sums = np.bincount(groups, failed)
     settled = least > 2 or doubts.sum() < 0.5 * sums.std() * np.sqrt(len(sums))
     return Verdict(
-        failed.sum(), least, 2.0, "least U", settled, _most_doubtful(pool, scores, doubts)
+        failed.sum(),
+        least,
+        2.0,
+        "least U",
+        settled,
+        _most_doubtful(surrogate, pool, scores, doubts),
     )
 
 
@@ -50,15 +57,25 @@ def u_of_level(surrogate: Surrogate, pool: Pool, count: int) -> Verdict:
     inside, doubts = indicator_moments(scores)
     doubts *= std > 0.02 * threshold  # an error so far short of the limit state does no harm
     least, settled = np.abs(scores).min(), doubts.sum() < 0.5 * max(inside.sum(), 1.0)
-    best = _most_doubtful(pool, scores, doubts)
+    best = _most_doubtful(surrogate, pool, scores, doubts)
     return Verdict(np.nan, least, 2.0, "least U", settled, best)
 
 
-def _most_doubtful(pool: Pool, scores: np.ndarray, doubts: np.ndarray) -> np.ndarray:
+def _most_doubtful(
+    surrogate: Surrogate, pool: Pool, scores: np.ndarray, doubts: np.ndarray
+) -> np.ndarray:
     faint = np.cumsum(doubts * ((np.abs(scores) > 2) & ~pool.used))
     if faint[-1] > doubts.sum() / 3:
         # A wide region in slight doubt can hold most of it, yet never has the most doubtful
         # point. Next to a limit state such points make up an eighth of the doubt.
-        return pool.take(np.searchsorted(faint, [faint[-1] / 2]))
-    # Φ(s)Φ(-s) falls with |s|, and |s| still ranks the points after it has underflowed.
-    return pool.take_least(np.abs(scores))
+        best = np.searchsorted(faint, [faint[-1] / 2])
+    else:
+        # Φ(s)Φ(-s) falls with |s|, and |s| still ranks the points after it has underflowed.
+        best = np.where(pool.used, np.inf, np.abs(scores)).argmin(keepdims=True)
+    if surrogate.runner.batch == 1:
+        return pool.take(best)
+    mass = np.cumsum((doubts + 1e-300) * ~pool.used)
+    rows = np.append(best, np.searchsorted(mass, np.arange(1, CANDIDATES) / CANDIDATES * mass[-1]))
+    gains = np.append(np.inf, doubts[rows[1:]] + 1e-300)
+    among = correlations(Series((surrogate.gp,)), pool.points[rows])
+    return pool.take(np.unique(rows[diverse(gains, among, surrogate.runner.batch)]))

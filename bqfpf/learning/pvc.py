@@ -13,6 +13,8 @@ from bqfpf.core.descent import descend
 from bqfpf.estimators.quadrature import Functional, average_of_all, covariance, moments
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.posterior import GP
+from bqfpf.gp.series import Series, correlations
+from bqfpf.learning.batches import diverse
 from bqfpf.learning.loop import Verdict
 from bqfpf.learning.regression import Regression
 from bqfpf.sampling.designs import unit_points
@@ -56,9 +58,15 @@ class Integrand:
 
     def verdict(self, tol: float) -> Verdict:
         found = _most_contribution(self.gp, self.reach, self.limits, self.design(_CANDIDATES))
-        mean, std, best = jax.device_get(found)
+        mean, std, peaks = jax.device_get(found)
+        best = peaks[:1]
+        if self.runner.batch > 1:
+            peaks = np.vstack([peaks, self.design(_CANDIDATES)])
+            gains = np.array(_contributions(self.gp, self.reach, peaks))
+            among = correlations(Series((self.gp,)), peaks)
+            best = peaks[diverse(gains, among, self.runner.batch)]
         measure = std / yardstick(mean, self.values.std())
-        return Verdict(mean, measure, tol, "posterior c.o.v.", measure < tol, best[None])
+        return Verdict(mean, measure, tol, "posterior c.o.v.", measure < tol, best)
 
 
 def yardstick(mean: float, spread: float) -> float:
@@ -75,6 +83,9 @@ def contribution(gp: GP, reach: Array, w: Array) -> Array:
     return jnp.exp(-0.5 * w @ w) * covariance(gp, reach, here, average_of_all(len(w)))
 
 
+_contributions = jax.jit(jax.vmap(contribution, (None, None, 0)))
+
+
 @jax.jit
 def _most_contribution(gp: GP, reach: Array, limits: Any, candidates: Array) -> Any:
     def loss(w: Array) -> Array:
@@ -83,4 +94,4 @@ def _most_contribution(gp: GP, reach: Array, limits: Any, candidates: Array) -> 
     starts = candidates[jnp.argsort(jax.vmap(loss)(candidates))[:_STARTS]]
     points, losses = jax.vmap(lambda w: descend(loss, w, limits, 40, (0.3, 0.01)))(starts)
     mean, variance = moments(gp, reach, average_of_all(len(reach)))
-    return mean, jnp.sqrt(variance), points[losses.argmin()]
+    return mean, jnp.sqrt(variance), points[jnp.argsort(losses)]

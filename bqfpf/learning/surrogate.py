@@ -1,4 +1,4 @@
-"""A Gaussian process of g that grows by one run at a time."""
+"""A Gaussian process of g that grows with each round of runs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,13 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from bqfpf.core.limits import GP_INPUTS
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.series import Series
 from bqfpf.learning.regression import Regression, smoothable
 from bqfpf.sampling.designs import spread_out
 from bqfpf.simulators.runner import Runner
 
-_MOST_MODES = 12  # with more, their minimum is learned
+MOST_MODES = 12  # with more, their minimum is learned
+_MOST_EARLIER = 300
+_FARTHEST = 12.0  # spreads from the centre, beyond which an earlier run would only mislead
 
 
 class Pool:
@@ -26,9 +29,6 @@ class Pool:
         indices = indices[~self.used[indices]]
         self.used[indices] = True
         return self.points[indices]
-
-    def take_least(self, priority: np.ndarray) -> np.ndarray:
-        return self.take(np.where(self.used, np.inf, priority).argmin(axis=0, keepdims=True))
 
 
 class Surrogate:
@@ -56,6 +56,8 @@ class Surrogate:
         self.points, self.responses = np.zeros((0, typical.shape[1])), np.zeros((0, 1))
         self.offset = 0.0  # taken off the response of a moment, so that its origin does not matter
         self._regressions: list[Regression] = []
+        self._recalled = self.points, self.responses
+        GP_INPUTS.check(self.dimension)
 
     @property
     def gp(self) -> GP:
@@ -68,6 +70,26 @@ class Surrogate:
     def standard(self, points: np.ndarray) -> np.ndarray:
         return (points - self.scaling[0]) / self.scaling[1]
 
+    def recall(self) -> int:
+        """Start from the earlier runs that bear on these inputs. Gives their number."""
+        runs = self.runner.ledger.earlier if self.runner.ledger else []
+        if not runs:
+            return 0
+        points, responses = (np.array([run[i] for run in runs]) for i in (0, 1))
+        middle, spread = self.scaling
+        # An input that is constant now may have had another value then.
+        usable = (np.isfinite(spread) | np.isclose(points, middle, 1e-9, 0)).all(axis=1)
+        usable &= (np.abs(self.standard(points)) < _FARTHEST).all(axis=1)
+        rows = np.flatnonzero(usable & np.isfinite(responses).all(axis=1))
+        if len(rows) > _MOST_EARLIER:  # half near the limit state, and the rest spread out
+            near = 0 if self.runner.for_moment else _MOST_EARLIER // 2
+            rows = rows[np.argsort(np.abs(responses[rows].min(axis=1)), kind="stable")]
+            others = spread_out(self.standard(points[rows[near:]]), _MOST_EARLIER - near)
+            rows = np.concatenate([rows[:near], rows[near:][others]])
+        self._recalled = points[rows], responses[rows]
+        self.runner.earlier_runs = len(rows)
+        return len(rows)
+
     def start(self, pool: Pool, initial: int, max_calls: int) -> None:
         """Run the first design: `initial` points, or more if the trend would use them all up."""
         if self.trend == "linear":
@@ -75,12 +97,33 @@ class Surrogate:
                 self.trend = "constant"
             else:
                 initial = max(initial, self.dimension + 4)
-        self.add(pool.take(np.asarray(spread_out(self.standard(pool.points[:200_000]), initial))))
+        # Workers that would stand idle may as well explore.
+        initial = max(initial, min(initial + -initial % self.runner.batch, max_calls // 2))
+        candidates = self.standard(pool.points[:200_000])
+        known = self.standard(self._recalled[0]) if self.recall() >= initial else None
+        self.add(pool.take(spread_out(candidates, min(initial, len(candidates)), known)))
+
+    def focus(self, pool: Pool, most_calls: int) -> bool:
+        """Fit afresh to the runs within the pool's range, if that leaves any out."""
+        low, high = pool.points.min(axis=0), pool.points.max(axis=0)
+        near = ((self.points >= low) & (self.points <= high)).all(axis=1)
+        wanted = max(self.dimension + 4 - int(near.sum()), 0)
+        if near.all() or wanted > most_calls:
+            return False
+        self._recalled = self.points[near], self.responses[near]
+        self.points, self._regressions = self.points[:0], []
+        self.add(pool.take(spread_out(self.standard(pool.points), wanted)[:wanted]))
+        return True
 
     def add(self, points: np.ndarray) -> bool:
         """Run g at these points and fit again. True if a response was far from its prediction."""
-        new, first = self.runner.modes(points), not self._regressions
-        if not self.by_mode or new.shape[1] > _MOST_MODES:
+        first, batches = not self._regressions, []
+        if first and len(self._recalled[0]):
+            batches.append(self._recalled)
+        if len(points):
+            batches.append((points, self.runner.modes(points)))
+        points, new = map(np.concatenate, zip(*batches, strict=True))
+        if not self.by_mode or new.shape[1] > MOST_MODES:
             new = new.min(axis=1, keepdims=True)
         if first:
             self.offset = float(np.median(new)) if self.runner.for_moment else 0.0

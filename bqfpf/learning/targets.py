@@ -19,6 +19,7 @@ from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.series import correlations
 from bqfpf.gp.signs import failure_scores
+from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.loop import Verdict
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.mixture import Mixture
@@ -26,7 +27,6 @@ from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 
 NEGLIGIBLE = 1e-12  # no run is spent on the digits of a smaller probability
-_CANDIDATES = 256
 
 
 @dataclass
@@ -58,19 +58,20 @@ def for_probabilities(
         errors.append(max(error - target.allowance, 0.0))
         doubts.append(doubt / (doubt.sum() + 1e-300) * errors[-1] ** 2)
     chances = np.concatenate(doubts) + 1e-300
-    chosen = np.vstack(points)[random.choice(len(chances), _CANDIDATES, p=chances / chances.sum())]
+    chosen = np.vstack(points)[random.choice(len(chances), CANDIDATES, p=chances / chances.sum())]
     # Of points drawn in proportion to their doubt, the one whose run removes most of it.
-    gains = (1 - np.sqrt(1 - np.asarray(correlations(series, chosen)) ** 2)).sum(axis=1)
-    best = chosen[None, gains.argmax()]
+    among = np.asarray(correlations(series, chosen))
+    gains = (1 - np.sqrt(1 - among**2)).sum(axis=1)
+    best = np.unique(chosen[diverse(gains, among, surrogate.runner.batch)], axis=0)
     return Verdict(targets[0].value, max(errors), rtol, "error", max(errors) < rtol, best)
 
 
 def least_known(
-    surrogate: Surrogate, targets: Sequence[Target], random: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """The point furthest from every run where an unsuspected failure region would matter.
+    surrogate: Surrogate, targets: Sequence[Target], random: np.random.Generator, most: int
+) -> np.ndarray:
+    """The points furthest from every run where an unsuspected failure region would matter.
 
-    Also gives that distance, as a share of the point's own from the centre.
+    A point counts if its gap to the runs is nearly half its own distance from the centre.
     """
     shells = []
     for target in targets:
@@ -82,9 +83,13 @@ def least_known(
         shells.append(target.space.samples(np.hstack([u, v])).points)
     points = np.vstack(shells)
     shell, runs = surrogate.standard(points), surrogate.standard(surrogate.points)
-    gaps = cdist(shell, runs).min(axis=1) / np.maximum(np.linalg.norm(shell, axis=1), 3.0)
-    gaps *= failure_scores(surrogate.series(), points) < 0
-    return points[None, gaps.argmax()], gaps.max()
+    safe = failure_scores(surrogate.series(), points) < 0
+    gaps, chosen = cdist(shell, runs).min(axis=1) * safe, list[int]()
+    radii = np.maximum(np.linalg.norm(shell, axis=1), 3.0)
+    while len(chosen) < most and (gaps / radii).max() >= 0.45:
+        chosen.append(int((gaps / radii).argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(shell - shell[chosen[-1]], axis=1))
+    return points[chosen]
 
 
 def for_moments(
@@ -108,7 +113,12 @@ def for_moments(
     errors = np.sqrt(variances) / scales
     gains = (reductions / scales[:, None] ** 2 * errors[:, None]).sum(axis=0)
     gains[cdist(candidates, surrogate.points, "hamming").min(axis=1) == 0] = -1.0
-    best = candidates[None, gains.argmax()][: int(gains.max() >= 0)]
+    rows = np.argsort(-gains, kind="stable")[:CANDIDATES]
+    if surrogate.runner.batch > 1:
+        among = correlations(surrogate.series(), candidates[rows])
+        rows = rows[diverse(gains[rows], among, surrogate.runner.batch)]
+    rows = rows[: surrogate.runner.batch]
+    best = np.unique(candidates[rows[gains[rows] >= 0]], axis=0)
     return Verdict(values[0], errors.max(), tol, "error", errors.max() < tol, best)
 
 

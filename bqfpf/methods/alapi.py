@@ -9,6 +9,7 @@ from jax import Array
 
 from bqfpf.analysis.findings import Findings, assess, find_bounds
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
+from bqfpf.core.limits import GP_POINTS
 from bqfpf.estimators.integrands import learned, sample_mean, sign_changes
 from bqfpf.estimators.reweighting import Reweighting, ratios_in, worst_efficiency
 from bqfpf.estimators.tally import Tally
@@ -47,6 +48,7 @@ class ALAPI:
         check_count(self, "initial", 3)
         check_count(self, "pool", self.initial)
         check_count(self, "max_calls", 3)
+        GP_POINTS.check(self.max_calls, "ALAPI's max_calls")
         check_fraction("tol", self.tol)
         check_choice("kernel", self.kernel, ("auto", *KERNELS))
         check_choice("trend", self.trend, TRENDS)

@@ -36,8 +36,8 @@ class ASI:
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
         sample_key, noise_key = jax.random.split(key)
-        response, source, sample = self._sample(runner, sample_key)
-        return conclude(response, sample, partial(reweighted, source, noise_key))
+        response, _, sample = self._sample(runner, sample_key)
+        return conclude(response, sample, partial(reweighted, noise_key))
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
         check_plain("ASI", self.sampler)

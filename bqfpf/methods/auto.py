@@ -11,10 +11,10 @@ from bqfpf.estimators.moments import Moments
 from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import node_count
+from bqfpf.methods.design_survey import survey_of
 from bqfpf.methods.learned_moment import learn_moment, moment_findings, widest_moment_error
 from bqfpf.methods.learned_probability import learn_probability, widest_error
 from bqfpf.methods.shortfalls import too_few_failures
-from bqfpf.methods.survey import Survey
 from bqfpf.simulators.runner import Runner
 
 _DEFAULT_CALLS = 500
@@ -43,7 +43,7 @@ class Auto:
         sampled, (sample_key, survey_key) = self._samples(runner), jax.random.split(key)
         if sampled:
             integrator = Probabilities(runner, sample_key, None, self.max_calls is None)
-            findings = Survey(integrator, self.rtol, survey_key).findings()
+            findings = survey_of(integrator, self.rtol, survey_key).findings()
         else:
             findings = learn_probability(runner, self.rtol, self._learning_calls, key)
         findings = self._judged(runner, findings, widest_error(findings), sampled)
@@ -83,9 +83,13 @@ class Auto:
         remedy = "Raise max_calls" if spent else "Loosen rtol, or cross-check with 'double-loop'"
         if spent and not sampled and runner.calls >= _MOST_LEARNED:
             remedy = f"Loosen rtol, or sample g itself with max_calls={_large(runner):,} or more"
+        what = "the average and the bounds are"
+        if findings.error is not None:
+            what = "the worst case at nine designs in ten is"
+            remedy = "Narrow the design ranges, or use bq.optimize, which works near one design"
         return replace(
             findings,
-            shortfall=f"After {runner.calls:,} calls the average and the bounds are known to "
+            shortfall=f"After {runner.calls:,} calls {what} known to "
             f"{reached}, not to the {self.rtol:.1%} asked for. {remedy}.",
         )
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from bqfpf.analysis.findings import Findings
 from bqfpf.core.errors import check_count
+from bqfpf.core.limits import SAMPLES
 from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.weighted_moment import sample_moment
@@ -60,6 +61,7 @@ class IASS:
 
     def __post_init__(self) -> None:
         check_count(self, "samples", 2)
+        SAMPLES.check(self.samples)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
         return DoubleLoop(MonteCarlo(self.samples)).failure_probability(runner, key)

@@ -11,7 +11,8 @@ from scipy.special import ndtri
 
 from bqfpf.analysis.bounds import Bounds, judge
 from bqfpf.analysis.findings import Findings
-from bqfpf.core.errors import check_count
+from bqfpf.core.errors import InputError, check_count
+from bqfpf.core.limits import SAMPLES
 from bqfpf.estimators.tally import Tally
 from bqfpf.inputs.box import Box
 from bqfpf.methods.double_loop import IASS
@@ -37,8 +38,11 @@ class IntervalMonteCarlo:
 
     def __post_init__(self) -> None:
         check_count(self, "samples", 2)
+        SAMPLES.check(self.samples)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
+        if runner.system.box.design.any():
+            raise InputError("Interval Monte Carlo cannot hold a design variable. Use 'auto'.")
         function_key, sample_key = jax.random.split(key)
         findings = IASS(self.samples).failure_probability(runner, function_key)
         box, response = findings.box, Response(runner, Space.whole(runner.system))

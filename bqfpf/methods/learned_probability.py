@@ -11,6 +11,7 @@ from bqfpf.gp.kernels import KERNELS
 from bqfpf.learning.loop import learn
 from bqfpf.learning.surrogate import Pool, Surrogate
 from bqfpf.learning.targets import NEGLIGIBLE, Target, for_probabilities, least_known
+from bqfpf.methods.design_survey import survey_of
 from bqfpf.methods.survey import Survey
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.space import Space
@@ -31,6 +32,8 @@ def first_runs(
 
 def widest_error(findings: Findings) -> float:
     """The greatest half-width of a 95% interval, relative to its probability."""
+    if findings.error is not None:
+        return findings.error
     estimates = findings.constant.estimate("probability"), *findings.bounds
     return max(
         (high - low) / 2 / max(estimate.value, 1e-300)
@@ -45,7 +48,9 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
     surrogate = first_runs(runner, max_calls, random, 1.2)
 
     def survey() -> Survey:
-        return Survey(Probabilities(runner, next(keys), surrogate.series(), True), rtol, next(keys))
+        return survey_of(
+            Probabilities(runner, next(keys), surrogate.series(), True), rtol, next(keys)
+        )
 
     def targets_of(survey: Survey, sketched: bool = True) -> list[Target]:
         def target(space: Space, allowance: float = 0.0) -> Target:
@@ -66,12 +71,13 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
 
     def guard(targets: list[Target]) -> bool:
         """Look where no run has been. False if g is far from what was expected there."""
-        few_inputs = surrogate.dimension <= 3
-        for _ in range(min(6 if few_inputs else 2, max_calls - runner.calls)):
-            point, gap = least_known(surrogate, targets, random)
-            if gap < 0.45:
+        last = min(runner.calls + (6 if surrogate.dimension <= 3 else 2), max_calls)
+        while runner.calls < last:
+            most = min(runner.batch, max_calls - runner.calls)
+            points = least_known(surrogate, targets, random, most)
+            if not len(points):
                 break
-            if surrogate.add(point) and (surrogate.responses[-1] <= 0).any():
+            if surrogate.add(points) and (surrogate.responses[-len(points) :] <= 0).any():
                 return False
         return True
 

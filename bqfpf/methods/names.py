@@ -10,6 +10,7 @@ from bqfpf.methods.double_loop import IASS, DoubleLoop
 from bqfpf.methods.interval_monte_carlo import IntervalMonteCarlo
 from bqfpf.methods.nipi import NIPI
 from bqfpf.methods.niss import NISS
+from bqfpf.methods.own import OwnMethod
 from bqfpf.sampling.importance import ImportanceSampling
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.subset import SubsetSimulation
@@ -45,8 +46,15 @@ def resolve(method: Any, verb: str) -> Any:
         method = METHODS[method.lower()]
     if isinstance(method, type):
         raise InputError(f"Give a method object, not its class: write {method.__name__}().")
+    if callable(method) and not hasattr(method, "failure_probability"):
+        method = OwnMethod(method)
     if hasattr(method, "sample"):
         raise InputError(f"{method!r} is a sampler. Give it to a method: ASI(sampler=...).")
     if not hasattr(method, verb):
         raise InputError(f"{method!r} is no method for bq.{verb}. Use {_EXAMPLES[verb]}.")
     return method
+
+
+def settings_of(method: Any) -> Any:
+    """All that decides what a method will do, for a digest."""
+    return method.estimate if isinstance(method, OwnMethod) else repr(method)

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
+from bqfpf.core.limits import GP_POINTS
 from bqfpf.estimators.estimate import DRAWS
 from bqfpf.estimators.quadrature import Quadrature
 from bqfpf.estimators.statistic import Statistic
@@ -62,6 +63,7 @@ class NIPI:
     def __post_init__(self) -> None:
         check_count(self, "initial", 3)
         check_count(self, "max_calls", 3)
+        GP_POINTS.check(max(self.initial, self.max_calls), "NIPI's initial or max_calls")
         check_fraction("tol", self.tol)
         check_fraction("widen", self.widen)
         check_choice("space", self.space, ("inputs", "augmented"))
@@ -96,7 +98,9 @@ class NIPI:
             nodes_of(Space.whole(system), next(keys)),
         )
         surrogate = Surrogate(runner, nodes, "fitted", KERNELS, by_mode=True)
-        design = normal_design("latin", next(keys), self.initial, space.dimension, replicates=1)
+        # Earlier runs may lie anywhere, so they stand in for three quarters of the design at most.
+        size = max(self.initial - surrogate.recall(), -(-self.initial // 4))
+        design = normal_design("latin", next(keys), size, space.dimension, replicates=1)
         surrogate.add(space.samples(design.points).points)
         criterion = partial(
             for_moments, surrogate, statistic, [nodes], lambda _, *m: yardstick(*m), self.tol

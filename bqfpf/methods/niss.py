@@ -13,13 +13,13 @@ from bqfpf.analysis.cut import Cut
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.core.errors import InputError, check_choice, check_count
+from bqfpf.core.limits import GP_POINTS
 from bqfpf.estimators.bayes import JointRatios, bandwidths_for
 from bqfpf.estimators.components import low_order_terms
 from bqfpf.estimators.reweighting import (
     Ratios,
     Reweighting,
     ordinary_samples,
-    ratios_in,
     worst_efficiency,
 )
 from bqfpf.estimators.statistic import Statistic
@@ -69,6 +69,7 @@ class NISS:
         check_choice("auxiliary", self.auxiliary, AUXILIARIES)
         check_sampler(self.sampler)
         check_count(self, "max_calls", 3)
+        GP_POINTS.check(self.max_calls, "NISS's max_calls")
         if not (isinstance(self.widen, int | float) and 0 <= self.widen <= 1):
             raise InputError(f"widen must lie between 0 and 1, not {self.widen!r}.")
         if self.scope == "global" and self.at is not None:
@@ -87,7 +88,7 @@ class NISS:
             sample = sample_actively(response, self.sampler, self.max_calls, sample_key)
         else:
             sample = self.sampler.sample(response, sample_key)
-        analyse = _global if response.space.augmented else _local
+        analyse = global_findings if response.space.augmented else local_findings
         return conclude(response, sample, partial(analyse, analysis_key))
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
@@ -112,10 +113,8 @@ class NISS:
         return Space.widened(system, system.structure.direct, self.widen, self.auxiliary)
 
 
-def _local(key: Array, evidence: Evidence, threshold: float) -> Findings:
-    probe_key, noise_key = jax.random.split(key)
-    findings = reweighted(ratios_in(evidence.space, probe_key), noise_key, evidence, threshold)
-    return _cut_at(evidence.space, findings)
+def local_findings(key: Array, evidence: Evidence, threshold: float) -> Findings:
+    return _cut_at(evidence.space, reweighted(key, evidence, threshold))
 
 
 def _cut_at(space: Space, findings: Findings) -> Findings:
@@ -139,7 +138,7 @@ def _joint_ratios(space: Space, samples: Samples, terms: Any, key: Array) -> lis
     ]
 
 
-def _global(key: Array, evidence: Evidence, threshold: float) -> Findings:
+def global_findings(key: Array, evidence: Evidence, threshold: float) -> Findings:
     box, (probe_key, noise_key) = evidence.space.system.box, jax.random.split(key)
     tally, samples, noise = evidence.count(threshold, generator(noise_key))
     ratios, probe = _joint_ratios(evidence.space, samples, tally.terms, probe_key)

@@ -13,7 +13,7 @@ from bqfpf.analysis.findings import Findings, box_average, find_bounds
 from bqfpf.core.errors import InputError
 from bqfpf.estimators.estimate import DRAWS
 from bqfpf.estimators.integrands import learned, sign_changes
-from bqfpf.estimators.reweighting import Reweighting
+from bqfpf.estimators.reweighting import Reweighting, ratios_in
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.tally import Tally
 from bqfpf.estimators.weighted_moment import WeightedMoment, sample_moment
@@ -92,7 +92,7 @@ def conclude(
 ) -> Findings:
     """Findings at g <= 0, which can give those at any other threshold from the same sample."""
     evidence = Evidence(response.space, sample, response.gp)
-    findings = _at_threshold(analyse, evidence, 0.0)
+    findings = at_threshold(analyse, evidence, 0.0)
     if response.gp is not None or sample.w.size > _MOST_KEPT:
         return findings
     order = np.argsort(sample.margins)
@@ -100,12 +100,12 @@ def conclude(
     quantiles = sample.margins[order][np.searchsorted(mass, np.linspace(0.01, 0.99, 15) * mass[-1])]
     return replace(
         findings,
-        at_threshold=partial(_at_threshold, analyse, evidence),
+        at_threshold=partial(at_threshold, analyse, evidence),
         typical_responses=np.unique(quantiles[np.isfinite(quantiles)]),
     )
 
 
-def _at_threshold(
+def at_threshold(
     analyse: Callable[[Evidence, float], Findings], evidence: Evidence, threshold: float
 ) -> Findings:
     findings = analyse(evidence, threshold)
@@ -115,13 +115,15 @@ def _at_threshold(
     return replace(findings, shortfall=shortfall)
 
 
-def reweighted(source: Any, key: Array, evidence: Evidence, threshold: float) -> Findings:
-    """By the ratios and probe of `ratios_in`."""
-    box, (ratios, probe) = evidence.space.system.box, source
+def reweighted(key: Array, evidence: Evidence, threshold: float) -> Findings:
+    """By the ratio of each θ's density to the one that was sampled."""
+    box, (probe_key, noise_key) = evidence.space.system.box, jax.random.split(key)
     if not box.free.any():
         return constant_findings(box, evidence.tally(threshold)[0].alone())
-    tally, samples, noise = evidence.count(threshold, generator(key))
-    estimator = jax.device_put(Reweighting(tally, ratios(samples.x), probe, noise))
+    source = ratios_in(evidence.space, probe_key)
+    assert source is not None  # the method has checked
+    tally, samples, noise = evidence.count(threshold, generator(noise_key))
+    estimator = jax.device_put(Reweighting(tally, source[0](samples.x), source[1], noise))
     return Findings(box, estimator, tally.alone(), find_bounds(estimator, box))
 
 

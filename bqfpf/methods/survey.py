@@ -147,6 +147,7 @@ class Survey:
         places = np.vstack(
             [box.at(np.vstack([flips, (unit + moves).clip(0, 1)])), self.nodes, self._places]
         )
+        places = places.clip(*box.at(np.stack(box.limits_at(0.5))))
         places = np.vstack([theta, places[~self._is_near(places, theta)]])
         beyond = side * surface_draws(self._surface, places)
         beyond -= beyond[0]

@@ -1,26 +1,22 @@
 """The figures of a result."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bqfpf.report.canvas import NewFigure, drawn, literal, panels
+from bqfpf.report.input_figure import input_figure
 from bqfpf.report.record import Record
 
 _MOST_CURVES = 12
 _MOST_BARS = 15
-NewFigure = Callable[..., Figure]
 
 
 def draw(record: Record, folder: str | Path | None) -> dict[str, Figure]:
-    new: NewFigure = Figure
-    if folder is None:
-        from matplotlib.pyplot import figure as new
-
     wanted = {
         "convergence": (_convergence, record.history),
         "components": (_components, record.varies),
@@ -28,32 +24,12 @@ def draw(record: Record, folder: str | Path | None) -> dict[str, Figure]:
         "sobol": (_sobol, record.varies),
         "response": (_response, record.findings.at_threshold),
     }
-    figures = {name: make(record, new) for name, (make, shown) in wanted.items() if shown}
-    if folder is not None:
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        for name, figure in figures.items():
-            figure.savefig(Path(folder) / f"{name}.png", dpi=130)
-    return figures
-
-
-def _literal(name: str) -> str:
-    """Matplotlib would read text between dollar signs as a formula."""
-    return name.replace("$", r"\$")
-
-
-def _panels(new: NewFigure, count: int, title: str, **sharing: Any) -> tuple[Figure, list[Any]]:
-    columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    figure = new(figsize=(max(4.2 * columns, 6.5), 3.2 * rows + 0.4), layout="constrained")
-    figure.suptitle(title)
-    axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel().tolist()
-    for spare in axes[count:]:
-        spare.remove()
-    return figure, axes[:count]
+    makers = {name: partial(make, record) for name, (make, shown) in wanted.items() if shown}
+    return drawn({"inputs": partial(input_figure, record.system.inputs), **makers}, folder)
 
 
 def _convergence(record: Record, new: NewFigure) -> Figure:
-    figure, (left, right) = _panels(new, 2, "Convergence")
+    figure, (left, right) = panels(new, 2, "Convergence")
     calls, estimates, measures, targets, names = zip(*record.history, strict=True)
     left.plot(calls, estimates, ".-")
     left.set_ylabel("estimate")
@@ -79,14 +55,14 @@ def _grid(record: Record, name: str, points: int) -> tuple[int, np.ndarray]:
 def _components(record: Record, new: NewFigure) -> Figure:
     names = record.ranked()[:_MOST_CURVES]
     title = "What each parameter adds on its own, with 95% bands"
-    figure, axes = _panels(new, len(names), title, sharey=True)
+    figure, axes = panels(new, len(names), title, sharey=True)
     for axis, name in zip(axes, names, strict=True):
         index, grid = _grid(record, name, 41)
         value, std = record.findings.decomposition.component((index,), grid[:, None])
         axis.axhline(0, color="grey", linewidth=0.6)
         axis.fill_between(grid, value - 1.96 * std, value + 1.96 * std, alpha=0.25)
         axis.plot(grid, value)
-        axis.set_xlabel(_literal(name))
+        axis.set_xlabel(literal(name))
         axis.xaxis.set_major_locator(MaxNLocator(5))
         if axis.get_subplotspec().is_first_col():
             axis.set_ylabel(f"change in {record.quantity}")
@@ -95,7 +71,7 @@ def _components(record: Record, new: NewFigure) -> Figure:
 
 def _pairs(record: Record, new: NewFigure) -> Figure:
     pairs = record.ranked_pairs()[:3]
-    figure, axes = _panels(new, len(pairs), "What the strongest pairs add together")
+    figure, axes = panels(new, len(pairs), "What the strongest pairs add together")
     for axis, pair in zip(axes, pairs, strict=True):
         (i, across), (j, up) = (_grid(record, name, 25) for name in pair)
         grid = np.stack(np.meshgrid(across, up), axis=-1)
@@ -104,7 +80,7 @@ def _pairs(record: Record, new: NewFigure) -> Figure:
         levels = MaxNLocator(14, symmetric=True).tick_values(-reach, reach)
         filled = axis.contourf(across, up, value.reshape(25, 25), levels, cmap="RdBu_r")
         figure.colorbar(filled, ax=axis, label=f"change in {record.quantity}")
-        axis.set(xlabel=_literal(pair[0]), ylabel=_literal(pair[1]))
+        axis.set(xlabel=literal(pair[0]), ylabel=literal(pair[1]))
         axis.set_title(f"index {record.findings.sobol.second[pair].value:.3f}", fontsize="medium")
         axis.xaxis.set_major_locator(MaxNLocator(4))
     return figure
@@ -118,7 +94,7 @@ def _sobol(record: Record, new: NewFigure) -> Figure:
         values = np.array([indices[name].value for name in names])
         ends = np.array([indices[name].interval() for name in names]).T
         axis.barh(places + shift, values, 0.38, xerr=np.abs(ends - values), label=label)
-    axis.set_yticks(places, map(_literal, names))
+    axis.set_yticks(places, map(literal, names))
     axis.invert_yaxis()
     axis.set_xlim(left=0)
     axis.set(

@@ -1,15 +1,32 @@
 """The findings of a run, with what they cost and how far they can be trusted."""
 
+import platform
+import sys
 from dataclasses import dataclass
 from typing import Any
+
+import jax
 
 from bqfpf.analysis.findings import Findings
 from bqfpf.estimators.estimate import Estimate
 from bqfpf.simulators.runner import Runner, Step
+from bqfpf.simulators.system import System
+
+
+def versions() -> dict[str, str]:
+    packages = ("bqfpf", "jax", "numpyro", "optax", "numpy", "scipy")
+    found = {name: sys.modules[name].__version__ for name in packages if name in sys.modules}
+    return found | {"Python": platform.python_version()}
+
+
+def seed_of(key: Any) -> str:
+    """The whole number that gives this key."""
+    return str(int.from_bytes(jax.device_get(jax.random.key_data(key)).astype(">u4"), signed=True))
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
+    system: System
     findings: Findings
     method: str
     quantity: str
@@ -18,13 +35,18 @@ class Record:
     invalid_calls: int
     on_error: str
     history: tuple[Step, ...]
+    earlier_runs: int
+    seed: str
+    versions: dict[str, str]
 
     @classmethod
-    def of(cls, findings: Findings, runner: Runner, method: Any, quantity: str) -> "Record":
-        counts = runner.calls, runner.gradient_calls, runner.invalid_calls
-        return cls(
-            findings, repr(method), quantity, *counts, runner.system.on_error, tuple(runner.history)
-        )
+    def of(
+        cls, findings: Findings, runner: Runner, method: Any, quantity: str, key: Any
+    ) -> "Record":
+        system, counts = runner.system, (runner.calls, runner.gradient_calls, runner.invalid_calls)
+        course = system.on_error, tuple(runner.history), runner.earlier_runs
+        origin = seed_of(key), versions()
+        return cls(system, findings, repr(method), quantity, *counts, *course, *origin)
 
     @property
     def constant(self) -> Estimate:
@@ -47,12 +69,16 @@ class Record:
         ]
 
     @property
+    def cautions(self) -> list[str]:
+        invalid = f"{self.invalid_calls} runs gave no answer and were counted as {self.on_error}."
+        return self.unresolved + [invalid] * bool(self.invalid_calls)
+
+    @property
     def message(self) -> str:
-        sentences = [self.findings.shortfall or "The method met its tolerance.", *self.unresolved]
-        if self.invalid_calls:
-            sentences.append(
-                f"{self.invalid_calls} runs gave no answer and were counted as {self.on_error}."
-            )
+        sentences = [self.findings.shortfall or "The method met its tolerance.", *self.cautions]
+        if self.earlier_runs:
+            runs = f"{self.earlier_runs} earlier run{'s' * (self.earlier_runs > 1)}"
+            sentences.append(f"The surrogate started from {runs}.")
         return " ".join([*sentences, self.findings.remark]).strip()
 
     def ranked(self) -> list[str]:

@@ -10,16 +10,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bqfpf.analysis.bounds import Bounds
-from bqfpf.analysis.findings import assess, band_bounds
+from bqfpf.analysis.findings import assess, band_bounds, find_bounds
 from bqfpf.analysis.sobol import Sobol
+from bqfpf.analysis.worst_case import worst_case
 from bqfpf.core.errors import AccuracyWarning, InputError
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import Estimate, Estimator
+from bqfpf.report.layout import Section, as_html, as_text
 from bqfpf.report.record import Record
-from bqfpf.report.summary import as_dict, as_text
+from bqfpf.report.summary import as_dict, sections
 from bqfpf.simulators.runner import Step
 
 
@@ -79,15 +82,35 @@ class Result:
         """The calls, estimate and stopping measure at each step."""
         return self._record.history
 
-    def bounds(self, level: float | None = None) -> Bounds:
-        """The lowest and highest value over the box. Warns of one that is not resolved.
+    def bounds(self, level: float | None = None, *, design: Any = None) -> Bounds:
+        """The lowest and highest value over the intervals. Warns of one that is not resolved.
 
-        With a `level` such as 0.95 they are those of the confidence band, and so wider.
+        With a `level` such as 0.95 they are those of the confidence band, and so wider. If the
+        problem has design variables, `design` says at which values of them.
         """
-        for doubt in self._record.unresolved:
+        findings, unit = self._record.findings, 0.5
+        box = findings.box
+        if design is not None:
+            unit = box.designs.unit(np.asarray(self._record.system.inputs.read_design(design)))
+            bounds = find_bounds(findings.estimator, box, None, findings.scale, unit)
+            findings = replace(findings, bounds=bounds)
+        elif box.design.any():
+            raise InputError(
+                f"The bounds depend on the design variables {list(box.design_names)}, which are "
+                "not unknowns. Give their values: bounds(design={...})."
+            )
+        for doubt in replace(self._record, findings=findings).unresolved:
             warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-        findings = self._record.findings
-        return findings.bounds if level is None else band_bounds(findings, level)
+        return findings.bounds if level is None else band_bounds(findings, level, unit)
+
+    def worst_case(self, design: Any) -> Array:
+        """The highest value over the intervals at a design: a dict by name, or an array.
+
+        It is a pure function, for jit, vmap and grad.
+        """
+        record = self._record
+        box, in_logs = record.findings.box, record.findings.scale == "probability"
+        return worst_case(self._estimator, box, in_logs, record.system.inputs.read_design(design))
 
     def cdf(self, threshold: float) -> "Result":
         """P(g <= threshold) as a function of θ, from the same samples and with no new call."""
@@ -121,12 +144,24 @@ class Result:
 
         return draw(self._record, folder)
 
+    def save(self, path: str | Path) -> None:
+        """Write a file that `bq.load` reads back. It replaces an old one whole, or not at all."""
+        from bqfpf.report.storage import save_record
+
+        save_record(path, self._record)
+
     def to_dict(self) -> dict[str, Any]:
         """The summary as plain data, as `bqfpf run --json` prints it."""
         return as_dict(self._record)
 
+    def _sections(self) -> list[Section]:
+        return sections(self._record)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
+
     def __str__(self) -> str:
-        return as_text(self._record)
+        return as_text(self._sections())
 
     def __repr__(self) -> str:
         return f"Result(constant={self.constant}, calls={self.calls}, converged={self.converged})"

@@ -2,43 +2,51 @@
 
 import math
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 from scipy.special import ndtri
 
 from bqfpf.estimators.estimate import Estimate
+from bqfpf.report.layout import Section, plain
 from bqfpf.report.record import Record
+from bqfpf.simulators.system import System
 
 
-def as_text(record: Record) -> str:
+def sections(record: Record) -> list[Section]:
     findings = record.findings
+    box, (lower, upper) = findings.box, findings.bounds
     probability = findings.scale == "probability"
     title = "Failure probability" if probability else f"{record.quantity.capitalize()} of g"
-    lines = [textwrap.fill(f"{title} by {record.method}", 100), _cost(record), ""]
     error, index = ("c.o.v.", "reliability index") if probability else ("standard error", "")
-    rows = [["", record.quantity, error, "95% interval", index, ""]]
-    row = _probability_row if probability else _moment_row
-    if record.varies:
-        lower, upper = findings.bounds
-        rows.append(row("lower bound", lower))
-        rows.append(row(findings.constant_name, record.constant))
-        rows.append(row("upper bound", upper))
-    else:
+    rows, notes = [["", record.quantity, error, "95% interval", index, ""]], []
+    row = probability_row if probability else _moment_row
+    if not record.varies:
         rows.append(row("estimate", record.constant))
-    lines += _table(rows)
-    if record.varies:
-        lines += ["", "Parameters, most important first (Sobol' indices ± standard error)"]
-        lines += _parameters(record)
-    return "\n".join([*lines, "", textwrap.fill(record.message, 100)])
+    elif box.design.any():
+        rows += [row("lower bound", lower), row("upper bound", upper)]
+        design = ", ".join(f"{name} = {upper.at[name]:.5g}" for name in box.design_names)
+        notes.append(f"These are at the central design: {design}.")
+    else:
+        rows += [row("lower bound", lower), row(findings.constant_name, record.constant)]
+        rows.append(row("upper bound", upper))
+    return [
+        Section(textwrap.fill(f"{title} by {record.method}", 100), _cost(record)),
+        Section(rows=rows, notes=notes),
+        *([_parameters(record)] if record.varies else []),
+        Section(text=textwrap.fill(record.message, 100)),
+    ]
 
 
 def _cost(record: Record) -> str:
     gradients = f" and {record.gradient_calls:,} of its gradient" if record.gradient_calls else ""
     state = "converged" if record.converged else "NOT CONVERGED"
-    return f"{record.calls:,} calls of g{gradients}; {state}"
+    invalid = f" ({record.invalid_calls:,} gave no answer)" if record.invalid_calls else ""
+    return f"{record.calls:,} calls of g{invalid}{gradients}; {state}"
 
 
-def _probability_row(label: str, estimate: Estimate) -> list[str]:
+def probability_row(label: str, estimate: Estimate) -> list[str]:
     low, high = estimate.interval()
     cov = f"{estimate.cov:.1%}" if estimate.cov < 10 else "large"
     index = f"{_index(estimate.value)} ({_index(high)} to {_index(low)})"
@@ -60,7 +68,7 @@ def _index(probability: float) -> str:
     return f"{-ndtri(probability):.2f}"
 
 
-def _parameters(record: Record) -> list[str]:
+def _parameters(record: Record) -> Section:
     box, sobol, (lower, upper) = record.findings.box, record.findings.sobol, record.findings.bounds
     rows = [["", "interval", "at lower", "at upper", "first order", "total"]]
     for name in record.ranked():
@@ -68,40 +76,39 @@ def _parameters(record: Record) -> list[str]:
         places = [f"{bound.at[name]:.5g}" for bound in (lower, upper)]
         shares = [_share(indices[name]) for indices in (sobol.first, sobol.total)]
         rows.append([name, f"[{box.low[i]:.5g}, {box.high[i]:.5g}]", *places, *shares])
-    lines = _table(rows)
-    for pair in record.ranked_pairs()[:3]:
-        if sobol.second[pair].value >= 0.01:
-            lines.append(f"  Interaction of {pair[0]} and {pair[1]}: {_share(sobol.second[pair])}")
-    lines.append(f"  Left to higher orders: {sobol.truncation_error:.3f}")
-    leader = record.ranked()[0]
-    if len(rows) > 2 and sobol.total[leader].value > 2 * sobol.total[leader].std:
-        lines.append(f"  Measure next: {leader}")
-    return lines
+    notes = [
+        f"Interaction of {pair[0]} and {pair[1]}: {_share(sobol.second[pair])}"
+        for pair in record.ranked_pairs()[:3]
+        if sobol.second[pair].value >= 0.01
+    ]
+    notes.append(f"Left to higher orders: {sobol.truncation_error:.3f}")
+    unknown = [name for name in record.ranked() if name not in box.design_names]
+    if len(unknown) > 1 and sobol.total[unknown[0]].value > 2 * sobol.total[unknown[0]].std:
+        notes.append(f"Measure next: {unknown[0]}")
+    title = "Parameters, most important first (Sobol' indices ± standard error)"
+    return Section(title, rows=rows, notes=notes)
 
 
 def _share(index: Estimate) -> str:
     return f"{index.value:.3f} ± {index.std:.3f}"
 
 
-def _table(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [("  " + "   ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
-
-
 def as_dict(record: Record) -> dict[str, Any]:
     findings = record.findings
     box, sobol = findings.box, findings.sobol
     ends = zip(box.names, box.low.tolist(), box.high.tolist(), strict=True)
-    describe = _probability if findings.scale == "probability" else _number
+    describe = probability_data if findings.scale == "probability" else _number
     data = {
         "quantity": record.quantity,
         "method": record.method,
         "calls": record.calls,
         "gradient_calls": record.gradient_calls,
         "invalid_calls": record.invalid_calls,
+        "earlier_runs": record.earlier_runs,
         "converged": record.converged,
         "message": record.message,
         "parameters": {name: [low, high] for name, low, high in ends},
+        "design_variables": box.design_names,
         "constant": describe(record.constant),
         "bounds": {
             side: describe(bound) | {"at": bound.at, "resolved": bound.resolved, "note": bound.note}
@@ -115,24 +122,34 @@ def as_dict(record: Record) -> dict[str, Any]:
         },
         "history": [step._asdict() for step in record.history],
     }
-    return _plain(data)
+    return plain(data)
 
 
 def _number(estimate: Estimate) -> dict[str, Any]:
     return {"value": estimate.value, "std": estimate.std, "interval": estimate.interval()}
 
 
-def _probability(estimate: Estimate) -> dict[str, Any]:
+def probability_data(estimate: Estimate) -> dict[str, Any]:
     return _number(estimate) | {
         "cov": estimate.cov,
         "reliability_index": -float(ndtri(estimate.value)),
     }
 
 
-def _plain(data: Any) -> Any:
-    """JSON has no infinity, which the reliability index of a zero probability is."""
-    if isinstance(data, dict):
-        return {key: _plain(value) for key, value in data.items()}
-    if isinstance(data, list | tuple):
-        return [_plain(value) for value in data]
-    return None if isinstance(data, float) and not math.isfinite(data) else data
+def input_sections(system: System, descriptions: Mapping[str, str]) -> list[Section]:
+    """The inputs as the library understands them. `descriptions` has a study's own words."""
+    inputs, box = system.inputs, system.box
+    trace = inputs.draw(jnp.zeros(inputs.dimension), jnp.asarray(box.centre))
+    rows = [["", "central value", "described as"]]
+    for name, value in trace.values.items():
+        kind = type(trace.distributions[name]).__name__ if name in trace.distributions else ""
+        if not kind:
+            kind = "parameter" if name in inputs.intervals.shapes else "constant or derived"
+        unused = "" if name in system.model.arguments.shapes else " (not an argument of g)"
+        shown = f"{float(value):.6g}" if value.size == 1 and not value.ndim else ""
+        shown = shown or f"{value.size} values, {value.min():.6g} to {value.max():.6g}"
+        rows.append([name, shown, descriptions.get(name, kind.lstrip("_")) + unused])
+    ends = zip(box.names, box.low, box.high, box.design, strict=True)
+    ranges = [[n, f"{a:.6g}", f"{b:.6g}", "chosen" if d else "unknown"] for n, a, b, d in ends]
+    parameters = Section("Parameters", rows=[["", "from", "to", ""], *ranges])
+    return [Section("Inputs", rows=rows), *[parameters] * bool(ranges)]

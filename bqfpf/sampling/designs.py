@@ -2,15 +2,16 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import partial
+from functools import reduce
 from itertools import count
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtri
+
+from bqfpf.core.limits import NUMBERS
 
 DESIGNS = ("random", "latin", "sobol")
 
@@ -44,6 +45,7 @@ def unit_points(kind: str, random: np.random.Generator, size: int, dimension: in
 
 
 def normal_design(kind: str, key: Array, size: int, dimension: int, replicates: int = 16) -> Design:
+    NUMBERS.check(size * dimension)
     random = generator(key)
     if kind == "random" or size < 2 * replicates:
         return Design(random.standard_normal((size, dimension)), np.arange(size))
@@ -52,18 +54,30 @@ def normal_design(kind: str, key: Array, size: int, dimension: int, replicates: 
     return Design(ndtri(points, out=points), groups)
 
 
-@partial(jax.jit, static_argnames="size")
-def spread_out(points: Array, size: int) -> Array:
+def spread_out(points: np.ndarray, size: int, known: np.ndarray | None = None) -> np.ndarray:
     """Indices of the most central point, then each time of the farthest from all chosen.
 
-    A random start seldom holds a failure, and lets a surrogate miss a whole failure region.
+    A random start seldom holds a failure, and lets a surrogate miss a whole failure region. With
+    `known` points, only as many are added as leave no gap much wider than such a design's.
     """
+    columns, squares = np.ascontiguousarray(points.T), np.einsum("nd,nd->n", points, points)
 
-    def choose(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        nearest, index = carry
-        nearest = jnp.minimum(nearest, ((points - points[index]) ** 2).sum(axis=1))
-        nearest = nearest.at[index].set(-1.0)
-        return (nearest, nearest.argmax()), index
+    def squared_distances(point: np.ndarray) -> np.ndarray:
+        return squares - 2 * np.einsum("d,dn->n", point, columns) + point @ point
 
-    first = ((points - points.mean(axis=0)) ** 2).sum(axis=1).argmin()
-    return jax.lax.scan(choose, (jnp.full(len(points), jnp.inf), first), length=size)[1]
+    def fill(nearest: np.ndarray, count: int, gap: float) -> list[int]:
+        chosen: list[int] = []
+        while len(chosen) < count and nearest.max() > gap:
+            chosen.append(int(nearest.argmax()))
+            np.minimum(nearest, squared_distances(points[chosen[-1]]), out=nearest)
+            nearest[chosen[-1]] = -np.inf
+        return chosen
+
+    first = int(squared_distances(points.mean(axis=0)).argmin())
+    nearest = squared_distances(points[first])
+    nearest[first] = -np.inf
+    design = [first, *fill(nearest, size - 1, -np.inf)]
+    if known is None or not len(known):
+        return np.array(design)
+    from_known = reduce(np.minimum, map(squared_distances, known))
+    return np.array(fill(from_known, size, 1.3**2 * nearest.max()), int)

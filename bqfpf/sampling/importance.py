@@ -7,6 +7,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from bqfpf.core.errors import check_count
+from bqfpf.core.limits import SAMPLES
 from bqfpf.sampling.design_points import design_points
 from bqfpf.sampling.designs import generator
 from bqfpf.sampling.mixture import Mixture
@@ -25,6 +26,7 @@ class ImportanceSampling:
 
     def __post_init__(self) -> None:
         check_count(self, "samples", 2)
+        SAMPLES.check(self.samples)
 
     def sample(self, response: Response, key: Array) -> Sample:
         space, random = response.space, generator(key)

@@ -1,9 +1,10 @@
 """Importance sampling from a mixture of unit normals, which adapts by expectation-maximisation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bqfpf.core.limits import NUMBERS
 from bqfpf.sampling.response import Response, Sample
 
 _UNSHIFTED = 0.1  # the share of samples left at the origin, which bounds every weight by ten
@@ -32,10 +33,15 @@ class Mixture(NamedTuple):
         """The standard normal density over the mixture's."""
         return 1 / self._densities(w).sum(axis=0)
 
-    def sample(self, response: Response, random: np.random.Generator, size: int) -> Sample:
+    def placed(self, choices: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """Samples, from uniform numbers that choose the part and normal ones about its centre."""
         centres, shares = self._parts()
-        w = random.standard_normal((size, centres.shape[1]))
-        w += centres[random.choice(len(shares), size, p=shares)]
+        return normals + centres[np.searchsorted(np.cumsum(shares)[:-1], choices)]
+
+    def sample(self, response: Response, random: np.random.Generator, size: int) -> Sample:
+        shape = size, self.centres.shape[1]
+        NUMBERS.check(size * shape[1])
+        w = self.placed(random.random(size), random.standard_normal(shape))
         weights, margins = self.ratios(w) / size, response(w)
         resolution = weights[margins <= 0].mean() if (margins <= 0).any() else weights.max()
         return Sample(w, margins, weights, np.arange(size), resolution)
@@ -68,3 +74,22 @@ def failure_share(sample: Sample) -> tuple[float, float]:
     """The failure probability, and the effective number of failures that carry it."""
     terms = sample.weights[sample.margins <= 0]
     return terms.sum(), (1 / np.sum((terms / terms.sum()) ** 2) if terms.any() else 0.0)
+
+
+def merged(centres: np.ndarray, masses: np.ndarray, sizes: Any = 1000.0) -> Mixture:
+    """Join centres that are no further apart than one normal and their noise explain.
+
+    `sizes` are the numbers of samples that the centres rest on.
+    """
+    centres, masses, sizes = centres.copy(), masses + 1e-300, sizes * np.ones(len(masses))
+    while len(centres) > 1:
+        noise = np.minimum(1.5 * centres.shape[1] * (1 / sizes + 1 / sizes[:, None]), 15.0)
+        gaps = ((centres - centres[:, None]) ** 2).sum(axis=2) / (1 + noise)
+        np.fill_diagonal(gaps, np.inf)
+        if gaps.min() > 1:
+            break
+        a, b = np.unravel_index(gaps.argmin(), gaps.shape)
+        centres[a] += (centres[b] - centres[a]) * (masses[b] / (masses[a] + masses[b]))
+        masses[a], sizes[a] = masses[a] + masses[b], sizes[a] + sizes[b]
+        centres, masses, sizes = (np.delete(part, b, axis=0) for part in (centres, masses, sizes))
+    return Mixture(centres, masses)

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.errors import check_choice, check_count
+from bqfpf.core.limits import SAMPLES
 from bqfpf.sampling.designs import DESIGNS, normal_design
 from bqfpf.sampling.response import Response, Sample
 
@@ -22,6 +23,7 @@ class MonteCarlo:
 
     def __post_init__(self) -> None:
         check_count(self, "samples", 2)
+        SAMPLES.check(self.samples)
         check_choice("design", self.design, DESIGNS)
 
     def sample(self, response: Response, key: Array) -> Sample:

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from bqfpf.sampling.chains import Chains, run_chains
 from bqfpf.sampling.designs import generator
-from bqfpf.sampling.mixture import Mixture, failure_share
+from bqfpf.sampling.mixture import Mixture, failure_share, merged
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.subset import SubsetSimulation
 
@@ -53,7 +53,7 @@ def find_regions(response: Response, key: Array, known: Mixture | None = None) -
         for _ in range(3):
             trial = mixture.sample(response, random, 2048)
             mixture = mixture.adapted(trial)
-    mixture = _merged(mixture.centres, mixture.masses, np.full(len(centres), 1000.0))
+    mixture = merged(mixture.centres, mixture.masses)
     kept = np.argsort(-mixture.masses)[:_MOST_CENTRES]
     kept = kept[mixture.masses[kept] >= 1e-5 * mixture.masses.max()]
     mixture = Mixture(mixture.centres[kept], mixture.masses[kept])
@@ -98,20 +98,4 @@ def _cluster(particles: np.ndarray, random: np.random.Generator) -> np.ndarray:
         centres, labels = kmeans2(particles, count, minit="++", rng=random)
     sizes = np.bincount(labels, minlength=count).astype(float)
     # Neighbours in a chain are worth about half a sample each.
-    return _merged(centres[sizes > 0], sizes[sizes > 0], sizes[sizes > 0] / 2).centres
-
-
-def _merged(centres: np.ndarray, masses: np.ndarray, sizes: np.ndarray) -> Mixture:
-    """Join centres that are no further apart than one normal and their noise explain."""
-    centres, masses, sizes = centres.copy(), masses + 1e-300, sizes.copy()
-    while len(centres) > 1:
-        noise = np.minimum(1.5 * centres.shape[1] * (1 / sizes + 1 / sizes[:, None]), 15.0)
-        gaps = ((centres - centres[:, None]) ** 2).sum(axis=2) / (1 + noise)
-        np.fill_diagonal(gaps, np.inf)
-        if gaps.min() > 1:
-            break
-        a, b = np.unravel_index(gaps.argmin(), gaps.shape)
-        centres[a] += (centres[b] - centres[a]) * (masses[b] / (masses[a] + masses[b]))
-        masses[a], sizes[a] = masses[a] + masses[b], sizes[a] + sizes[b]
-        centres, masses, sizes = (np.delete(part, b, axis=0) for part in (centres, masses, sizes))
-    return Mixture(centres, masses)
+    return merged(centres[sizes > 0], sizes[sizes > 0], sizes[sizes > 0] / 2).centres

@@ -30,12 +30,14 @@ class Margin:
 
     space: Space
     gp: Any
+    modes: Any = None  # flags for those that count, if not all
 
     def __call__(self, w: Array) -> Array:
         point = self.space.realise(w).points
         if self.gp is not None:
             return self.gp.mean(point[None])[0]
-        return self.space.system.model.modes(point).min().astype(float)
+        margins = self.space.system.model.modes(point).astype(float)
+        return margins.min(initial=np.inf, where=self.modes)
 
     def over(self, function: Any, rows: Array) -> Any:
         """vmap, in batches where g needs much memory."""
@@ -48,13 +50,16 @@ class Margin:
 class Response:
     """Counts its calls with the runner, unless a GP answers in place of g."""
 
-    def __init__(self, runner: Runner, space: Space, gp: Any = None, quiet: bool = False) -> None:
+    def __init__(
+        self, runner: Runner, space: Space, gp: Any = None, quiet: bool = False, modes: Any = None
+    ) -> None:
         self.runner, self.space, self.gp, self.quiet = runner, space, gp, quiet
+        self.modes = modes if gp is None else None
 
     @property
     def margin(self) -> Margin | None:
         traced = self.gp is not None or self.space.system.model.black_box is None
-        return Margin(self.space, self.gp) if traced else None
+        return Margin(self.space, self.gp, self.modes) if traced else None
 
     @cached_property
     def has_gradient(self) -> bool:
@@ -70,8 +75,10 @@ class Response:
         parts = []
         for start in range(0, len(w), 2**18):
             points = self.space.samples(w[start : start + 2**18]).points
-            exact = self.gp is None
-            parts.append(self.runner.margins(points) if exact else means(self.gp, points))
+            if self.gp is None:
+                parts.append(self.runner.margins(points, self.modes))
+            else:
+                parts.append(means(self.gp, points))
         return np.concatenate(parts)
 
     def gradient(self, w: np.ndarray, margin: float) -> np.ndarray:

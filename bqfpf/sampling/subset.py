@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
+from bqfpf.core.limits import NUMBERS, SAMPLES
 from bqfpf.sampling.chains import Chains, run_chains
 from bqfpf.sampling.designs import generator
 from bqfpf.sampling.kernels import KERNELS
@@ -32,6 +33,7 @@ class SubsetSimulation:
 
     def __post_init__(self) -> None:
         check_count(self, "samples", 2)
+        SAMPLES.check(self.samples)
         check_fraction("p0", self.p0)
         if self.kernel is not None:
             check_choice("kernel", self.kernel, KERNELS)
@@ -53,6 +55,7 @@ class SubsetSimulation:
             raise InputError("kernel='hmc' needs a g that JAX can differentiate. Use kernel='pcn'.")
         random, width = generator(key), round(self.samples * self.p0)
         length = -(-self.samples // width)
+        NUMBERS.check(10 * self.samples * response.space.dimension, "Ten levels")
         w = random.standard_normal((self.samples, response.space.dimension))
         level = Chains(w, response(w), np.float64(0.6))
         # Samples that descend from one first-level sample form a group. The spread between

@@ -1,12 +1,14 @@
 """A model that JAX cannot trace."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from pathlib import Path
 from typing import Any
 
-from bqfpf.core.errors import InputError
+from bqfpf.core.errors import InputError, check_count
+
+File = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,35 +16,44 @@ class BlackBox:
     """A plain Python g, called with NumPy values and never traced.
 
     With `vectorized=True` each argument has a leading axis of samples, and so has the response.
-    An `executor` from `concurrent.futures` runs the calls of a batch side by side.
+    `workers` calls run at once: on threads, or on an `executor` from `concurrent.futures` or a
+    Dask client, whose size is then the default. A call with no answer is tried `retries` more
+    times. `journal` is a file that keeps every finished call. `earlier` names journals or CSV
+    tables whose runs start the surrogate; `decimal` is the tables' decimal mark, if in doubt.
     """
 
     fn: Callable[..., Any]
     _: KW_ONLY
     vectorized: bool = False
-    executor: Executor | None = None
+    executor: Any = None
+    journal: File | None = None
+    workers: int | None = None
+    retries: int = 0
+    earlier: File | Sequence[File] = ()
+    decimal: str | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.fn, BlackBox):
+            object.__setattr__(self, "fn", self.fn.fn)
         if not callable(self.fn):
             raise InputError(f"BlackBox takes a function, not {self.fn!r}.")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise InputError(
+                "executor must be from concurrent.futures, or a Dask Client, not "
+                f"{self.executor!r}. For threads, give workers= alone."
+            )
+        check_count(self, "retries", 0)
+        if self.workers is not None:
+            check_count(self, "workers", 1)
+        several = isinstance(self.earlier, list | tuple)
+        earlier: Any = self.earlier if several else [self.earlier] * (self.earlier is not None)
+        object.__setattr__(self, "earlier", tuple(_path("earlier", file) for file in earlier))
+        if self.journal is not None:
+            object.__setattr__(self, "journal", _path("journal", self.journal))
 
-    def outcomes(
-        self, calls: list[dict[str, Any]], stopped: Callable[[], bool]
-    ) -> Iterator[Callable[[], Any] | None]:
-        """For each call in order, a function that gives its response or raises its error.
 
-        Once `stopped()`, calls that have not started give None; those under way still finish.
-        """
-        if self.executor is None:
-            yield from (None if stopped() else partial(self.fn, **call) for call in calls)
-            return
-        futures = [self.executor.submit(self.fn, **arguments) for arguments in calls]
-        try:
-            for future in futures:
-                if stopped():
-                    for other in futures:
-                        other.cancel()
-                yield None if future.cancelled() else future.result
-        finally:
-            for future in futures:
-                future.cancel()
+def _path(setting: str, file: Any) -> Path:
+    """Absolute, since g may change the working folder."""
+    if not isinstance(file, str | os.PathLike):
+        raise InputError(f"{setting} must be the path of a file, not {file!r}.")
+    return Path(file).expanduser().absolute()

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.inputs.program import Layout
 from bqfpf.simulators.black_box import BlackBox
+from bqfpf.simulators.responses import check_number_type, mode_names, response_parts
 
 
 class Model:
@@ -25,6 +26,7 @@ class Model:
         self.arguments = _arguments(self.fn, sites)
         self.black_box = g if isinstance(g, BlackBox) else None
         self.chunk = 1
+        self.mode_names: tuple[str, ...] = ()  # known here only if g is traced
         if self.black_box is None:
             graph = self._graph()
             if graph is None:
@@ -45,7 +47,8 @@ class Model:
 
         def probe(point: Array) -> Array:
             nonlocal follows_inputs
-            parts = response_parts(self.fn(**self.arguments.split(point)))
+            response = self.fn(**self.arguments.split(point))
+            parts, self.mode_names = response_parts(response), mode_names(response)
             # A function that writes its arguments to a file traces without complaint, and
             # would then stand for a constant.
             follows_inputs = all(isinstance(part, jax.core.Tracer) for part in parts)
@@ -59,24 +62,22 @@ class Model:
         return graph.jaxpr if follows_inputs else None
 
 
-def response_parts(response: Any) -> list[Any]:
-    """The arrays in a response; a dict's are ordered by name, as in JAX."""
-    if isinstance(response, Mapping):
-        return [response[name] for name in sorted(response)]
-    return list(response) if isinstance(response, list | tuple) else [response]
-
-
-def check_number_type(dtype: Any) -> None:
-    if dtype == np.bool_:
+def _arguments(fn: Any, sites: Layout) -> Layout:
+    # A solver's or a formula's names need not be valid in a Python signature.
+    listed = hasattr(fn, "argument_names")
+    names = set(fn.argument_names) if listed else _in_signature(fn, sites)
+    for name in sorted(names.difference(sites.shapes)):
         raise InputError(
-            "g returned True or False. Return the safety margin: a number that is at most zero "
-            "on failure, such as resistance - load."
+            f"g takes the argument {name!r}, but no input has that name. "
+            f"{suggest(name, sites.shapes)}"
         )
-    if np.dtype(dtype).kind not in "iuf":
-        raise InputError("g must return a real number, or an array or dict of real numbers.")
+    if not names:
+        raise InputError(f"g takes none of the inputs. Name its arguments {list(sites.shapes)}.")
+    getattr(fn, "check_shapes", lambda _: None)(sites.shapes)
+    return Layout({name: shape for name, shape in sites.shapes.items() if name in names})
 
 
-def _arguments(fn: Callable[..., Any], sites: Layout) -> Layout:
+def _in_signature(fn: Callable[..., Any], sites: Layout) -> set[str]:
     try:
         parameters = list(inspect.signature(fn).parameters.values())
     except ValueError as error:
@@ -88,16 +89,11 @@ def _arguments(fn: Callable[..., Any], sites: Layout) -> Layout:
             names.update(sites.shapes)
         elif parameter.kind is parameter.POSITIONAL_ONLY:
             raise InputError(f"g must take {name!r} by name. Wrap it: lambda x, y: g(x, y).")
-        elif name in sites.shapes and parameter.kind is not parameter.VAR_POSITIONAL:
+        elif parameter.kind is not parameter.VAR_POSITIONAL and (
+            name in sites.shapes or parameter.default is parameter.empty
+        ):
             names.add(name)
-        elif parameter.default is parameter.empty and parameter.kind != parameter.VAR_POSITIONAL:
-            raise InputError(
-                f"g takes the argument {name!r}, but no input has that name. "
-                f"{suggest(name, sites.shapes)}"
-            )
-    if not names:
-        raise InputError(f"g takes none of the inputs. Name its arguments {list(sites.shapes)}.")
-    return Layout({name: shape for name, shape in sites.shapes.items() if name in names})
+    return names
 
 
 def _numbers_in(graph: Any) -> int:

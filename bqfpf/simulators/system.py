@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
+import numpy as np
 from jax import Array
 
 from bqfpf.inputs.box import Box
@@ -24,6 +26,15 @@ class System:
     @cached_property
     def structure(self) -> Structure:
         return structure_of(self.inputs, list(self.model.arguments.shapes))
+
+    @cached_property
+    def probe(self) -> tuple[np.ndarray, np.ndarray]:
+        """The box, and a few fixed samples: enough to tell these inputs from others."""
+        box, steps = self.box, np.arange(1, 4)[:, None]
+        u = 2 * np.sin(steps * np.arange(1, self.inputs.dimension + 1) + steps)
+        thetas = box.at(np.cos(steps * np.arange(1, box.size + 1)) ** 2)
+        drawn = jax.jit(jax.vmap(self.realise))(u, thetas)
+        return np.stack([box.low, box.high]), np.hstack(drawn)
 
     def realise(self, u: Array, theta: Array) -> tuple[Array, Array]:
         """The random inputs x, and the point at which g is called."""

@@ -1,0 +1,192 @@
+"""A study in TOML, for people who write no Python."""
+
+import atexit
+import dataclasses
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from bqfpf.cli.settings import NUMBER, Settings
+from bqfpf.cli.study import Study
+from bqfpf.cli.toml_inputs import quantity, read_input
+from bqfpf.core.errors import InputError, check_choice, suggest
+from bqfpf.core.files import read_text
+from bqfpf.core.formula import Formula
+from bqfpf.core.limits import STUDY_BYTES
+from bqfpf.methods.names import METHODS
+from bqfpf.problem import Problem
+from bqfpf.report.comparison import QUANTITIES
+from bqfpf.simulators.command import Command
+
+FORMAT = 1
+_TOP = "format inputs correlation solver method design reference".split()
+_SOLVER = """command templates files output read margin timeout retries on_error workers scheduler
+journal earlier decimal folder keep""".split()
+
+
+def read_study(path: Path) -> Study:
+    try:
+        document = tomllib.loads(read_text(path, STUDY_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Text needs straight quotes ('single' ones if it "
+            "has a backslash), and numbers a decimal point."
+        ) from None
+    try:
+        return _study(Settings(document, ""), path.absolute())
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _study(top: Settings, path: Path) -> Study:
+    if (version := top.get("format", int, default=FORMAT)) != FORMAT:
+        raise InputError(f"it has format {version}, and this bqfpf reads {FORMAT}. Upgrade.")
+    top.allow(_TOP)
+    for key in ("inputs", "solver"):
+        top.get(key, dict)
+    listed, solver = top.table("inputs"), top.table("solver", _SOLVER)
+    read = {name: read_input(name, listed.table(name), path.parent) for name in listed.values}
+    pairs = _correlation(top.get("correlation", list, default=[]))
+    method, statistic = _method(top.table("method"))
+    with solver.placed():
+        g = _solver(solver, path)
+    problem = Problem(
+        {name: described for name, (described, _) in read.items()},
+        g,
+        correlation=pairs,
+        on_error=solver.get("on_error", str, default="stop"),
+    )
+    for name in read:
+        if name not in problem._system.model.arguments.shapes:
+            raise listed.table(name).mistake(
+                f"nothing uses this input. Put {{{{{name}}}}} in a template, or remove it."
+            )
+    design = None
+    if "design" in top:
+        design = _design(top.table("design", ["cost", "max_pf", "constraints", "start"]), problem)
+    reference = top.table("reference", QUANTITIES).values
+    descriptions = {name: words for name, (_, words) in read.items()}
+    return Study(problem, method, statistic, design, reference, descriptions)
+
+
+def _correlation(entries: list[Any]) -> dict[Any, Any]:
+    pairs = {}
+    for entry in entries:
+        table = Settings(entry, "[[correlation]]", ["between", "value"])
+        pair = tuple(map(str, table.get("between", list)))
+        if pair in pairs:
+            raise table.mistake(f"{list(pair)} is given twice. Keep one.")
+        pairs[pair] = quantity(table, "value")
+    return pairs
+
+
+def _solver(table: Settings, path: Path) -> Any:
+    folder, margin = path.parent, table.get("margin", str, dict, default=None)
+    if margin is not None:
+        margin = Formula(margin) if isinstance(margin, str) else _Modes(table.texts("margin"))
+    if "command" not in table:
+        if margin is None or set(table.values) - {"margin", "on_error"}:
+            raise table.mistake("give a command, or just a margin that is a formula of the inputs.")
+        return margin
+
+    def copied(key: str) -> Any:
+        named = {name: folder / source for name, source in table.texts(key).items()}
+        return named if isinstance(table.values.get(key), dict) else list(named.values())
+
+    command = table.get("command", list, str)
+    if isinstance(command, list) and command and os.sep in str(command[0]):
+        command = [folder / os.path.expanduser(command[0]), *command[1:]]
+    journal = table.get("journal", str, bool, default=True)
+    journal = f"{path.stem}.journal" if journal is True else journal
+    kinds = {"output": [str], "decimal": [str], "keep": [bool], "timeout": NUMBER}
+    kinds |= {"retries": [int], "workers": [int]}
+    return Command(
+        command,
+        read=table.get("read", str, dict),
+        templates=copied("templates"),
+        files=copied("files"),
+        margin=margin,
+        folder=folder / table.get("folder", str, default="runs"),
+        journal=folder / journal if journal else None,
+        earlier=[folder / name for name in table.texts("earlier").values()],
+        executor=_cluster(table.get("scheduler", str)) if "scheduler" in table else None,
+        **{key: table.get(key, *kind) for key, kind in kinds.items() if key in table},
+    )
+
+
+class _Modes:
+    """A formula for each failure mode."""
+
+    def __init__(self, texts: dict[str, str]) -> None:
+        self.formulas = {name: Formula(text) for name, text in texts.items()}
+        names = (name for formula in self.formulas.values() for name in formula.argument_names)
+        self.argument_names, self.identity = tuple(dict.fromkeys(names)), (self.formulas,)
+
+    def __call__(self, /, **values: Any) -> dict[str, Any]:
+        return {name: formula(**values) for name, formula in self.formulas.items()}
+
+
+def _cluster(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "a scheduler needs Dask. Install bqfpf with its extra: '.[dask]'."
+        ) from None
+    try:
+        client = Client(address, timeout=30, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address} ({error}). Start it.") from error
+    atexit.register(client.close)
+    return client
+
+
+def _method(table: Settings) -> tuple[Any, Any]:
+    name = table.get("name", str, default="auto").lower()
+    with table.placed():
+        check_choice("method", name, METHODS)
+        method = METHODS[name]
+        sampler = getattr(method, "sampler", None)
+        own, shared = (
+            [f.name for f in dataclasses.fields(x)] if x else [] for x in (method, sampler)
+        )
+        table.allow(["name", "statistic", *(key for key in own if key != "sampler"), *shared])
+        settings = {key: table.values[key] for key in own if key in table}
+        for key in settings:
+            if isinstance(getattr(method, key), bool):
+                table.get(key, bool)
+        if sampler:
+            changed = {key: table.values[key] for key in shared if key in table}
+            settings["sampler"] = dataclasses.replace(sampler, **changed)
+        return dataclasses.replace(method, **settings), table.get(
+            "statistic", str, int, default=None
+        )
+
+
+def _design(table: Settings, problem: Problem) -> dict[str, Any]:
+    # In a formula an input's name stands for its design variable, if it has just one.
+    names = {name.replace(".", "_"): name for name in problem.design_variables}
+    owners = [name.partition(".")[0] for name in problem.design_variables]
+    names |= {
+        o: n for o, n in zip(owners, list(names.values()), strict=True) if owners.count(o) == 1
+    }
+
+    def variable(name: str) -> str:
+        if name not in names:
+            raise table.mistake(f"{name!r} is no design variable. {suggest(name, names)}")
+        return names[name]
+
+    def function(text: str) -> Any:
+        with table.placed():
+            formula = Formula(text)
+        used = {name: variable(name) for name in formula.argument_names}
+        return lambda design: formula(**{short: design[name] for short, name in used.items()})
+
+    start = table.get("start", dict, default={})
+    return {
+        "cost": function(table.get("cost", str)),
+        "max_pf": table.get("max_pf", float, dict),
+        "constraints": {name: function(text) for name, text in table.texts("constraints").items()},
+        "start": {variable(name): value for name, value in start.items()} or None,
+    }

@@ -1,0 +1,144 @@
+"""Columns of numbers from a CSV file, however a spreadsheet saved it."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bqfpf.core.errors import InputError, check_choice, suggest
+from bqfpf.core.files import read_text
+from bqfpf.core.limits import TABLE_BYTES
+
+_DELIMITERS = ";\t,|"
+_THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|std|stdev)\W*"
+)
+
+
+def _folded(name: str) -> str:
+    name = unicodedata.normalize("NFKC", name).strip().removeprefix("'")
+    return re.sub(r"[\s_-]+", " ", name).casefold()
+
+
+class Table:
+    """The rows under the first line that holds all of `names`.
+
+    `decimal` is "." or ",", for a file whose numbers do not show which it uses.
+    """
+
+    def __init__(self, path: str | Path, names: Sequence[str], decimal: str | None = None) -> None:
+        if decimal is not None:
+            check_choice("decimal mark", decimal, (".", ","))
+        self.path, self.decimal = Path(path), decimal
+        text = read_text(self.path, TABLE_BYTES, legacy=True)
+        self.delimiter, start = self._find_header(text, names)
+        rows = [(line, row) for line, row in self._split(text, self.delimiter) if line >= start]
+        self.header, self.rows = rows[0][1], rows[1:]
+        if self.delimiter == ";" and not any(self.header[1:]):
+            self.delimiter = ""  # one column: nothing shows where the file comes from
+        for line, row in self.rows:
+            self._check_row(line, row)
+
+    def _split(self, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        except csv.Error as error:
+            raise InputError(f"{self.path}, line {reader.line_num}: {error}.") from None
+        return [(line, row) for line, row in rows if any(row) and not row[0].startswith("# ")]
+
+    def _find_header(self, text: str, names: Sequence[str]) -> tuple[str, int]:
+        top, wanted = "\n".join(text.split("\n", 200)[:200]), set(map(_folded, names))
+        rows = [(mark, *row) for mark in _DELIMITERS for row in self._split(top, mark)]
+        if not rows:
+            raise InputError(f"{self.path} is empty. It needs a header line, then the numbers.")
+        # A title may repeat a column's name, but it is not as wide as the header.
+        mark, line, cells = max(
+            rows, key=lambda row: (len(wanted & set(map(_folded, row[2]))), sum(map(bool, row[2])))
+        )
+        for name in names:
+            if _folded(name) not in map(_folded, cells):
+                raise InputError(
+                    f"{self.path} has no column {name!r} in its header (line {line}). "
+                    f"{suggest(name, filter(None, cells))}"
+                )
+        return mark, line
+
+    def _check_row(self, line: int, row: list[str]) -> None:
+        if any(row[len(self.header) :]) or (not any(self.header[1:]) and any(row[1:])):
+            raise InputError(
+                f"{self.path}, line {line}: there are more cells than the header has names. With "
+                "decimal commas, separate the cells by semicolons."
+            )
+        for cell in row:
+            # An open quote takes the rows after it into one cell.
+            if any(self._is_row(part) for part in cell.split("\n")[1:]):
+                raise InputError(f"{self.path}, up to line {line}: close the open quotation mark.")
+            if _SUMMARY.fullmatch(cell.casefold()):
+                raise InputError(f"{self.path}, line {line}: {cell!r} marks a summary. Remove it.")
+
+    def _is_row(self, text: str) -> bool:
+        return bool(self.delimiter) and text.count(self.delimiter) == len(self.header) - 1
+
+    def _index(self, name: str) -> int:
+        # Letter case matters only where it tells two columns apart, as with E and e.
+        found = [i for i, cell in enumerate(self.header) if cell == name]
+        found = found or [i for i, c in enumerate(self.header) if _folded(c) == _folded(name)]
+        if len(found) > 1:
+            raise InputError(f"{self.path} has {len(found)} columns named {name!r}. Rename one.")
+        return found[0]
+
+    def numbers(self, names: Sequence[str]) -> np.ndarray:
+        """Row × name, with NaN for an empty cell."""
+        columns = [self._index(name) for name in names]
+        if len(set(columns)) < len(columns):
+            raise InputError(f"{self.path} needs a column for each of {list(names)}.")
+        cells = [
+            (line, name, _tidied(row[column]) if column < len(row) else "")
+            for line, row in self.rows
+            for name, column in zip(names, columns, strict=True)
+        ]
+        decimal = self.decimal or self._decimal_mark(cells)
+        return np.reshape([self._number(*cell, decimal) for cell in cells], (-1, len(names)))
+
+    def _decimal_mark(self, cells: list[tuple[int, str, str]]) -> str:
+        marked = [cell for cell in cells if re.search("[.,]", cell[2])]
+        for *_, text in marked:
+            last = re.findall("[.,]", text)[-1]
+            if text.count(last) > 1:
+                return ".,".replace(last, "")
+            if not _THOUSANDS_OR_DECIMALS.fullmatch(text):
+                return last
+        for line, _, text in marked:
+            if "," in text or self.delimiter == ";":
+                raise InputError(
+                    f"{self.path}, line {line}: the mark in {text!r} could set off decimals or "
+                    'thousands. Say which is the decimal mark: decimal = "," or ".".'
+                )
+        return "."
+
+    def _number(self, line: int, name: str, text: str, decimal: str) -> float:
+        if not text:
+            return math.nan
+        group = rf"[{'.,'.replace(decimal, '')} '’]"
+        whole = rf"\d*|[1-9]\d{{0,2}}({group}\d{{3}})+"
+        if re.fullmatch(rf"[+-]?(?=.?\d)({whole})([{decimal}]\d*)?([eEdD][+-]?\d+)?", text):
+            value = float(re.sub("[dD]", "e", re.sub(group, "", text).replace(",", ".")))
+            if math.isfinite(value):
+                return value
+        raise InputError(
+            f"{self.path}, line {line}, column {name!r}: {text!r} is not a number with the decimal "
+            f"mark {decimal!r}. Write it with no unit, or leave the cell empty."
+        )
+
+
+def _tidied(cell: str) -> str:
+    """Without typographic signs and spaces, or the marks that force a cell to be text."""
+    cell = cell.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None})
+    return re.sub(r"""^(?:'(.*)|="(.*)")$""", r"\1\2", cell).strip()

@@ -1,0 +1,188 @@
+"""Saved results: a zip file of one JSON document and NumPy arrays, with no pickle.
+
+The document names each object by its key in _KINDS, and nothing else can be built from it. Those
+keys and the fields of their classes are the format: to change one, raise FORMAT and migrate.
+"""
+
+import dataclasses
+import json
+import math
+import zipfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from bqfpf.analysis.bounds import Bound, Bounds
+from bqfpf.analysis.cut import Cut
+from bqfpf.analysis.expansion import Expansion
+from bqfpf.analysis.findings import Findings
+from bqfpf.core.errors import InputError
+from bqfpf.core.files import replacing
+from bqfpf.core.limits import RESULT_BYTES
+from bqfpf.estimators.bayes import JointRatios
+from bqfpf.estimators.components import Terms
+from bqfpf.estimators.estimate import Assessment, Constant
+from bqfpf.estimators.quadrature import Quadrature
+from bqfpf.estimators.reweighting import Ratios, Reweighting
+from bqfpf.estimators.statistic import Statistic
+from bqfpf.estimators.surface import Surface
+from bqfpf.estimators.synthesis import Synthesis
+from bqfpf.estimators.tally import Tally
+from bqfpf.estimators.weighted_moment import WeightedMoment
+from bqfpf.gp.posterior import GP, Data, Hyperparameters
+from bqfpf.methods import niss, single_run
+from bqfpf.methods.nipi import ClosedForm
+from bqfpf.report.record import Record
+from bqfpf.sampling.response import Sample
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Step
+from bqfpf.simulators.system import System
+
+FORMAT = 1
+_KINDS: dict[str, Any] = {
+    "record": Record,
+    "step": Step,
+    "findings": Findings,
+    "assessment": Assessment,
+    "bounds": Bounds,
+    "bound": Bound,
+    "constant": Constant,
+    "surface": Surface,
+    "reweighting": Reweighting,
+    "synthesis": Synthesis,
+    "weighted moment": WeightedMoment,
+    "quadrature": Quadrature,
+    "tally": Tally,
+    "ratios": Ratios,
+    "joint ratios": JointRatios,
+    "statistic": Statistic,
+    "terms": Terms,
+    "gp": GP,
+    "data": Data,
+    "hyperparameters": Hyperparameters,
+    "space": Space,
+    "sample": Sample,
+    "evidence": single_run.Evidence,
+}
+_STEPS: dict[str, Any] = {
+    "expansion": Expansion,
+    "cut": Cut,
+    "closed form": ClosedForm,
+    "at threshold": single_run.at_threshold,
+    "reweighted": single_run.reweighted,
+    "local": niss.local_findings,
+    "global": niss.global_findings,
+}
+
+
+def _references(system: System) -> dict[str, Any]:
+    """What a file refers to without holding it."""
+    return {"system": system, "inputs": system.inputs, "box": system.box, **_STEPS}
+
+
+def _signature(system: System) -> dict[str, Any]:
+    return {
+        "parameters": list(system.box.names),
+        "design variables": list(system.box.design_names),
+        "arguments of g": list(system.model.arguments.labels),
+    }
+
+
+def save_record(path: str | Path, record: Record) -> None:
+    system, arrays = record.system, dict[str, Any]()
+    references = {id(thing): name for name, thing in _references(system).items()}
+    kinds = {kind: name for name, kind in _KINDS.items()}
+
+    def encode(thing: Any) -> Any:
+        if id(thing) in references:
+            return {"is": references[id(thing)]}
+        if type(thing) in kinds:
+            names = getattr(thing, "_fields", None) or [f.name for f in dataclasses.fields(thing)]
+            fields = {name: encode(getattr(thing, name)) for name in names}
+            return {"kind": kinds[type(thing)], "fields": fields}
+        if isinstance(thing, partial):
+            return {"partial": encode((thing.func, thing.args, thing.keywords))}
+        if isinstance(thing, dict):
+            return {"dict": {name: encode(value) for name, value in thing.items()}}
+        if isinstance(thing, tuple | list):
+            return [encode(item) for item in thing]
+        if isinstance(thing, jax.Array) and jax.dtypes.issubdtype(thing.dtype, jax.dtypes.prng_key):
+            return {"key": encode(jax.random.key_data(thing))}
+        if isinstance(thing, jax.Array | np.ndarray | np.generic):
+            arrays[name := f"a{len(arrays)}"] = np.asarray(thing)
+            return {"array": name}
+        if isinstance(thing, float) and not math.isfinite(thing):
+            return {"float": repr(thing)}
+        if thing is None or isinstance(thing, str | int | float):
+            return thing
+        raise InputError(f"A result that holds a {type(thing).__name__} cannot be saved.")
+
+    document = {"bqfpf result": FORMAT, "problem": _signature(system), "record": encode(record)}
+    document["inputs"] = encode(system.probe)
+    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("result.json", json.dumps(document))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, array, allow_pickle=False)
+
+
+def load_record(path: str | Path, system: System) -> Record:
+    if not Path(path).is_file():
+        raise InputError(f"There is no saved result {path}. Check the path.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            RESULT_BYTES.check(sum(entry.file_size for entry in archive.infolist()), str(path))
+            return _read(archive, system)
+    except InputError as error:
+        raise InputError(f"Cannot load {path}: {error}") from None
+    except Exception as error:
+        raise InputError(
+            f"{path} is not a saved result, or is damaged ({type(error).__name__}: {error}). "
+            "Give the file that result.save wrote."
+        ) from error
+
+
+def _read(archive: zipfile.ZipFile, system: System) -> Record:
+    document, references = json.loads(archive.read("result.json")), _references(system)
+    if (version := document["bqfpf result"]) > FORMAT:
+        raise InputError(f"it has format {version}, from a later bqfpf. Upgrade.")
+
+    def decode(thing: Any) -> Any:
+        match thing:
+            case list():
+                return tuple(map(decode, thing))
+            case {"is": name}:
+                return references[name]
+            case {"kind": kind, "fields": fields}:
+                return _KINDS[kind](**decode({"dict": fields}))
+            case {"partial": parts}:
+                function, arguments, keywords = decode(parts)
+                return partial(function, *arguments, **keywords)
+            case {"dict": items}:
+                return {name: decode(value) for name, value in items.items()}
+            case {"key": data}:
+                return jax.random.wrap_key_data(decode(data))
+            case {"array": name}:
+                with archive.open(f"{name}.npy") as file:
+                    return np.lib.format.read_array(file, allow_pickle=False)[()]
+            case {"float": text}:
+                return float(text)
+        return thing
+
+    remedy = "Give the problem that it was computed for."
+    for what, own in _signature(system).items():
+        if (saved := document["problem"][what]) != own:
+            raise InputError(f"its {what} are {saved}, and this problem's {own}. {remedy}")
+    for saved, own in zip(decode(document["inputs"]), system.probe, strict=True):
+        if saved.shape != own.shape or not np.allclose(
+            saved, own, 1e-8, 1e-12 * abs(own).max(0, initial=0)
+        ):
+            raise InputError(f"its intervals or distributions differ from this problem's. {remedy}")
+    record = decode(document["record"])
+    estimator = jax.device_put(record.findings.estimator)
+    return dataclasses.replace(
+        record, findings=dataclasses.replace(record.findings, estimator=estimator)
+    )

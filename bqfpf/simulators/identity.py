@@ -1,0 +1,153 @@
+"""A digest that tells one model from another, so that a journal serves only its own.
+
+A Python function is known by its code, by the values that it takes from around it, and by the
+functions of its own module that it calls. Comments, layout, checks, printing and counters are
+left out, since none of them changes an answer.
+"""
+
+import ast
+import hashlib
+import inspect
+import linecache
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import PurePath
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+_MUTATORS = {"append", "add", "extend", "update", "pop", "setdefault", "insert", "clear"}
+
+
+def digest(*things: Any) -> str:
+    sha = hashlib.sha256()
+    for part in _parts(things, set(), None):
+        sha.update(b"%d:%b" % (len(part), part))
+    return sha.hexdigest()
+
+
+def _parts(thing: Any, seen: set[int], home: str | None) -> Iterator[bytes]:
+    """`home` is the user's module: what lies outside it is known by name alone."""
+    if thing is None or isinstance(thing, bool | int | float | complex | str | bytes | PurePath):
+        yield thing if isinstance(thing, bytes) else str(thing).encode(errors="replace")
+    elif hasattr(thing, "__array__") and not isinstance(thing, type):
+        yield from _array(np.asarray(thing))
+    elif id(thing) not in seen:
+        inner = seen | {id(thing)}
+        for member in _members(thing, home):
+            yield from _parts(member, inner, home or _module_of(thing))
+
+
+def _array(array: np.ndarray) -> Iterator[bytes]:
+    yield repr(array.shape).encode()
+    # Single precision hides the last digits, in which machines that computed it may differ.
+    with np.errstate(over="ignore"):
+        numbers = array.dtype.kind == "f"
+        yield array.astype(np.float32).tobytes() if numbers else repr(array.tolist()).encode()
+
+
+def _module_of(thing: Any) -> str | None:
+    plain = isinstance(thing, Mapping | list | tuple | set | frozenset | partial)
+    return None if plain or hasattr(thing, "identity") else getattr(thing, "__module__", None)
+
+
+def _members(thing: Any, home: str | None) -> list[Any]:
+    if isinstance(thing, ModuleType):
+        return [thing.__name__]
+    if isinstance(getattr(thing, "identity", None), tuple):
+        return list(thing.identity)
+    if isinstance(thing, Mapping):
+        return [part for key in sorted(thing, key=str) for part in (key, thing[key])]
+    if isinstance(thing, list | tuple | set | frozenset):
+        return list(thing) if isinstance(thing, list | tuple) else sorted(thing, key=str)
+    if isinstance(thing, partial):
+        return [thing.func, thing.args, thing.keywords]
+    if isinstance(thing, MethodType):
+        return [thing.__func__, thing.__self__]
+    if home not in (None, _module_of(thing)):
+        return [getattr(thing, "__qualname__", type(thing).__qualname__)]
+    if hasattr(thing, "__wrapped__"):
+        return [thing.__wrapped__]
+    if isinstance(thing, FunctionType):
+        return _function(thing)
+    kind = thing if isinstance(thing, type) else type(thing)
+    methods = {name: m for name, m in vars(kind).items() if isinstance(m, FunctionType)}
+    trees = [_tree(m.__code__) for name, m in methods.items() if not name.endswith("init__")]
+    changing = {name for tree in trees if tree for name in _changed(tree)}
+    state = {**vars(kind), **getattr(thing, "__dict__", {})}
+    kept = {k: v for k, v in state.items() if k not in changing and not k.startswith("__")}
+    return [getattr(thing, "__name__", ""), methods.get("__call__"), kept]
+
+
+def _function(function: FunctionType) -> list[Any]:
+    code, tree = function.__code__, _tree(function.__code__)
+    around = inspect.getclosurevars(function).nonlocals
+    if tree is None:  # typed at a prompt, so there is no source
+        names, text = {*code.co_names, *around}, _compiled(code)
+    else:
+        changing, tree = _changed(tree), _Answers().visit(tree)
+        names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        names -= changing | set(code.co_varnames)
+        text = [ast.unparse(tree)]
+    around = function.__globals__ | dict(around)
+    captured = {name: around[name] for name in names if name in around}
+    return [text, captured, function.__defaults__, function.__kwdefaults__]
+
+
+def _compiled(code: CodeType) -> list[Any]:
+    constants = [_compiled(c) if isinstance(c, CodeType) else c for c in code.co_consts]
+    return [code.co_code, code.co_names, constants]
+
+
+def _tree(code: CodeType) -> ast.AST | None:
+    """The statements of a function, or the expression of a lambda."""
+    try:
+        module = ast.parse("".join(linecache.getlines(code.co_filename)))
+    except (SyntaxError, ValueError):
+        return None
+    places = {(line, column) for line, _, column, _ in code.co_positions() if column}
+    for node in ast.walk(module):
+        if isinstance(node, ast.FunctionDef) and node.name == code.co_name:
+            if min(n.lineno for n in (node, *node.decorator_list)) == code.co_firstlineno:
+                return ast.Module(node.body, [])
+        elif isinstance(node, ast.Lambda) and code.co_name == "<lambda>":
+            inside = {(n.lineno, n.col_offset) for n in ast.walk(node.body) if hasattr(n, "lineno")}
+            if node.lineno == code.co_firstlineno and places & inside:
+                return node.body
+    return None
+
+
+def _changed(tree: ast.AST) -> set[str]:
+    """The names and attributes that this code assigns to or adds to: its counters and caches."""
+    names = set()
+    for node in ast.walk(tree):
+        target: Any = node
+        if isinstance(node, ast.Attribute) and node.attr in _MUTATORS:
+            target = node.value
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "next" and node.args:
+            target = node.args[0]
+        elif not isinstance(getattr(node, "ctx", None), ast.Store):
+            continue
+        while isinstance(target, ast.Subscript):
+            target = target.value
+        names.add(getattr(target, "id", getattr(target, "attr", "")))
+    return names
+
+
+class _Answers(ast.NodeTransformer):
+    """Drops the statements that can stop a run or talk, but not change its answer."""
+
+    def visit_Raise(self, node: ast.AST) -> None:
+        return None
+
+    visit_Assert = visit_Pass = visit_Raise
+
+    def visit_Expr(self, node: Any) -> Any:
+        called = ast.unparse(node.value.func) if isinstance(node.value, ast.Call) else ""
+        idle = called in ("print", "time.sleep", "sys.exit", "os._exit", "os.kill")
+        return None if idle or isinstance(node.value, ast.Constant) else node
+
+    def visit_If(self, node: Any) -> Any:
+        self.generic_visit(node)
+        return node if node.body or node.orelse else None

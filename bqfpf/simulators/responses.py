@@ -1,0 +1,56 @@
+"""What g may return."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bqfpf.core.errors import InputError
+
+
+def response_parts(response: Any) -> list[Any]:
+    """The arrays in a response; a dict's are ordered by name, as in JAX."""
+    if isinstance(response, Mapping):
+        return [response[name] for name in sorted(response)]
+    return list(response) if isinstance(response, list | tuple) else [response]
+
+
+def mode_names(response: Any, rows: int = 1) -> tuple[str, ...]:
+    """A name for each number of a response: a dict's keys, "[0]" and on, or "" for a lone one."""
+
+    def numbered(name: str, size: int) -> list[str]:
+        return [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
+
+    sizes = [np.size(part) // rows for part in response_parts(response)]
+    if not isinstance(response, Mapping):
+        return tuple(numbered("", sum(sizes)))
+    pairs = zip(sorted(response), sizes, strict=True)
+    return tuple(name for key, size in pairs for name in numbered(str(key), size))
+
+
+def has_nan(response: Any) -> bool:
+    arrays = map(np.asarray, response_parts(response))
+    return any(array.dtype.kind == "f" and np.isnan(array).any() for array in arrays)
+
+
+def check_number_type(dtype: Any) -> None:
+    if dtype == np.bool_:
+        raise InputError(
+            "g returned True or False. Return the safety margin: a number that is at most zero "
+            "on failure, such as resistance - load."
+        )
+    if np.dtype(dtype).kind not in "iuf":
+        raise InputError("g must return a real number, or an array or dict of real numbers.")
+
+
+def as_rows(response: Any, rows: int, vectorized: bool) -> np.ndarray:
+    """Sample × mode."""
+    arrays = [np.asarray(part) for part in response_parts(response)]
+    for array in arrays:
+        check_number_type(array.dtype)
+        if vectorized and array.shape[:1] != (rows,):
+            raise InputError(
+                f"A vectorized g must return one row for each of its {rows} samples, "
+                f"not shape {array.shape}."
+            )
+    return np.hstack([np.zeros((rows, 0)), *(array.reshape(rows, -1) for array in arrays)])

@@ -1,0 +1,99 @@
+"""The folder of one run of an external solver."""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+from bqfpf.core.errors import RunStopped
+from bqfpf.simulators import supervisor
+
+STDOUT, STDERR, _LOCK = "stdout.log", "stderr.log", ".lock"
+RESERVED = (STDOUT, STDERR, _LOCK, supervisor.STATUS)
+_supervisors: dict[subprocess.Popen[bytes], Path] = {}
+
+
+class RunFolder:
+    """Named after the model and its inputs, so that a later analysis finds it."""
+
+    def __init__(self, parent: Path, name: str) -> None:
+        self.path, self._name = parent / f"run-{name}", name
+
+    @contextmanager
+    def locked(self) -> Iterator[int]:
+        """Waits for a solver that a killed analysis left at work here."""
+        import fcntl
+
+        while True:
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                lock = os.open(self.path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+            except FileNotFoundError:
+                continue
+            try:
+                with suppress(OSError):  # some cluster file systems have no locks
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                if self._still_holds(lock):
+                    yield lock
+                    return
+            finally:
+                os.close(lock)
+
+    def _still_holds(self, lock: int) -> bool:
+        """False if the folder was put away while this process waited."""
+        try:
+            return os.path.samestat(os.fstat(lock), (self.path / _LOCK).stat())
+        except FileNotFoundError:
+            return False
+
+    def status(self) -> str | None:
+        file = self.path / supervisor.STATUS
+        return file.read_text() if file.exists() else None
+
+    def clear(self) -> None:
+        for entry in self.path.iterdir():
+            if entry.is_dir() and not entry.is_symlink():
+                shutil.rmtree(entry)
+            elif entry.name != _LOCK:
+                entry.unlink()
+
+    def execute(self, arguments: Sequence[str], timeout: float | None, lock: int) -> str:
+        command = [sys.executable, "-I", "-S", supervisor.__file__, str(timeout or 0), *arguments]
+        with (self.path / STDOUT).open("wb") as out, (self.path / STDERR).open("wb") as errors:
+            process = subprocess.Popen(
+                command,
+                cwd=self.path,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=errors,
+                pass_fds=[lock],
+                start_new_session=True,
+            )
+        _supervisors[process] = self.path.parent
+        try:
+            process.wait()
+        finally:
+            process.terminate()
+            process.wait()
+            del _supervisors[process]
+        if (status := self.status()) is None:
+            raise RunStopped(f"The run in {self.path} was stopped from outside. Run again.")
+        return status
+
+    def put_away(self, label: str) -> Path:
+        for number in count(1):
+            target = self.path.with_name(f"{label}-{self._name}-{number}")
+            if not target.exists():
+                break
+        return self.path.rename(target)
+
+
+def stop_runs(parent: Path) -> None:
+    """End the solvers that this process has at work under a folder."""
+    for process, folder in list(_supervisors.items()):
+        if folder == parent:
+            process.terminate()
