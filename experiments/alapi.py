@@ -1,10 +1,8 @@
-"""ALAPI on its paper's four problems, at the paper's tolerances."""
-
-import numpy as np
+"""The tables and figures of Dang et al. (2021), at the paper's tolerances."""
 
 import bqfpf as bq
-from experiments.references import REFERENCES, index_error, score
-from experiments.table import header, options, peak_gigabytes, row
+from experiments.reproduce import Case, reproduce
+from experiments.table import options
 
 # The paper's tolerance and calls.
 PAPER = {
@@ -13,25 +11,14 @@ PAPER = {
     "oscillator": (0.01, 41),
     "dome": (0.01, 33),
 }
-
-
-def main() -> None:
-    chosen = options(__doc__, seeds=10)
-    if chosen.only in "memory":
-        method = bq.ALAPI(pool=1_000_000, tol=0.01)
-        bq.failure_probability(REFERENCES["oscillator"].problem, method, key=0).sobol()
-        print(f"Oscillator, pool of a million, with indices: {peak_gigabytes():.2f} GB\n")
-    header("Problem", "Calls", "Paper", "Average", "Lower", "Upper", "Indices", "Intervals held")
-    for name, (tol, paper_calls) in PAPER.items():
-        if chosen.only not in name:
-            continue
-        reference, method = REFERENCES[name], bq.ALAPI(tol=tol)
-        results = [bq.failure_probability(reference.problem, method, key=k) for k in chosen.keys]
-        errors, held = score(results, reference.values)
-        indices = reference.first and np.median([index_error(r, reference) for r in results])
-        calls = np.median([result.calls for result in results])
-        row([name, f"{calls:g}", paper_calls, *errors, f"{indices:.3f}" if indices else "", held])
-
+CASES = [
+    *(Case(name, "alapi", bq.ALAPI(tol=tol), calls) for name, (tol, calls) in PAPER.items()),
+    Case("four-branch I", "ak-gemcs", "ak-gemcs", 164),
+    Case("four-branch II", "ak-gemcs", "ak-gemcs", 352),
+    *(Case(name, "iass", "iass") for name in ("four-branch I", "four-branch II", "oscillator")),
+]
 
 if __name__ == "__main__":
-    main()
+    chosen = options(__doc__, seeds=10)
+    quick = [Case("four-branch I", "alapi", bq.ALAPI(pool=5000, max_calls=30), 93)]
+    reproduce("alapi", quick if chosen.quick else CASES, chosen)

@@ -26,7 +26,7 @@ def main() -> None:
     chosen = options(__doc__, seeds=20)
     header("Problem", "Calls", "Target", "Median error", "Nine in ten", "Converged", "Held")
     for name, target in TARGETS.items():
-        if not any(part in name for part in chosen.only.split(",")):
+        if not chosen.wants(name):
             continue
         reference = (REFERENCES | MOMENTS)[name]
         problem, verb = (

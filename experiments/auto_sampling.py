@@ -4,8 +4,8 @@ import numpy as np
 
 import bqfpf as bq
 from experiments.exact_problems import DESIGNED_ON, HELD_OUT
+from experiments.niss_generalized import plain
 from experiments.references import REFERENCES, holds, score
-from experiments.single_run import plain
 from experiments.table import header, options, row
 from models import langley_inputs
 
@@ -15,7 +15,7 @@ def main() -> None:
     header("Problem", "Truth", "Calls", "Median error", "Worst error", "Held")
     for group, problems in (("", DESIGNED_ON), (" (held out)", HELD_OUT)):
         for name, (problem, truth) in problems.items():
-            if chosen.only not in f"{name}{group or ' (design)'}":
+            if not chosen.wants(f"{name}{group or ' (design)'}"):
                 continue
             results = [bq.failure_probability(problem, key=key) for key in chosen.keys]
             errors = [abs(result.constant.value / truth - 1) for result in results]
@@ -24,16 +24,23 @@ def main() -> None:
                 [name + group, f"{truth:.2e}", f"{np.median([r.calls for r in results]):,.0f}"]
                 + [f"{np.median(errors):.1%}", f"{max(errors):.1%}", f"{held}/{len(results)}"]
             )
-    if chosen.only in "quarter car":
+    print()
+    header("Problem", "Calls", "Errors", "Held")
+    for name, reference in REFERENCES.items():
+        if name not in ("quarter car", "flutter") and chosen.wants(f"{name} (intervals)"):
+            results = [bq.failure_probability(reference.problem, key=key) for key in chosen.keys]
+            errors, held = score(results, reference.values)
+            row([name, f"{np.median([r.calls for r in results]):,.0f}", " ".join(errors), held])
+    if chosen.wants("quarter car"):
         reference = REFERENCES["quarter car"]
         result = bq.failure_probability(reference.problem, key=chosen.first_seed)
         errors, held = score([result], reference.values)
         print(f"Quarter car: {result.calls:,} calls; errors {errors}; intervals held {held}")
-    if chosen.only in "langley":
+    if chosen.wants("langley"):
         result = bq.failure_probability(langley_inputs.problem, key=chosen.first_seed)
         print(f"Langley inputs: {result.calls:,} calls; converged {result.converged}")
         for bound in result.bounds():
-            there = plain(langley_inputs.problem, bound.at)
+            there = plain(bound.at)
             print(f"  bound {bound}; Monte Carlo there {there:.4f}")
 
 

@@ -1,13 +1,10 @@
-"""Adaptive NIPI on its paper's problems, with the paper's first designs and tolerances."""
+"""The results and figures of Wei et al. (2021), with the paper's first designs and tolerances."""
 
 from dataclasses import replace
-from itertools import product
-
-import numpy as np
 
 import bqfpf as bq
-from experiments.references import MOMENTS, holds, index_error, score
-from experiments.table import header, options, row
+from experiments.reproduce import Case, reproduce
+from experiments.table import options
 
 # The paper's settings and calls. It does not give the seepage's first design.
 PAPER = {
@@ -15,29 +12,22 @@ PAPER = {
     "seepage": (bq.NIPI(initial=50, tol=0.012), 72),
     "compressor": (bq.NIPI(initial=200, tol=0.016, max_calls=412, widen=0.1), 412),
 }
-
-
-VARIANTS = [("inputs", "fit"), ("augmented", "fit"), ("inputs", "nuts"), ("augmented", "nuts")]
-
-
-def main() -> None:
-    chosen = options(__doc__, seeds=20)
-    titles = "Calls", "Paper", "C.o.v.", "Constant", "Lower", "Upper", "Indices", "Constant held"
-    header("Problem", "Space, length scales", *titles, "All held")
-    for (space, kind), (name, (method, paper_calls)) in product(VARIANTS, PAPER.items()):
-        if not any(part in f"{name} {space} {kind}" for part in chosen.only.split(",")):
-            continue
-        reference, method = MOMENTS[name], replace(method, space=space, hyperparameters=kind)
-        results = [bq.moment(reference.problem, "mean", method, key=k) for k in chosen.keys]
-        errors, all_held = score(results, reference.values)
-        calls, cov = np.median([(r.calls, r.constant.cov) for r in results], axis=0)
-        indices = np.median([index_error(result, reference) for result in results])
-        held = sum(holds(result.constant, reference.average) for result in results)
-        row(
-            [name, f"{space}, {kind}", f"{calls:g}", paper_calls, f"{cov:.3f}", *errors]
-            + [f"{indices:.3f}", f"{held}/{len(results)}", all_held]
-        )
-
+CUBIC = PAPER["wide cubic"][0]
+CASES = [
+    *(Case(name, "inputs", method, calls) for name, (method, calls) in PAPER.items()),
+    Case("wide cubic", "augmented", replace(CUBIC, space="augmented"), 85),
+    Case(
+        "wide cubic",
+        "NUTS, augmented",
+        replace(CUBIC, space="augmented", hyperparameters="nuts"),
+        85,
+    ),
+    Case("wide cubic", "NUTS, inputs", replace(CUBIC, hyperparameters="nuts"), 85),
+    Case("wide cubic", "not adaptive", bq.NIPI(200, adaptive=False, space="augmented"), 200),
+    Case("wide cubic", "gemcs", bq.NISS("global", bq.MonteCarlo(10_000))),
+]
 
 if __name__ == "__main__":
-    main()
+    chosen = options(__doc__, seeds=20)
+    quick = [Case("wide cubic", "inputs", replace(CUBIC, initial=20), 85)]
+    reproduce("nipi", quick if chosen.quick else CASES, chosen)

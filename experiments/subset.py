@@ -28,7 +28,7 @@ def main() -> None:
     header("Problem", "Kernel", "Mean/truth", "C.o.v.", "Claimed", "Held", "Calls", "Gradients")
     for name, (problem, truth) in PROBLEMS.items():
         for kernel in ("hmc", "pcn", "mmh"):
-            if chosen.only not in f"{name} {kernel}":
+            if not chosen.wants(f"{name} {kernel}"):
                 continue
             method = bq.ASI(bq.SubsetSimulation(1000, kernel=kernel))
             results = [bq.failure_probability(problem, method, key=k) for k in chosen.keys]

@@ -4,12 +4,15 @@ Statistical checks have fixed seeds. `assert_holds` uses a 99.9% interval, so wi
 each use has a false-alarm rate of one in a thousand.
 """
 
+import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 
 import bqfpf as bq
 
+SAMPLES = Path(__file__).parent / "samples"
 STANDARD = bq.normal(mean=0.0, std=1.0)
 
 
@@ -41,3 +44,10 @@ class Counted:
     def __call__(self, x):
         self.calls += np.size(x)
         return self.g(x)
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bqfpf.core.compiling import compiled_with
 from bqfpf.core.descent import descend
 from bqfpf.estimators.estimate import Assessment, Estimate, Estimator
 from bqfpf.inputs.box import Box
@@ -40,7 +41,7 @@ class Bounds(NamedTuple):
 def candidates_in(box: Box) -> np.ndarray:
     """Starts for a search over the intervals, in the unit cube."""
     unknown = box.part(np.flatnonzero(~box.design).tolist())
-    inner = unit_points("sobol", np.random.default_rng(0), 128, max(unknown.size, 1))
+    inner = unit_points("latin", np.random.default_rng(0), 128, max(unknown.size, 1))
     points = [np.full((1, unknown.size), 0.5), unknown.corners(64), inner[:, : unknown.size]]
     return np.concatenate(points) @ np.eye(box.size)[~box.design]
 
@@ -52,22 +53,26 @@ def locate_extremes(
     limits = box.limits_at(unit_design)
     if not (box.free & ~box.design).any():
         return box.at(np.stack(limits))
-    search = partial(search_extreme, estimator, box, scale == "probability", band or None)
+    search = partial(
+        search_extreme, estimator, (box.low, box.high), scale == "probability", band or None
+    )
     found = [search(side, candidates_in(box), limits) for side in (1.0, -1.0)]
     return box.at(np.stack(found))
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@compiled_with(2)
 def search_extreme(
-    estimator: Estimator, box: Box, in_logs: bool, band: Any, side: Any, starts: Any, limits: Any
+    estimator: Estimator, ends: Any, in_logs: bool, band: Any, side: Any, starts: Any, limits: Any
 ) -> Array:
+    """A place in the unit cube. The box's `ends` are data, so that problems share this program."""
     candidates = jnp.clip(starts, *limits)
 
     def loss(unit: Array) -> Array:
+        theta = ends[0] * (1 - unit) + ends[1] * unit
         if band is None:
-            value = estimator.value(box.at(unit))
+            value = estimator.value(theta)
         else:
-            found = estimator.assess(box.at(unit))
+            found = estimator.assess(theta)
             value = found.value - side * band * found.std
         return side * (jnp.log(jnp.maximum(value, 1e-300)) if in_logs and band is None else value)
 

@@ -15,6 +15,7 @@ from jax import Array
 
 from bqfpf.analysis.sobol import Variances
 from bqfpf.core.batching import in_chunks
+from bqfpf.core.compiling import compiled
 from bqfpf.core.polynomials import MOST_DEGREE, MOST_ORDER, basis, compact
 from bqfpf.estimators.components import Terms
 from bqfpf.estimators.estimate import Estimator, Table, root
@@ -87,7 +88,7 @@ class Expansion:
         )
 
 
-@jax.jit
+@compiled
 def tabulate(estimator: Estimator, thetas: Array) -> Table:
     return estimator.tabulate(thetas)
 
@@ -118,7 +119,7 @@ def _choose_terms(importance: np.ndarray, count: int) -> np.ndarray:
     return degrees
 
 
-@jax.jit
+@compiled
 def _regress(unit: Array, columns: Array, degrees: Array, targets: Array) -> tuple[Array, Array]:
     """Least-squares coefficients, and the variance that each column leaves unexplained."""
     terms = basis(unit, columns, degrees)

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from bqfpf.analysis.bounds import LEAST_SAMPLES, Bounds, judge, locate_extremes
 from bqfpf.analysis.expansion import Expansion, tabulate_many
 from bqfpf.analysis.sobol import Sobol, Variances, sobol_indices
+from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import check_fraction
 from bqfpf.estimators.estimate import Assessment, Estimator
 from bqfpf.inputs.box import Box
@@ -60,7 +61,7 @@ class Findings:
         return sobol_indices(self.decomposition.variances(), self.box.names, self.box.free)
 
 
-@jax.jit
+@compiled
 def assess(estimator: Estimator, theta: Array) -> Assessment:
     return estimator.assess(theta)
 

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from bqfpf.core.devices import sharded
+
 
 def padded_size(rows: int, least: int) -> int:
     """The next of least × (1, 2, 3, 4, 6, 8, 12, ...): few sizes mean few compilations."""
@@ -33,7 +35,7 @@ def in_chunks(function: Callable[..., Any], *arrays: Any, chunk: int = 8192) -> 
     if rows <= 2048:  # two small sizes, so that a few rows do not cost a whole chunk
         chunk = min(chunk, 16 if rows <= 16 else 1024)
     parts = [
-        function(*(pad(array[start : start + chunk], chunk) for array in arrays))
+        function(*(sharded(pad(array[start : start + chunk], chunk)) for array in arrays))
         for start in range(0, rows, chunk)
     ]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:rows], *parts)

@@ -28,7 +28,7 @@ class RunFailed(SimulatorError):
 
 
 class RunStopped(SimulatorError):
-    """A run was cut short through no fault of the model, so it counts as neither failed nor safe."""
+    """A run was cut short through no fault of the model. It counts as neither failed nor safe."""
 
 
 class AccuracyWarning(UserWarning):

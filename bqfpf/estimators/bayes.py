@@ -16,6 +16,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from bqfpf.core.batching import in_chunks
+from bqfpf.core.compiling import compiled
 from bqfpf.core.polynomials import gauss_rule
 from bqfpf.core.pytree import frozen, static
 from bqfpf.sampling.auxiliary import AUXILIARIES
@@ -91,7 +92,7 @@ class JointRatios:
         return (value - self.space.low[index]) / (self.space.high - self.space.low)[index]
 
 
-@jax.jit
+@compiled
 def _log_densities(space: Space, x: Array, thetas: Array) -> Array:
     return jax.vmap(space.system.inputs.log_density)(x, thetas)
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bqfpf.core.compiling import compiled
 from bqfpf.core.polynomials import gauss_rule, legendre
 from bqfpf.estimators.bayes import JointRatios
 
@@ -67,11 +68,11 @@ def low_order_terms(ratios: JointRatios, columns: np.ndarray) -> Terms:
     return Terms(np.concatenate(degrees), summed[:, 1:], summed[:, 0])
 
 
-@jax.jit
+@compiled
 def _by_density(ratios: JointRatios, thetas: Array, moved: Array) -> Array:
     return jax.lax.map(lambda theta: ratios.by_density(theta, moved), thetas)
 
 
-@jax.jit
+@compiled
 def _by_kernel(ratios: JointRatios, values: Array, index: Any) -> Array:
     return jax.lax.map(lambda value: ratios.by_kernel(value, index), values)

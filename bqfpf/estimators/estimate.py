@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy.special import stdtrit
 
@@ -101,9 +102,15 @@ class Estimator(Protocol):
     def tabulate(self, thetas: Array) -> Table: ...
 
 
+def arrays_of(values: Any) -> Any:
+    """NumPy for what is on the host, and else jax.numpy."""
+    return np if isinstance(values, np.ndarray | np.generic) else jnp
+
+
 def root(variance: Any) -> Array:
     """A square root that is never NaN from round-off, and has a finite gradient at zero."""
-    return jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.where(variance <= 0, 1.0, variance)))
+    xp = arrays_of(variance)
+    return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))
 
 
 @frozen

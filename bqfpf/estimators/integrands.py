@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.batching import in_chunks
+from bqfpf.core.compiling import compiled
 from bqfpf.estimators.estimate import DRAWS, Assessment
 from bqfpf.estimators.tally import Tally
 from bqfpf.gp.posterior import GP
@@ -18,7 +19,7 @@ from bqfpf.sampling.space import Space
 # For each point, the probability that it fails and the standard deviation of its indicator.
 Integrand = Callable[[np.ndarray], tuple[Any, Any]]
 _LANDMARKS = 128
-_field = jax.jit(GP.normal_field)
+_field = compiled(GP.normal_field)
 
 
 def learned(gp: GP) -> Integrand:

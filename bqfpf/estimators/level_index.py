@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
+from bqfpf.core.compiling import compiled
 from bqfpf.core.descent import descend
 from bqfpf.core.pytree import frozen, static
 from bqfpf.simulators.system import System
@@ -55,7 +56,7 @@ class Level(NamedTuple):
     doubts: Any
 
 
-@jax.jit
+@compiled
 def level(requirement: Requirement, u: Array, weights: Array, unit: Array) -> Level:
     """By a local line through the sorted margins against the indices that they stand at."""
     margins, doubts = jax.vmap(requirement.margin, (0, None))(u, unit)
@@ -77,7 +78,7 @@ def level(requirement: Requirement, u: Array, weights: Array, unit: Array) -> Le
     return Level(index, quantile, nearness @ doubts / slope, failed, nearness, margins, doubts)
 
 
-@jax.jit
+@compiled
 def quantile_gradient(requirement: Requirement, u: Array, weights: Array, unit: Array) -> Any:
     def quantile(unit: Array) -> Array:
         return level(requirement, u, weights, unit).quantile
@@ -88,7 +89,7 @@ def quantile_gradient(requirement: Requirement, u: Array, weights: Array, unit: 
 SEARCH_STEPS = 40
 
 
-@jax.jit
+@compiled
 def likeliest_failures(
     requirement: Requirement, rays: Array, units: Array, limits: tuple[Array, Array]
 ) -> tuple[Array, Array, Array]:

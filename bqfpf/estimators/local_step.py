@@ -6,16 +6,16 @@ could, which is what a flat valley needs.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bqfpf.core.compiling import compiled
 from bqfpf.core.descent import descend
 from bqfpf.estimators.estimate import root
 from bqfpf.estimators.reweighting import Ratios
 
 
-@jax.jit
+@compiled
 def local_step(ratios: Ratios, effective: Any, theta: Any, movable: Any, side: Any) -> Array:
     """From equally weighted failures at θ. `side` is -1 to go down and 1 to go up."""
     box = ratios.inputs.box

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.batching import in_chunks
+from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.posterior import GP
 
 
-@jax.jit
+@compiled
 def _bent_back(gp: GP, points: Array) -> Array:
     return gp.unbend(gp.mean(points))
 
@@ -56,7 +57,7 @@ def variance_of_sum(gp: GP, points: Array, slopes: Array) -> Array:
     return allowance * jnp.maximum(slopes @ gp.covariance_with_sum(points, points, slopes), 0.0)
 
 
-@jax.jit(static_argnums=1)
+@compiled_with(1)
 def surrogate_variance(gp: GP, statistic: Statistic, offset: Any, points: Array) -> Any:
     """The moment over these points, the correction for skew, and the posterior variance."""
     value, slopes = linearised(gp, statistic, offset, points)

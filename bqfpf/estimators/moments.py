@@ -56,8 +56,8 @@ class Moments:
         return found._replace(value=value, surrogate=np.sqrt(variances.mean() + values.var()))
 
     def rough(self, space: Space, rtol: float) -> Assessment:
-        size = 8192 if self.runner.limit is None or self.fits else 1024
-        return self._with_surrogate_error(space, self._run(space, size), 1024)
+        size = 4096 if self.fits else 8192 if self.runner.limit is None else 1024
+        return self._with_surrogate_error(space, self._run(space, size), 512)
 
     def accurate(self, space: Space, rtol: float) -> Assessment:
         size = 65536 if self.runner.limit is None or self.fits else 8192

@@ -15,9 +15,13 @@ def pooled(runs: Sequence[Assessment]) -> Assessment:
     return Assessment(value.mean(), error, surrogate.mean(), effective.sum(), freedom.sum())
 
 
-def repeat(run: Callable[[], Assessment], enough: Callable[[Assessment, int], bool]) -> Assessment:
+def repeat(
+    run: Callable[[], Assessment],
+    enough: Callable[[Assessment, int], bool],
+    first: Assessment | None = None,
+) -> Assessment:
     """Pool runs until they are enough, or the calls run out after at least one."""
-    runs = [run()]
+    runs = [run() if first is None else first]
     try:
         while not enough(pooled(runs), len(runs)):
             runs.append(run())

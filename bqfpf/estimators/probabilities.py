@@ -30,7 +30,7 @@ def shift_doubts(scores: np.ndarray) -> np.ndarray:
 def coherence(
     series: Series, points: np.ndarray, doubts: np.ndarray, random: np.random.Generator
 ) -> float:
-    """The share of the summed doubts that is taken as the standard error.
+    """The multiple of the summed doubts that is taken as the standard error.
 
     Errors at distant points partly cancel, as the posterior's correlation says. Half as much again
     allows for fitted hyperparameters. Where the data chose the rough kernel the allowance is
@@ -39,8 +39,8 @@ def coherence(
     if not doubts.any():
         return 1.0
     chosen = points[random.choice(len(points), 256, p=doubts / doubts.sum())]
-    allowance = 2.2 if any(gp.hyperparameters.kernel for gp in series.modes) else 1.5
-    return min(allowance * float(np.sqrt(max(np.mean(correlations(series, chosen)), 0.02))), 1.0)
+    allowance = 1.8 if any(gp.hyperparameters.kernel for gp in series.modes) else 1.5
+    return allowance * float(np.sqrt(max(np.asarray(correlations(series, chosen)).mean(), 0.02)))
 
 
 class Probabilities:
@@ -83,6 +83,23 @@ class Probabilities:
             known = self.whole.mixture.within(space.dimension)
             self._explored[place] = find_regions(self._response(space), next(self.keys), known)
         return self._explored[place]
+
+    def adopt(self, space: Space) -> None:
+        """Take the regions at this θ from those of the whole box, with no search of its own."""
+        self._explored[space.low.tobytes()] = self._adapted(space)[0]
+
+    def forget(self) -> None:
+        self._explored.clear()
+
+    def _adapted(self, space: Space) -> tuple[Regions, float]:
+        """Also gives the effective number of failures in the last trial."""
+        mixture = self.whole.mixture.within(space.dimension)
+        for _ in range(6):
+            trial = mixture.sample(self._response(space), self.random, 1024)
+            mixture = mixture.adapted(trial)
+            if failure_share(trial)[1] > 40:
+                break
+        return self.whole._replace(mixture=mixture), failure_share(trial)[1]
 
     def _failures(self, space: Space, sample: Sample) -> tuple[Any, Any]:
         """Each sample's probability of failure, and its doubt."""
@@ -136,14 +153,8 @@ class Probabilities:
         """For one node of many, whose errors a surface will average."""
         regions = self.whole
         if not regions.by_subset:
-            mixture = regions.mixture.within(space.dimension)
-            for _ in range(6):
-                trial = mixture.sample(self._response(space), self.random, 1024)
-                mixture = mixture.adapted(trial)
-                if failure_share(trial)[1] > 40:
-                    break
-            regions = regions._replace(mixture=mixture)
-            if failure_share(trial)[1] < 5 and self.lavish:
+            regions, effective = self._adapted(space)
+            if effective < 5 and self.lavish:
                 regions = self.regions(space)
         if regions is not self.whole and not len(regions.mixture.centres):
             return self._assess(space, regions.pilot)
@@ -176,9 +187,11 @@ class Probabilities:
             return found.sampling <= aim * found.value or unseen or runs >= 400
 
         checked = self.lavish and len(regions.mixture.centres) and not regions.by_subset
-        if checked and self._run(space, regions, True).effective < 40:
-            regions = regions._replace(by_subset=True)  # the weights are too uneven to trust
+        first = self._run(space, regions, True) if checked else None
+        if first is not None and first.effective < 40:
+            # The weights are too uneven to trust.
+            regions, first = regions._replace(by_subset=True), None
         try:
-            return repeat(lambda: self._run(space, regions, self.lavish), enough)
+            return repeat(lambda: self._run(space, regions, self.lavish), enough, first)
         except OutOfCalls:
             return self._assess(space, regions.pilot)

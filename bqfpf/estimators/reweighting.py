@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bqfpf.core.batching import in_chunks
+from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import Assessment, Table, root
 from bqfpf.estimators.tally import Tally
@@ -115,12 +116,12 @@ def worst_efficiency(probe: Any, box: Box) -> float:
     return float(_efficiencies(probe, box.at(box.corners(64))).min())
 
 
-@jax.jit
+@compiled
 def _efficiencies(probe: Any, thetas: Array) -> Array:
     ratios = jax.lax.map(probe, thetas)
     return jnp.nan_to_num(jnp.minimum(ratios.mean(axis=1), 1.0) ** 2 / (ratios**2).mean(axis=1))
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled_with(0)
 def _log_densities(inputs: Inputs, theta: Array, x: Array) -> Array:
     return jax.vmap(inputs.log_density, (0, None))(x, theta)

@@ -16,6 +16,7 @@ from jax.scipy.special import ndtr
 from scipy.special import ndtri
 
 from bqfpf.core.batching import in_chunks, pad
+from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, Table, root
 from bqfpf.gp.fit import fit, refit
@@ -84,7 +85,7 @@ class Surface:
         return Table(values, surrogate, errors)
 
 
-_draws = jax.jit(Surface.draws)
+_draws = compiled(Surface.draws)
 
 
 def surface_draws(surface: Surface, thetas: np.ndarray) -> np.ndarray:

@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.pytree import frozen
-from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, root
+from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, arrays_of, root
 
 
 @frozen
@@ -39,15 +38,15 @@ class Tally:
         failed = np.asarray(failed, float)
         weights = np.broadcast_to(1 / len(failed) if weights is None else weights, failed.shape)
         # Where nearly all fail, the few safe samples carry the information.
-        offset = float(failed @ weights > 0.99 * weights.sum())
+        offset = float(np.einsum("n,n", failed, weights) > 0.99 * weights.sum())
         doubts = np.broadcast_to(doubts, failed.shape)
-        kept = np.flatnonzero((np.abs(failed - offset) > 1e-16) | (doubts > 1e-8))
+        kept = np.flatnonzero((np.abs(failed - offset) > 1e-10) | (doubts > 1e-5))
         size = padded_size(len(kept), 1024)
         tally = cls(
             np.float64(offset),
             pad((failed[kept] - offset) * weights[kept], size, 0.0),
             pad(doubts[kept] * weights[kept], size, 0.0),
-            pad(np.unique(groups[kept], return_inverse=True)[1], size, 0),
+            pad(_renumbered(groups[kept]), size, 0),
             np.float64(groups.max() + 1),
             np.float64(resolution or weights[0]),
         )
@@ -56,22 +55,23 @@ class Tally:
     def assess(self, ratios: Any = 1.0, dilution: Any = 1.0) -> Assessment:
         """The sum with each sample reweighted; `dilution` is what that does to the resolution."""
         terms = self.terms * ratios
-        total = terms.sum()
-        scale = jax.lax.stop_gradient(jnp.maximum(jnp.abs(terms).max(), 1e-300))
+        xp, total = arrays_of(terms), terms.sum()
+        scale = xp.maximum(abs(terms).max(), 1e-300)
+        scale = scale if xp is np else jax.lax.stop_gradient(scale)
         shares = terms / scale
         spread, freedom = group_spread(shares, self.groups, self.group_count)
-        effective = jnp.abs(shares).sum() ** 2 / jnp.maximum((shares**2).sum(), 1e-300)
+        effective = abs(shares).sum() ** 2 / xp.maximum((shares * shares).sum(), 1e-300)
         # A surrogate's faint suspicion of failure is not a failure seen.
-        seen = jnp.minimum(effective, (jnp.abs(self.terms) / self.resolution).sum())
-        unseen = UNSEEN * self.resolution * dilution * jnp.exp(-seen)
+        seen = xp.minimum(effective, abs(self.terms).sum() / self.resolution)
+        unseen = UNSEEN * self.resolution * dilution * xp.exp(-seen)
         sampling = root((scale * spread) ** 2 + unseen**2)
-        freedom = jnp.where(unseen > sampling / 2, jnp.inf, freedom)
+        freedom = xp.where(unseen > sampling / 2, np.inf, freedom)
         surrogate = (self.doubts * ratios).sum()
         return Assessment(self.offset + total, sampling, surrogate, seen, freedom)
 
     def alone(self, ratios: Any = 1.0) -> Assessment:
-        """The sum, on the host."""
-        return Assessment(*map(np.float64, jax.device_get(_assess(self, ratios))))
+        """The sum, on the host, where no size needs a program of its own."""
+        return Assessment(*map(np.float64, self.assess(np.asarray(ratios))))
 
     def bootstrap(self, random: np.random.Generator) -> np.ndarray:
         """Changes to the terms, in DRAWS columns, that vary their sum as a new sample would.
@@ -87,17 +87,22 @@ class Tally:
         return draws
 
 
-_assess = jax.jit(Tally.assess)
+def _renumbered(groups: np.ndarray) -> np.ndarray:
+    """From zero, with no gaps."""
+    present = np.zeros(groups.max(initial=0) + 1, np.int32)
+    present[groups] = 1
+    return np.cumsum(present, out=present)[groups].astype(int) - 1
 
 
 def group_spread(terms: Any, groups: Any, count: Any) -> tuple[Any, Any]:
     """The standard error of a sum over `count` independent groups, and its degrees of freedom."""
-    sums = jax.ops.segment_sum(terms, groups, len(terms))
-    mean, present = sums.sum() / count, jnp.arange(len(sums)) <= groups.max()
-    absent = count - present.sum()
-    second, fourth = (
-        jnp.sum(present * (sums - mean) ** power) + absent * mean**power for power in (2, 4)
+    xp, size = arrays_of(terms), len(terms)
+    sums = (
+        np.bincount(groups, terms, size) if xp is np else jax.ops.segment_sum(terms, groups, size)
     )
+    mean, present = sums.sum() / count, xp.arange(size) <= groups.max()
+    absent, squares = count - present.sum(), present * (sums - mean) ** 2
+    second, fourth = squares.sum() + absent * mean**2, (squares**2).sum() + absent * mean**4
     # Satterthwaite's rule: a variance that rests on a few groups is itself uncertain.
-    freedom = jnp.clip(2 * second**2 / jnp.maximum(fourth, 1e-300), 1.0, count - 1)
-    return root(second * count / jnp.maximum(count - 1, 1)), freedom
+    freedom = xp.clip(2 * second**2 / xp.maximum(fourth, 1e-300), 1.0, count - 1)
+    return root(second * count / xp.maximum(count - 1, 1)), freedom

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bqfpf.core.compiling import compiled_with
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import Assessment, Table, root
 from bqfpf.estimators.statistic import Statistic, in_range
@@ -47,7 +48,7 @@ class WeightedMoment:
         return Table(values, 0 * values, shares @ self.multipliers)
 
 
-@jax.jit(static_argnums=0)
+@compiled_with(0)
 def sample_moment(
     statistic: Statistic, responses: Array, groups: Array, ratios: Array
 ) -> Assessment:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bqfpf.core.compiling import compiled
 from bqfpf.core.descent import descend
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.kernels import KERNELS
@@ -104,7 +105,7 @@ def log_prior(hyperparameters: Hyperparameters) -> Array:
     return -0.5 * (sum(s**2 for s in scores) + jnp.sum(((log_lengths - common) / 1.5) ** 2))
 
 
-@jax.jit
+@compiled
 def _search(
     data: Data, kernel: Array, start: Array, steps: Array, rate: Array, prior_weight: Array
 ) -> tuple[GP, Array]:

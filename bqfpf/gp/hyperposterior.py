@@ -5,6 +5,7 @@ from functools import partial
 import jax
 from jax import Array
 
+from bqfpf.core.compiling import compiled
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.fit import log_likelihood, log_prior
 from bqfpf.gp.posterior import GP, Data, Hyperparameters, condition
@@ -18,7 +19,7 @@ def sample_fits(gp: GP, key: Array) -> GP:
         return jax.block_until_ready(_sample(gp.data, gp.hyperparameters, key))
 
 
-@jax.jit
+@compiled
 def _sample(data: Data, fitted: Hyperparameters, key: Array) -> GP:
     from numpyro.infer.hmc import hmc
 

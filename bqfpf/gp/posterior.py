@@ -17,6 +17,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from bqfpf.core.batching import pad, padded_size
+from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen, static
 from bqfpf.gp.kernels import correlation
 
@@ -71,7 +72,7 @@ class Data:
         return jnp.hstack([ones, x]) if self.trend == "linear" else ones
 
 
-@jax.jit
+@compiled
 def _standardise(x: Array, shift: Array, scale: Array, logged: Array) -> Array:
     # The logarithm has the same slope at the centre, and goes on as a line close to zero.
     ratio = x / jnp.where(logged, shift, 1.0)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
 from bqfpf.gp.posterior import GP
 
@@ -32,7 +32,7 @@ class Series:
         return (mean - 2 * std).min(axis=0)
 
 
-@jax.jit
+@compiled
 def correlations(series: Series, points: Array) -> Array:
     """Between the errors at these points, each point in the mode likeliest to fail there."""
     mean, std = series.each(points)

@@ -10,10 +10,11 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from bqfpf.core.batching import in_chunks
+from bqfpf.core.compiling import compiled
 from bqfpf.gp.posterior import GP
 
-_predict = jax.jit(lambda gp, points: gp.predict(points))
-_mean = jax.jit(lambda gp, points: gp.mean(points))
+_predict = compiled(lambda gp, points: gp.predict(points))
+_mean = compiled(lambda gp, points: gp.mean(points))
 
 
 def predictions(gp: Any, points: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -26,7 +27,7 @@ def means(gp: Any, points: Any) -> np.ndarray:
     return in_chunks(partial(_mean, jax.device_put(gp)), points, chunk=4096)
 
 
-@jax.jit
+@compiled
 def surprises(gp: GP, points: Any, responses: Any) -> Array:
     """By how many of its own standard deviations the GP misses each response."""
     mean, std = gp.predict(points)
@@ -40,7 +41,7 @@ def failure_scores(gp: Any, points: Any) -> np.ndarray:
     return -mean / std
 
 
-@jax.jit
+@compiled
 def _indicator(scores: Array) -> tuple[Array, Array]:
     wrong = ndtr(-jnp.abs(scores))
     return jnp.where(scores < 0, wrong, 1 - wrong), jnp.sqrt(wrong * (1 - wrong))
@@ -48,4 +49,4 @@ def _indicator(scores: Array) -> tuple[Array, Array]:
 
 def indicator_moments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The posterior mean and standard deviation of the failure indicator."""
-    return in_chunks(_indicator, scores, chunk=16384)
+    return in_chunks(_indicator, scores, chunk=4096)

@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr, logsumexp
 
 from bqfpf.core.batching import in_chunks
+from bqfpf.core.compiling import compiled_with
 from bqfpf.inputs.program import Inputs
 from bqfpf.inputs.structure import Block
 from bqfpf.inputs.tails import log_complement
@@ -74,7 +75,7 @@ def _membership(blocks: tuple[Block, ...], terms: int) -> np.ndarray:
     return member
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@compiled_with(0, 1)
 def _along_diagonal(inputs: Inputs, blocks: tuple[Block, ...], x: Array) -> Array:
     """Each block's log density at five even steps across the box: sample × step × block."""
     thetas = inputs.box.at(np.linspace(0, 1, 5)[:, None])
@@ -103,7 +104,7 @@ def _integrate(inputs: Inputs, gaussian: Any, others: Any, rule: Any, x: Any) ->
     return in_chunks(partial(_average, inputs, gaussian, others, *rule), x, chunk=chunk)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled_with(0, 1, 2)
 def _average(
     inputs: Inputs, gaussian: Any, others: Any, nodes: Array, log_weights: Array, x: Array
 ) -> Array:

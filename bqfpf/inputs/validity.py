@@ -1,6 +1,5 @@
 """Is every input a proper distribution everywhere in the box?"""
 
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from bqfpf.core.compiling import compiled_with
 from bqfpf.core.errors import InputError
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.program import Inputs
@@ -56,7 +56,7 @@ def _trial_points(box: Box, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.vstack([box.centre, low * (1 - corners) + high * corners, np.clip(0.0, low, high)])
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled_with(0)
 def _valid(inputs: Inputs, thetas: Array) -> Array:
     """Whether each sample site is a proper distribution at each θ."""
 

@@ -8,7 +8,8 @@ from bqfpf.gp.series import Series, correlations
 from bqfpf.gp.signs import failure_scores, indicator_moments, predictions
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.loop import Verdict
-from bqfpf.learning.surrogate import Pool, Surrogate
+from bqfpf.learning.pool import Pool
+from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.subset import next_threshold
 
 
@@ -17,12 +18,17 @@ def upvc(surrogate: Surrogate, pool: Pool, tol: float) -> Verdict:
 
     κ bounds the posterior coefficient of variation of the pool's failure probability.
     """
-    scores = failure_scores(surrogate.gp, pool.points)
-    failed, doubts = indicator_moments(scores)
-    # With no failure in the pool κ would be 0/0: one sample is the least the pool resolves.
-    kappa = doubts.sum() / max(failed.sum(), 1.0)
-    best = _most_doubtful(surrogate, pool, scores, doubts)
-    return Verdict(failed.mean(), kappa, tol, "kappa", kappa < tol, best)
+    while True:
+        rows, scores, sure_failures, whole = pool.scores(surrogate.gp, len(surrogate.points))
+        failed, doubts = indicator_moments(scores)
+        failures = failed.sum() + sure_failures
+        # With no failure in the pool κ would be 0/0: one sample is the least the pool resolves.
+        kappa = doubts.sum() / max(failures, 1.0)
+        if whole or kappa >= tol:
+            break
+        pool.wake()  # only the whole pool may settle it
+    best = _most_doubtful(surrogate, pool, scores, doubts, rows)
+    return Verdict(failures / len(pool.points), kappa, tol, "kappa", kappa < tol, best)
 
 
 def u_function(surrogate: Surrogate, pool: Pool, weights: Any, groups: Any) -> Verdict:
@@ -62,20 +68,23 @@ def u_of_level(surrogate: Surrogate, pool: Pool, count: int) -> Verdict:
 
 
 def _most_doubtful(
-    surrogate: Surrogate, pool: Pool, scores: np.ndarray, doubts: np.ndarray
+    surrogate: Surrogate, pool: Pool, scores: np.ndarray, doubts: np.ndarray, rows: Any = None
 ) -> np.ndarray:
-    faint = np.cumsum(doubts * ((np.abs(scores) > 2) & ~pool.used))
+    """`scores` and `doubts` are those of these rows of the pool, by default of all."""
+    rows = np.arange(len(scores)) if rows is None else rows
+    unused = ~pool.used[rows]
+    faint = np.cumsum(doubts * ((np.abs(scores) > 2) & unused))
     if faint[-1] > doubts.sum() / 3:
         # A wide region in slight doubt can hold most of it, yet never has the most doubtful
         # point. Next to a limit state such points make up an eighth of the doubt.
         best = np.searchsorted(faint, [faint[-1] / 2])
     else:
         # Φ(s)Φ(-s) falls with |s|, and |s| still ranks the points after it has underflowed.
-        best = np.where(pool.used, np.inf, np.abs(scores)).argmin(keepdims=True)
-    if surrogate.runner.batch == 1:
-        return pool.take(best)
-    mass = np.cumsum((doubts + 1e-300) * ~pool.used)
-    rows = np.append(best, np.searchsorted(mass, np.arange(1, CANDIDATES) / CANDIDATES * mass[-1]))
-    gains = np.append(np.inf, doubts[rows[1:]] + 1e-300)
-    among = correlations(Series((surrogate.gp,)), pool.points[rows])
-    return pool.take(np.unique(rows[diverse(gains, among, surrogate.runner.batch)]))
+        best = np.where(unused, np.abs(scores), np.inf).argmin(keepdims=True)
+    if surrogate.runner.batch > 1:
+        mass = np.cumsum((doubts + 1e-300) * unused)
+        others = np.searchsorted(mass, np.arange(1, CANDIDATES) / CANDIDATES * mass[-1])
+        best, gains = np.append(best, others), np.append(np.inf, doubts[others] + 1e-300)
+        among = correlations(Series((surrogate.gp,)), pool.points[rows[best]])
+        best = np.unique(best[diverse(gains, among, surrogate.runner.batch)])
+    return pool.take(rows[best])

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr, ndtri
 
+from bqfpf.core.compiling import compiled
 from bqfpf.core.descent import descend
 from bqfpf.estimators.quadrature import Functional, average_of_all, covariance, moments
 from bqfpf.gp.kernels import KERNELS
@@ -83,10 +84,10 @@ def contribution(gp: GP, reach: Array, w: Array) -> Array:
     return jnp.exp(-0.5 * w @ w) * covariance(gp, reach, here, average_of_all(len(w)))
 
 
-_contributions = jax.jit(jax.vmap(contribution, (None, None, 0)))
+_contributions = compiled(jax.vmap(contribution, (None, None, 0)))
 
 
-@jax.jit
+@compiled
 def _most_contribution(gp: GP, reach: Array, limits: Any, candidates: Array) -> Any:
     def loss(w: Array) -> Array:
         return -jnp.log(jnp.maximum(contribution(gp, reach, w), 1e-300))

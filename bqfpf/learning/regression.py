@@ -23,6 +23,7 @@ class Regression:
     ) -> None:
         self.trend, self.kernels, self.scaling, self.views = trend, kernels, scaling, views
         self._fits: list[tuple[int, GP]] = []  # each with its view, best first
+        self._tuned: list[float] = []  # their evidence when they were last tuned together
         self._next_restart = self._next_tuning = 0.0
         # Until it has predicted anything, a GP is taken to understate its error twofold.
         self._surprise, self._weight = 4.0, 1.0
@@ -53,23 +54,28 @@ class Regression:
         size = len(responses)
         data = [Data.of(points, responses, self.trend, self.scaling, noise, v) for v in self.views]
         if size >= self._next_restart or (surprised and size < 100):
-            self._next_restart = size * (1.25 if size < 100 else 1.5)
+            self._next_restart = size * (1.25 if size < 40 else 1.5)
             fits = [
                 (view, gp)
                 for view in range(len(data))
                 for gp in fit(data[view], self.kernels, [g for v, g in self._fits if v == view])
             ]
-            self._fits = sorted(fits, key=lambda pair: -pair[1].evidence)
-            return
+            return self._rank(fits)
         # One more point barely moves the hyperparameters of many, and tuning costs n³.
-        tune = size >= self._next_tuning
-        if tune:
-            self._next_tuning = size * (1.0 if size < 64 else 1.04)
-        best = self.gp.evidence
-        near = [pair for pair in self._fits if pair[1].evidence >= best - _CONTENDERS * tune]
-        fits = [(view, refit(data[view], gp, tune)) for view, gp in near]
+        if size < self._next_tuning:
+            view, held = self._fits[0][0], refit(data[self._fits[0][0]], self.gp, False)
+            if held.evidence > self.gp.evidence - 2:  # or else the new run does not fit them
+                self._fits[0] = view, held
+                return
+        self._next_tuning = size * (1.0 if size < 40 else 1.06)
+        near = self._fits[: sum(tuned >= self._tuned[0] - _CONTENDERS for tuned in self._tuned)]
+        fits = [(view, refit(data[view], gp)) for view, gp in near]
         behind = [(view, replace(gp, evidence=-np.inf)) for view, gp in self._fits[len(near) :]]
-        self._fits = sorted(fits, key=lambda pair: -pair[1].evidence) + behind
+        self._rank(fits + behind)
+
+    def _rank(self, fits: list[tuple[int, GP]]) -> None:
+        self._fits = sorted(fits, key=lambda pair: -pair[1].evidence)
+        self._tuned = [gp.evidence for _, gp in self._fits]
 
 
 def smoothable(margins: np.ndarray, standard_points: np.ndarray) -> tuple[np.ndarray, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from bqfpf.core.limits import GP_INPUTS
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.series import Series
+from bqfpf.learning.pool import Pool
 from bqfpf.learning.regression import Regression, smoothable
 from bqfpf.sampling.designs import spread_out
 from bqfpf.simulators.runner import Runner
@@ -16,19 +17,6 @@ from bqfpf.simulators.runner import Runner
 MOST_MODES = 12  # with more, their minimum is learned
 _MOST_EARLIER = 300
 _FARTHEST = 12.0  # spreads from the centre, beyond which an earlier run would only mislead
-
-
-class Pool:
-    """Candidate points, none of which is run twice."""
-
-    def __init__(self, points: np.ndarray) -> None:
-        self.points = points
-        self.used = np.zeros(len(points), bool)
-
-    def take(self, indices: np.ndarray) -> np.ndarray:
-        indices = indices[~self.used[indices]]
-        self.used[indices] = True
-        return self.points[indices]
 
 
 class Surrogate:

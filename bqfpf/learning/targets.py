@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
+from bqfpf.core.compiling import compiled_with
 from bqfpf.estimators.moment_error import linearised, skew, variance_of_sum
 from bqfpf.estimators.probabilities import coherence, shift_doubts
 from bqfpf.estimators.statistic import Statistic
@@ -105,6 +105,8 @@ def for_moments(
     its posterior standard deviation is measured against.
     """
     gp, candidates = surrogate.series().modes[0], np.vstack([t[:512] for t in targets])
+    # The sum's own noise must stay below the GP's, which falls as the runs grow.
+    targets = [points[: 1024 if len(surrogate.points) < 128 else None] for points in targets]
     found = [_reductions(gp, statistic, surrogate.offset, t, candidates) for t in targets]
     values, spreads, variances, reductions = map(np.array, zip(*found, strict=True))
     scales = np.array(
@@ -122,7 +124,7 @@ def for_moments(
     return Verdict(values[0], errors.max(), tol, "error", errors.max() < tol, best)
 
 
-@jax.jit(static_argnums=1)
+@compiled_with(1)
 def _reductions(gp: GP, statistic: Statistic, offset: Any, points: Array, candidates: Array) -> Any:
     """The moment, its integrand's spread, its variance, and what each run would take off that."""
     value, slopes = linearised(gp, statistic, offset, points)

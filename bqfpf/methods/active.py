@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -11,9 +10,10 @@ from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.signs import predictions
 from bqfpf.learning.criteria import u_function, u_of_level
 from bqfpf.learning.loop import learn
-from bqfpf.learning.surrogate import Pool, Surrogate
+from bqfpf.learning.pool import Pool
+from bqfpf.learning.surrogate import Surrogate
 from bqfpf.methods.shortfalls import out_of_calls
-from bqfpf.sampling.designs import normal_design
+from bqfpf.sampling.designs import normal_design, split
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.subset import SubsetSimulation
 
@@ -24,7 +24,7 @@ _MOST_ROUNDS = 10
 def sample_actively(response: Response, sampler: Any, max_calls: int, key: Array) -> Sample:
     """Leaves the learned GP in `response.gp`."""
     runner, space = response.runner, response.space
-    start_key, level_key, sample_key = jax.random.split(key, 3)
+    start_key, level_key, sample_key = split(key, 3)
     size = max(min(sampler.samples, 100_000), 10_000)
     pool = Pool(
         space.samples(normal_design("random", start_key, size, space.dimension).points).points

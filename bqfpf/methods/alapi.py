@@ -17,10 +17,11 @@ from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.posterior import GP, TRENDS
 from bqfpf.learning.criteria import upvc
 from bqfpf.learning.loop import learn
-from bqfpf.learning.surrogate import Pool, Surrogate
+from bqfpf.learning.pool import Pool
+from bqfpf.learning.surrogate import Surrogate
 from bqfpf.methods.pointwise import pointwise_findings
 from bqfpf.methods.shortfalls import out_of_calls, too_few_failures
-from bqfpf.sampling.designs import generator, normal_design
+from bqfpf.sampling.designs import generator, normal_design, split
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.simulators.runner import Runner
 
@@ -56,7 +57,7 @@ class ALAPI:
             raise InputError(f"max_calls is below initial = {self.initial}. Change one of them.")
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
-        pool_key, integral_key = jax.random.split(key)
+        pool_key, integral_key = split(key, 2)
         space = Space.whole(runner.system)
         samples, groups = self._pool(space, pool_key)
         pool = Pool(samples.points)
@@ -79,7 +80,7 @@ class ALAPI:
         self, gp: GP, space: Space, samples: Samples, groups: np.ndarray, key: Array
     ) -> Findings:
         """Reweight the pool where densities carry θ; otherwise sample the GP at many θ."""
-        system, (probe_key, noise_key, fresh_key) = space.system, jax.random.split(key, 3)
+        system, (probe_key, noise_key, fresh_key) = space.system, split(key, 3)
 
         def count(samples: Samples) -> tuple[Tally, np.ndarray]:
             failed, doubts = learned(gp)(samples.points)

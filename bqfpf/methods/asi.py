@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
@@ -19,6 +18,7 @@ from bqfpf.methods.single_run import (
     reweighted,
     weighted_moment,
 )
+from bqfpf.sampling.designs import split
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.space import Space
@@ -35,20 +35,20 @@ class ASI:
         check_sampler(self.sampler)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
-        sample_key, noise_key = jax.random.split(key)
+        sample_key, noise_key = split(key, 2)
         response, _, sample = self._sample(runner, sample_key)
         return conclude(response, sample, partial(reweighted, noise_key))
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
         check_plain("ASI", self.sampler)
-        sample_key, noise_key = jax.random.split(key)
+        sample_key, noise_key = split(key, 2)
         response, source, sample = self._sample(runner, sample_key)
         ratios = source[0](response.space.samples(sample.w).x)
         return weighted_moment(statistic, response.space, sample, noise_key, ratios)
 
     def _sample(self, runner: Runner, key: Array) -> tuple[Response, Any, Sample]:
         check_reach(runner.system, "ASI", interval_inputs=False)
-        sample_key, probe_key = jax.random.split(key)
+        sample_key, probe_key = split(key, 2)
         response = Response(runner, Space.whole(runner.system))
         source = ratios_in(response.space, probe_key)
         if source is None:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
@@ -11,10 +10,12 @@ from bqfpf.estimators.moments import Moments
 from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import node_count
+from bqfpf.methods.carried import carried_findings
 from bqfpf.methods.design_survey import survey_of
 from bqfpf.methods.learned_moment import learn_moment, moment_findings, widest_moment_error
 from bqfpf.methods.learned_probability import learn_probability, widest_error
 from bqfpf.methods.shortfalls import too_few_failures
+from bqfpf.sampling.designs import split
 from bqfpf.simulators.runner import Runner
 
 _DEFAULT_CALLS = 500
@@ -40,10 +41,11 @@ class Auto:
             check_count(self, "max_calls", 4)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
-        sampled, (sample_key, survey_key) = self._samples(runner), jax.random.split(key)
+        sampled, (sample_key, survey_key) = self._samples(runner), split(key, 2)
         if sampled:
             integrator = Probabilities(runner, sample_key, None, self.max_calls is None)
-            findings = survey_of(integrator, self.rtol, survey_key).findings()
+            quick = carried_findings(integrator, self.rtol, survey_key)
+            findings = quick or survey_of(integrator, self.rtol, survey_key).findings()
         else:
             findings = learn_probability(runner, self.rtol, self._learning_calls, key)
         findings = self._judged(runner, findings, widest_error(findings), sampled)
@@ -51,7 +53,7 @@ class Auto:
         return replace(findings, shortfall=unseen) if unseen else findings
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
-        sampled, (sample_key, survey_key) = self._samples(runner), jax.random.split(key)
+        sampled, (sample_key, survey_key) = self._samples(runner), split(key, 2)
         if sampled:
             findings = moment_findings(
                 Moments(runner, sample_key, statistic), self.rtol, survey_key

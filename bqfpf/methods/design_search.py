@@ -14,13 +14,15 @@ from scipy.special import ndtr, ndtri
 
 from bqfpf.analysis.bounds import Bound, judge
 from bqfpf.analysis.design_step import design_step
+from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError
 from bqfpf.estimators.level_index import Requirement
 from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.series import Series, correlations
 from bqfpf.learning.batches import CANDIDATES, diverse
-from bqfpf.learning.surrogate import MOST_MODES, Pool, Surrogate
+from bqfpf.learning.pool import Pool
+from bqfpf.learning.surrogate import MOST_MODES, Surrogate
 from bqfpf.methods.design_case import WorstCases
 from bqfpf.methods.design_goal import Goal
 from bqfpf.sampling.designs import generator, keys_from
@@ -268,6 +270,6 @@ def _part(requirement: Requirement) -> Series:
     return Series(tuple(gp for gp, counted in pairs if counted))
 
 
-@jax.jit
+@compiled
 def _each(requirement: Requirement, u: Array, unit: Array) -> Array:
     return jax.vmap(requirement.each, (0, None))(u, unit)[0]

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
@@ -15,6 +14,7 @@ from bqfpf.estimators.weighted_moment import sample_moment
 from bqfpf.methods.pointwise import pointwise_findings, pointwise_moment
 from bqfpf.methods.shortfalls import too_few_failures
 from bqfpf.methods.single_run import Evidence, check_plain, check_sampler
+from bqfpf.sampling.designs import split
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
@@ -38,7 +38,7 @@ class DoubleLoop:
             sample = self.sampler.sample(Response(runner, space), key)
             return Evidence(space, sample).tally()[0].alone()
 
-        average_key, nodes_key = jax.random.split(key)
+        average_key, nodes_key = split(key, 2)
         constant = inner(Space.whole(runner.system), average_key)
         findings = pointwise_findings(runner.system, inner, constant, nodes_key)
         return replace(findings, shortfall=too_few_failures(constant, "samples"))

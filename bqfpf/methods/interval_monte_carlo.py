@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
-import jax
 import numpy as np
 from jax import Array
 from scipy.special import ndtri
@@ -16,7 +15,7 @@ from bqfpf.core.limits import SAMPLES
 from bqfpf.estimators.tally import Tally
 from bqfpf.inputs.box import Box
 from bqfpf.methods.double_loop import IASS
-from bqfpf.sampling.designs import normal_design
+from bqfpf.sampling.designs import normal_design, split
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
@@ -43,7 +42,7 @@ class IntervalMonteCarlo:
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
         if runner.system.box.design.any():
             raise InputError("Interval Monte Carlo cannot hold a design variable. Use 'auto'.")
-        function_key, sample_key = jax.random.split(key)
+        function_key, sample_key = split(key, 2)
         findings = IASS(self.samples).failure_probability(runner, function_key)
         box, response = findings.box, Response(runner, Space.whole(runner.system))
         if not box.free.any():

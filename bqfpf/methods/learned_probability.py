@@ -9,7 +9,8 @@ from bqfpf.analysis.findings import Findings
 from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.learning.loop import learn
-from bqfpf.learning.surrogate import Pool, Surrogate
+from bqfpf.learning.pool import Pool
+from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import NEGLIGIBLE, Target, for_probabilities, least_known
 from bqfpf.methods.design_survey import survey_of
 from bqfpf.methods.survey import Survey

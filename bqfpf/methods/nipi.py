@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings, find_bounds
+from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
 from bqfpf.estimators.estimate import DRAWS
@@ -28,7 +29,7 @@ from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import for_moments
 from bqfpf.methods.learned_moment import moment_findings, nodes_of, of_surrogate
 from bqfpf.methods.shortfalls import out_of_calls
-from bqfpf.sampling.designs import generator, keys_from, normal_design, unit_points
+from bqfpf.sampling.designs import generator, keys_from, normal_design, split, unit_points
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
@@ -114,10 +115,10 @@ class NIPI:
             drawn = replace(drawn, variance=drawn.variance * inflation)
             fits = [jax.tree.map(itemgetter(i), drawn) for i in range(0, len(drawn.variance), 4)]
         integrator = of_surrogate(surrogate, statistic, next(keys), fits)
-        return settled, moment_findings(integrator, self.tol, next(keys))
+        return settled, moment_findings(integrator, max(self.tol, 0.01), next(keys))
 
     def _in_closed_form(self, runner: Runner, statistic: Statistic, learn: Any, key: Array) -> Any:
-        box, (design_key, nuts_key) = runner.system.box, jax.random.split(key)
+        box, (design_key, nuts_key) = runner.system.box, split(key, 2)
         integrand = self._integrand(runner, statistic, 1 + statistic.central, generator(design_key))
         integrand.add(integrand.design(self.initial))
         settled = learn(integrand, partial(integrand.verdict, self.tol))
@@ -174,9 +175,9 @@ class ClosedForm(Expansion):
         return value * varies, std * varies
 
 
-_constant = jax.jit(Quadrature.constant)
+_constant = compiled(Quadrature.constant)
 
 
-@jax.jit
+@compiled
 def _components(estimator: Quadrature, thetas: Array, held: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda t: estimator.posterior(estimator.functional(t, held, True)))(thetas)

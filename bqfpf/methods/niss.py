@@ -36,7 +36,7 @@ from bqfpf.methods.single_run import (
     weighted_moment,
 )
 from bqfpf.sampling.auxiliary import AUXILIARIES
-from bqfpf.sampling.designs import generator
+from bqfpf.sampling.designs import generator, split
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Samples, Space
@@ -82,7 +82,7 @@ class NISS:
             object.__setattr__(self, "at", tuple(dict(self.at).items()))  # immutable
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
-        sample_key, analysis_key = jax.random.split(key)
+        sample_key, analysis_key = split(key, 2)
         response = Response(runner, self._space(runner.system))
         if self.active:
             sample = sample_actively(response, self.sampler, self.max_calls, sample_key)
@@ -93,7 +93,7 @@ class NISS:
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
         check_plain("NISS", self.sampler, self.active)
-        sample_key, probe_key, noise_key = jax.random.split(key, 3)
+        sample_key, probe_key, noise_key = split(key, 3)
         space = self._space(runner.system)
         sample = self.sampler.sample(Response(runner, space), sample_key)
         samples = space.samples(sample.w)
@@ -139,7 +139,7 @@ def _joint_ratios(space: Space, samples: Samples, terms: Any, key: Array) -> lis
 
 
 def global_findings(key: Array, evidence: Evidence, threshold: float) -> Findings:
-    box, (probe_key, noise_key) = evidence.space.system.box, jax.random.split(key)
+    box, (probe_key, noise_key) = evidence.space.system.box, split(key, 2)
     tally, samples, noise = evidence.count(threshold, generator(noise_key))
     ratios, probe = _joint_ratios(evidence.space, samples, tally.terms, probe_key)
     constant = tally.alone(ratios.to_whole_box())

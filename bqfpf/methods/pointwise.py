@@ -11,7 +11,7 @@ from bqfpf.estimators.estimate import Assessment, Constant
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import fit_surface, surface_nodes
 from bqfpf.inputs.box import Box
-from bqfpf.sampling.designs import keys_from
+from bqfpf.sampling.designs import keys_from, split
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.system import System
 
@@ -51,7 +51,7 @@ def pointwise_findings(
 
 
 def pointwise_moment(system: System, inner: Inner, statistic: Statistic, key: Array) -> Findings:
-    average_key, nodes_key = jax.random.split(key)
+    average_key, nodes_key = split(key, 2)
     constant = jax.device_get(inner(Space.whole(system), average_key))
     findings = pointwise_findings(system, inner, constant, nodes_key, statistic.scale)
     return box_average(findings) if statistic.central else findings

@@ -19,13 +19,12 @@ from bqfpf.estimators.tally import Tally
 from bqfpf.estimators.weighted_moment import WeightedMoment, sample_moment
 from bqfpf.methods.pointwise import constant_findings
 from bqfpf.methods.shortfalls import too_few_failures
-from bqfpf.sampling.designs import generator
+from bqfpf.sampling.designs import MOST_KEPT, generator, split
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.simulators.system import System
 
-_MOST_KEPT = 2e7  # numbers of a sample that a result keeps for other thresholds
 _COLLAPSE = (
     "The effective sample size collapses at a bound: the box reaches further than these samples "
     "do. Use 'auto' or 'double-loop', or more samples."
@@ -93,7 +92,7 @@ def conclude(
     """Findings at g <= 0, which can give those at any other threshold from the same sample."""
     evidence = Evidence(response.space, sample, response.gp)
     findings = at_threshold(analyse, evidence, 0.0)
-    if response.gp is not None or sample.w.size > _MOST_KEPT:
+    if response.gp is not None or sample.w.size > MOST_KEPT:
         return findings
     order = np.argsort(sample.margins)
     mass = np.cumsum(sample.weights[order])
@@ -117,7 +116,7 @@ def at_threshold(
 
 def reweighted(key: Array, evidence: Evidence, threshold: float) -> Findings:
     """By the ratio of each θ's density to the one that was sampled."""
-    box, (probe_key, noise_key) = evidence.space.system.box, jax.random.split(key)
+    box, (probe_key, noise_key) = evidence.space.system.box, split(key, 2)
     if not box.free.any():
         return constant_findings(box, evidence.tally(threshold)[0].alone())
     source = ratios_in(evidence.space, probe_key)

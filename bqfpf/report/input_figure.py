@@ -1,13 +1,12 @@
 """The random inputs, drawn as p-boxes."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from jax import Array
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bqfpf.core.compiling import compiled_with
 from bqfpf.inputs.program import Inputs
 from bqfpf.report.canvas import NewFigure, literal, panels
 from bqfpf.sampling.designs import normal_design, unit_points
@@ -16,7 +15,7 @@ _MOST = 12
 _LEVELS = np.linspace(0.004, 0.996, 125)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled_with(0)
 def _samples(inputs: Inputs, u: Array, theta: Array) -> Array:
     return jax.vmap(inputs.sample, (0, None))(u, theta)
 

@@ -17,6 +17,7 @@ from bqfpf.analysis.bounds import Bounds
 from bqfpf.analysis.findings import assess, band_bounds, find_bounds
 from bqfpf.analysis.sobol import Sobol
 from bqfpf.analysis.worst_case import worst_case
+from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import AccuracyWarning, InputError
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import Estimate, Estimator
@@ -26,7 +27,7 @@ from bqfpf.report.summary import as_dict, sections
 from bqfpf.simulators.runner import Step
 
 
-@jax.jit
+@compiled
 def _value(estimator: Estimator, theta: Array) -> Array:
     return estimator.value(theta)
 

@@ -1,7 +1,6 @@
 """Markov chains within one level: compiled where g is traced, on the host where it is not."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bqfpf.core.compiling import compiled_with
+from bqfpf.core.devices import sharded
+from bqfpf.sampling.designs import generator
 from bqfpf.sampling.kernels import KERNELS
 from bqfpf.sampling.response import Margin, Response
 
@@ -23,10 +25,12 @@ def run_chains(
     response: Response, kernel: str, key: Array, seeds: Chains, threshold: float, length: int
 ) -> Chains:
     """`length` new samples of every chain, one round after another, and the adapted step."""
+    width, dimension = seeds.w.shape
+    noise = generator(key).standard_normal((length, width, KERNELS[kernel].normals(dimension)))
     if response.margin is None:
         chains, visited = seeds, []
-        for index, round_key in enumerate(jax.random.split(key, length)):
-            chains = _advance(kernel, round_key, index, chains, threshold, response, None)
+        for index, normals in enumerate(noise):
+            chains = _advance(kernel, normals, index, chains, threshold, response, None)
             visited.append(chains)
         w, margins, _ = zip(*visited, strict=True)
         return Chains(np.concatenate(w), np.concatenate(margins), np.float64(chains.step))
@@ -34,7 +38,8 @@ def run_chains(
     gradient_calls = moves if kernel == "hmc" else 0
     if response.gp is None:
         response.runner.require(moves + gradient_calls)
-    found = _compiled(response.margin, kernel, key, seeds, np.float64(threshold), length)
+    seeds = Chains(sharded(seeds.w), sharded(seeds.margins), seeds.step)
+    found = _compiled(response.margin, kernel, sharded(noise, 1), seeds, np.float64(threshold))
     chains, invalid, where = jax.device_get(found)
     response.account(moves + gradient_calls, gradient_calls, int(invalid), where)
     return chains._replace(step=np.float64(chains.step))
@@ -42,7 +47,7 @@ def run_chains(
 
 def _advance(
     name: str,
-    key: Array,
+    noise: Any,
     index: Any,
     chains: Chains,
     threshold: Any,
@@ -50,7 +55,7 @@ def _advance(
     slopes: Any,
 ) -> Chains:
     kernel = KERNELS[name]
-    trial = kernel.propose(key, chains.w, threshold, chains.step, slopes)
+    trial = kernel.propose(noise, chains.w, threshold, chains.step, slopes)
     margins = margins_at(trial)
     inside = margins <= threshold
     step = chains.step * jnp.exp((inside.mean() - kernel.acceptance) / jnp.sqrt(1.0 + index))
@@ -61,9 +66,9 @@ def _advance(
     )
 
 
-@partial(jax.jit, static_argnames=("kernel", "length"))
+@compiled_with(1)
 def _compiled(
-    margin: Margin, kernel: str, key: Array, seeds: Chains, threshold: Array, length: int
+    margin: Margin, kernel: str, noise: Array, seeds: Chains, threshold: Array
 ) -> tuple[Chains, Array, Array]:
     stand_in = -jnp.inf if margin.space.system.on_error == "failed" else jnp.inf
 
@@ -83,10 +88,9 @@ def _compiled(
         def margins_at(w: Array) -> Array:
             return screened(w, margin.over(margin, w))
 
-        move_key = jax.random.fold_in(key, index)
-        chains = _advance(kernel, move_key, index, chains, threshold, margins_at, slopes)
+        chains = _advance(kernel, noise[index], index, chains, threshold, margins_at, slopes)
         return (chains, invalid, where), chains[:2]
 
     start = seeds, jnp.array(0), seeds.w[0]
-    (last, invalid, where), (w, margins) = jax.lax.scan(move, start, jnp.arange(length))
+    (last, invalid, where), (w, margins) = jax.lax.scan(move, start, jnp.arange(len(noise)))
     return Chains(w.reshape(-1, w.shape[-1]), margins.ravel(), last.step), invalid, where

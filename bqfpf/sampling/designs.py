@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import reduce
-from itertools import count
-from typing import NamedTuple
+from functools import lru_cache, reduce
+from itertools import count, islice
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from bqfpf.core.limits import NUMBERS
 
+MOST_KEPT = 2e7  # numbers of a sample that are held in memory for other thresholds
 DESIGNS = ("random", "latin", "sobol")
 
 
@@ -27,21 +28,37 @@ def keys_from(key: Array) -> Iterator[Array]:
     return (jax.random.fold_in(key, index) for index in count())
 
 
+def split(key: Array, count: int) -> list[Array]:
+    """Unlike JAX's own, it needs no new program for each count."""
+    return list(islice(keys_from(key), count))
+
+
 def generator(key: Array) -> np.random.Generator:
     """The host's random numbers, for SciPy's designs."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def unit_points(kind: str, random: np.random.Generator, size: int, dimension: int) -> np.ndarray:
-    """A Latin hypercube or scrambled Sobol' set in the open unit cube."""
+@lru_cache(maxsize=32)
+def _sobol_digits(size: int, dimension: int) -> np.ndarray:
     from scipy.stats import qmc
 
-    if kind == "latin":
-        return qmc.LatinHypercube(dimension, rng=random).random(size).clip(1e-16, 1 - 1e-16)
     with warnings.catch_warnings():
         # Any leading run of the sequence is still unbiased, and far more even than chance.
         warnings.filterwarnings("ignore", "The balance properties")
-        return qmc.Sobol(dimension, rng=random).random(size) + 2.0**-31
+        return (qmc.Sobol(dimension, rng=0).random(size) * 2**30).astype(np.uint32)
+
+
+def unit_points(kind: str, random: np.random.Generator, size: int, dimension: int) -> np.ndarray:
+    """A Latin hypercube or a Sobol' set in the open unit cube.
+
+    Scrambling is slow, so it is done once, and each set then gets a random digital shift.
+    """
+    if kind == "latin":
+        strata = random.permuted(np.tile(np.arange(size), (dimension, 1)), axis=1).T
+        return ((strata + random.random((size, dimension))) / size).clip(1e-16, 1 - 1e-16)
+    digits = _sobol_digits if size * dimension <= 2**20 else _sobol_digits.__wrapped__
+    shift = random.integers(0, 2**30, dimension, dtype=np.uint32)
+    return ((digits(size, dimension) ^ shift) + 0.5) / 2**30
 
 
 def normal_design(kind: str, key: Array, size: int, dimension: int, replicates: int = 16) -> Design:
@@ -52,6 +69,29 @@ def normal_design(kind: str, key: Array, size: int, dimension: int, replicates: 
     groups = np.arange(size) * replicates // size
     points = np.concatenate([unit_points(kind, random, n, dimension) for n in np.bincount(groups)])
     return Design(ndtri(points, out=points), groups)
+
+
+class Redrawn:
+    """Random normal rows that are too many to keep. Those asked for are drawn again."""
+
+    def __init__(self, key: Array, rows: int, dimension: int) -> None:
+        self.shape, self.size = (rows, dimension), rows * dimension
+        self._seed, self.block = generator(key).integers(2**63), max(2**21 // dimension, 1)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        rows = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
+        NUMBERS.check(len(rows) * self.shape[1])
+        found, (blocks, within) = np.empty((len(rows), self.shape[1])), np.divmod(rows, self.block)
+        for block in np.unique(blocks):
+            random, wanted = np.random.default_rng([self._seed, block]), blocks == block
+            found[wanted] = random.standard_normal((self.block, self.shape[1]))[within[wanted]]
+        return found
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return self[:]
 
 
 def spread_out(points: np.ndarray, size: int, known: np.ndarray | None = None) -> np.ndarray:

@@ -7,14 +7,13 @@ from the main one. Inflated normal samples ignore the slope, and find any region
 import warnings
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from scipy.cluster.vq import kmeans2
 from scipy.special import ndtri
 
 from bqfpf.sampling.chains import Chains, run_chains
-from bqfpf.sampling.designs import generator
+from bqfpf.sampling.designs import generator, split
 from bqfpf.sampling.mixture import Mixture, failure_share, merged
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.subset import SubsetSimulation
@@ -35,7 +34,7 @@ def kernel_for(response: Response) -> str:
 
 
 def find_regions(response: Response, key: Array, known: Mixture | None = None) -> Regions:
-    subset_key, check_key, chain_key, host_key = jax.random.split(key, 4)
+    subset_key, check_key, chain_key, host_key = split(key, 4)
     random, dimension = generator(host_key), response.space.dimension
     subset = SubsetSimulation(PILOT, kernel=kernel_for(response))
     pilot = subset.sample(response, subset_key)
@@ -85,7 +84,7 @@ def _far_failures(response: Response, key: Array, probability: float) -> np.ndar
     width = PILOT // 10  # the pilot's own shape, so that its compiled chains serve
     chosen = np.resize(np.flatnonzero(margins <= 0), width)
     chains = Chains(w[chosen], margins[chosen], np.float64(0.6))
-    for round_key in jax.random.split(key, 3):
+    for round_key in split(key, 3):
         visited = run_chains(response, kernel_for(response), round_key, chains, 0.0, 10)
         chains = Chains(visited.w[-width:], visited.margins[-width:], visited.step)
     return visited.w[-2 * width :]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
 from bqfpf.gp.signs import means
 from bqfpf.sampling.space import Space
@@ -61,12 +62,17 @@ class Response:
         traced = self.gp is not None or self.space.system.model.black_box is None
         return Margin(self.space, self.gp, self.modes) if traced else None
 
+    @property
+    def needs_all(self) -> bool:
+        """Whether the safe samples will be looked at again, as well as the failed ones."""
+        return self.runner.for_moment or self.gp is not None
+
     @cached_property
     def has_gradient(self) -> bool:
         if self.margin is None:
             return False
         try:
-            _value_and_gradient.eval_shape(self.margin, np.zeros(self.space.dimension))
+            _traced_gradient.eval_shape(self.margin, np.zeros(self.space.dimension))
         except (ValueError, TypeError, NotImplementedError):  # a while loop, or a callback
             return False
         return True
@@ -85,7 +91,7 @@ class Response:
         """At a point whose margin is known; by forward differences for a black box."""
         if self.has_gradient:
             self.account(0, 1)
-            return np.asarray(_value_and_gradient(self.margin, w)[1])
+            return np.asarray(_compiled_gradient(self.margin, w))
         # A long step, because solvers print few digits.
         with np.errstate(invalid="ignore"):
             return (self(w + 0.01 * np.eye(len(w))) - margin) / 0.01
@@ -101,6 +107,8 @@ class Response:
             self.runner.report(estimate, measure, target, name)
 
 
-@jax.jit
-def _value_and_gradient(margin: Margin, w: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(margin)(w)
+def _gradient(margin: Margin, w: Array) -> Array:
+    return jax.grad(margin)(w)
+
+
+_traced_gradient, _compiled_gradient = jax.jit(_gradient), compiled(_gradient)

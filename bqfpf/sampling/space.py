@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from bqfpf.core.batching import in_chunks
+from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError
 from bqfpf.core.pytree import frozen, static
 from bqfpf.inputs.validity import widest_valid
@@ -83,6 +84,6 @@ class Space:
         return samples
 
 
-@jax.jit
+@compiled
 def _realise(space: Space, w: Array) -> Samples:
     return jax.vmap(space.realise)(w)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.inputs.program import Layout
 from bqfpf.simulators.black_box import BlackBox
@@ -34,7 +35,7 @@ class Model:
             else:
                 # About 100 MB of intermediate values in flight, in a power of two of rows.
                 self.chunk = 2 ** int(np.clip(math.log2(1e7 / _numbers_in(graph)), 0, 13))
-        self.batch = jax.jit(jax.vmap(self.modes))
+        self.batch = compiled(jax.vmap(self.modes))
 
     def modes(self, point: Array) -> Array:
         """The response of each failure mode, for a g that JAX can trace."""

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bqfpf.core.compiling import compiled
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.program import Inputs
 from bqfpf.inputs.structure import Structure, structure_of
@@ -33,7 +34,7 @@ class System:
         box, steps = self.box, np.arange(1, 4)[:, None]
         u = 2 * np.sin(steps * np.arange(1, self.inputs.dimension + 1) + steps)
         thetas = box.at(np.cos(steps * np.arange(1, box.size + 1)) ** 2)
-        drawn = jax.jit(jax.vmap(self.realise))(u, thetas)
+        drawn = compiled(jax.vmap(self.realise))(u, thetas)
         return np.stack([box.low, box.high]), np.hstack(drawn)
 
     def realise(self, u: Array, theta: Array) -> tuple[Array, Array]:

@@ -1,0 +1,41 @@
+"""jax.jit for the library's own programs, which are many, small and mostly waited for once."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+@cache
+def _options() -> dict[str, Any]:
+    """On a CPU these compile in little more than half the time, and run as fast."""
+    if jax.default_backend() != "cpu":
+        return {}
+    older = jax.__version_info__ < (0, 11)
+    return {"xla_backend_optimization_level": 1} | (
+        {"xla_cpu_use_fusion_emitters": False} if older else {}
+    )
+
+
+def compiled(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[..., Any]:
+    nested = jax.jit(function, static_argnums=static)
+
+    @cache
+    def outermost() -> Any:  # JAX allows options on the outermost program only
+        return jax.jit(function, static_argnums=static, compiler_options=_options())
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (outermost() if get_opaque_trace_state() == _UNTRACED else nested)(*arguments)
+
+    return call
+
+
+def compiled_with(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """For a function whose arguments at these places are part of the program."""
+    return lambda function: compiled(function, static)

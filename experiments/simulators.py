@@ -1,0 +1,133 @@
+"""Real simulators: kills, parallel runs, earlier runs, and p-boxes from data."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import bqfpf as bq
+from experiments.table import header, options, row
+from models import front_axle
+
+SOLVER = """
+import sys, time
+x, y = map(float, sys.argv[2:])
+time.sleep(0.4)
+print("margin", 3 - abs(x) - 0.3 * y * y)
+with open(sys.argv[1], "a") as log:
+    print(x, y, file=log)
+"""
+STUDY = """
+inputs.x = {{ distribution = "normal", mean = [-0.3, 0.3], std = 1 }}
+inputs.y = {{ distribution = "normal", mean = 0, std = 1 }}
+method = {{ name = "alapi", pool = 10000, tol = 1e-9, max_calls = 64 }}
+[solver]
+command = ["python", "solver.py", '{log}', "{{{{x}}}}", "{{{{y}}}}"]
+files = ["solver.py"]
+read = "margin"
+workers = 2
+"""
+# A family's SciPy twin, and its parameters as the p-box names them.
+TRUTHS = {
+    "normal": (stats.norm(10, 2), {"mean": 10, "std": 2}),
+    "lognormal": (stats.lognorm(0.4, scale=7), {"median": 7, "cov": np.sqrt(np.expm1(0.16))}),
+    "gumbel": (stats.gumbel_r(3, 2), {"mean": 3 + 2 * np.euler_gamma, "std": 2 * np.pi / 6**0.5}),
+    "gumbel_min": (stats.gumbel_l(3, 1), {"mean": 3 - np.euler_gamma, "std": np.pi / 6**0.5}),
+    "weibull": (stats.weibull_min(2.5, scale=4), {"scale": 4, "shape": 2.5}),
+    "gamma": (stats.gamma(4, scale=2), {"mean": 8, "cov": 0.5}),
+    "exponential": (stats.expon(scale=3), {"mean": 3}),
+    "uniform": (stats.uniform(2, 3), {"low": 2, "high": 5}),
+}
+
+
+def held_share(family: str, size: int, confidence: float, trials: int = 1000) -> float:
+    twin, truth = TRUTHS[family]
+    samples = twin.rvs((trials, size), random_state=np.random.default_rng(size))
+    boxes = (bq.pbox_from_data(getattr(bq, family), data, confidence).params for data in samples)
+    return np.mean([all(b[k].low <= x <= b[k].high for k, x in truth.items()) for b in boxes])
+
+
+def data() -> None:
+    settings = [(5, 0.95), (20, 0.95), (10, 0.8)]
+    header("Family", *(f"{size} values, {level:.0%}" for size, level in settings))
+    for family in TRUTHS:
+        row([family, *(f"{held_share(family, *setting):.1%}" for setting in settings)])
+
+
+def kills() -> None:
+    """Each kill comes at a random moment after the analysis has begun to make new calls."""
+    random, results = np.random.default_rng(0), []
+    for wanted in (0, 20):
+        with tempfile.TemporaryDirectory() as scratch:
+            folder, log, killed = Path(scratch), Path(scratch) / "finished.log", 0
+            log.touch()
+            (folder / "solver.py").write_text(SOLVER)
+            (folder / "study.toml").write_text(STUDY.format(log=log))
+            command = [sys.executable, "-m", "bqfpf", "run", folder, "--json"]
+            while killed < wanted:
+                process = subprocess.Popen(
+                    command, stdout=subprocess.DEVNULL, stderr=subprocess.STDOUT
+                )
+                before = set(folder.glob("runs/run-*"))
+                while set(folder.glob("runs/run-*")) <= before and process.poll() is None:
+                    time.sleep(0.005)
+                time.sleep(random.uniform(0, 0.7))
+                killed += process.poll() is None
+                process.kill()
+                if process.wait() == 0:
+                    break
+            results.append(json.loads(subprocess.run(command, capture_output=True).stdout))
+            finished = Counter(log.read_text().splitlines())
+            print(f"{killed} kills: {finished.total()} runs finished, {len(finished)} different.")
+    print("The results are", "identical." if results[0] == results[1] else "DIFFERENT.")
+
+
+def sleepy_axle(seconds: float, **options: object) -> bq.BlackBox:
+    def margin(**inputs: float) -> float:
+        time.sleep(seconds)
+        return float(front_axle.margin(**inputs))
+
+    return bq.BlackBox(margin, **options)
+
+
+def parallel(keys: range) -> None:
+    header("Workers", "Calls", "Seconds", "Share of the serial time")
+    serial = None
+    for workers in (1, 4):
+        found = []
+        for key in keys:
+            for seconds in (0, 1):  # the first pass compiles
+                problem = bq.Problem(front_axle.inputs, sleepy_axle(seconds, workers=workers))
+                start = time.perf_counter()
+                calls = bq.failure_probability(problem, key=key).calls
+            found.append((calls, time.perf_counter() - start))
+        calls, seconds = np.median(found, axis=0)
+        serial = serial or seconds
+        row([workers, f"{calls:g}", f"{seconds:.1f}", f"{seconds / serial:.0%}"])
+
+
+def earlier(keys: range) -> None:
+    web = front_axle.inputs["web"]
+    wider = bq.PBox(bq.normal, **web.params | {"mean": replace(web.params["mean"], low=10.5)})
+    with tempfile.TemporaryDirectory() as scratch:
+        calls = []
+        for key in keys:
+            g = sleepy_axle(0, journal=Path(scratch) / str(key))
+            problems = [bq.Problem(front_axle.inputs | {"web": w}, g) for w in (web, wider)]
+            calls.append([bq.failure_probability(problem, key=key).calls for problem in problems])
+    print("Front axle: {:g} calls, then {:g} for a wider interval.".format(*np.median(calls, 0)))
+
+
+if __name__ == "__main__":
+    chosen = options(__doc__, seeds=3)
+    for part in (data, kills, parallel, earlier):
+        if chosen.wants(part.__name__):
+            part(*[chosen.keys] * (part in (parallel, earlier)))
+            print()

@@ -1,0 +1,126 @@
+"""Saved results, and a sample of every format that a release has written.
+
+The files under samples/ are never rewritten: a new format gets new ones beside them.
+"""
+
+import json
+import shutil
+import zipfile
+
+import jax
+import numpy as np
+import pytest
+from helpers import SAMPLES, STANDARD, Counted, central_differences, quietly
+
+import bqfpf as bq
+from bqfpf.cli.study import load_study
+
+LOAD = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
+PROBLEM = bq.Problem({"x": LOAD}, lambda x: 1.5 - x)
+FEW = bq.MonteCarlo(600)
+# Between them they hold every kind of estimator but the synthesis, which has a test of its own.
+METHODS = {
+    "surface": (bq.failure_probability, bq.IASS(600)),
+    "local": (bq.failure_probability, bq.NISS("local", FEW)),
+    "global": (bq.failure_probability, bq.NISS("global", FEW)),
+    "augmented": (bq.failure_probability, bq.ASI(FEW)),
+    "moment": (bq.moment, bq.ASI(FEW)),
+    "quadrature": (bq.moment, bq.NIPI(12, adaptive=False, space="augmented")),
+}
+
+
+def numbers(result):
+    found = [result([0.2]), result.std([0.2]), result.component("x.mean")(0.4)]
+    found += [result.constant.value, *result.bounds().upper.interval(), result.calls]
+    return [float(value) for value in found]
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_results_of_format_1_open_whole(name, tmp_path):
+    result = bq.load(SAMPLES / f"result-1-{name}.bqfpf", PROBLEM)
+    expected = json.loads((SAMPLES / "result-1.json").read_text())[name]
+    np.testing.assert_allclose(quietly(numbers, result), expected, rtol=0.01)
+    slope = central_differences(result, [0.2], 1e-5)
+    np.testing.assert_allclose(jax.grad(result)(np.array([0.2])), slope, rtol=1e-4)
+    result.save(tmp_path / "again")
+    assert str(bq.load(tmp_path / "again", PROBLEM)) == str(result)
+    if name in ("local", "global", "augmented"):
+        assert result.cdf(1.0)([0.2]) == pytest.approx(0.382, abs=0.08)
+
+
+def test_a_new_result_comes_back_exactly(tmp_path):
+    result = bq.failure_probability(PROBLEM, bq.ASI(FEW), key=3)
+    result.save(tmp_path / "saved")
+    loaded = bq.load(tmp_path / "saved", PROBLEM)
+    assert loaded.to_dict() == result.to_dict() and numbers(loaded) == numbers(result)
+    assert [path.name for path in tmp_path.iterdir()] == ["saved"]
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path = shutil.copy(SAMPLES / "result-1-local.bqfpf", tmp_path)
+    result = bq.load(path, PROBLEM)
+    monkeypatch.setattr(np.lib.format, "write_array", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        result.save(path)
+    assert bq.load(path, PROBLEM).constant == result.constant and len([*tmp_path.iterdir()]) == 1
+
+
+@pytest.mark.parametrize(
+    "x, words",
+    [
+        (STANDARD, "parameters are"),
+        (bq.PBox(bq.normal, mean=bq.Interval(0, 0.6), std=1), "differ"),
+        (bq.PBox(bq.gumbel, mean=bq.Interval(0, 0.5), std=1), "differ"),
+    ],
+)
+def test_another_problem_is_refused(x, words):
+    with pytest.raises(bq.InputError, match=words):
+        bq.load(SAMPLES / "result-1-local.bqfpf", bq.Problem({"x": x}, lambda x: x))
+
+
+@pytest.mark.parametrize(
+    "old, new, words",
+    [
+        (b'"bqfpf result": 1', b'"bqfpf result": 2', "Upgrade"),
+        (b'"kind": "tally"', b'"kind": "os.system"', "damaged"),
+        (b"{", b"", "damaged"),
+    ],
+)
+def test_a_changed_file_is_refused(tmp_path, old, new, words):
+    with (
+        zipfile.ZipFile(SAMPLES / "result-1-local.bqfpf") as source,
+        zipfile.ZipFile(tmp_path / "changed", "w") as target,
+    ):
+        for name in source.namelist():
+            data = source.read(name)
+            target.writestr(name, data.replace(old, new) if name == "result.json" else data)
+    with pytest.raises(bq.InputError, match=words):
+        bq.load(tmp_path / "changed", PROBLEM)
+
+
+def margin(x):
+    return {"low": 3 + x, "high": 1 - x}
+
+
+def test_a_journal_of_format_1_still_serves_its_function(tmp_path):
+    journal = shutil.copy(SAMPLES / "journal-1.sqlite", tmp_path)
+    problem = bq.Problem({"x": STANDARD}, bq.BlackBox(margin, journal=journal))
+    result = bq.failure_probability(problem, bq.ALAPI(5000), key=0)
+    assert result.to_dict()["earlier_runs"] == 30
+
+
+def test_a_study_of_format_1_still_opens_with_its_journal(tmp_path):
+    shutil.copytree(SAMPLES / "study-1", tmp_path / "moved")
+    study = load_study(str(tmp_path / "moved" / "study.toml"))
+    assert study.problem.parameters[0] == "load.mean" and study.method.max_calls == 100
+    from bqfpf.simulators.runner import Runner
+
+    runner = Runner(study.problem._system)
+    with runner.journalled(["any"], anew=False, from_earlier=True):
+        assert len(runner.ledger.earlier) == 1
+
+
+def test_a_comparison_of_format_1_is_resumed(tmp_path):
+    path, g = shutil.copy(SAMPLES / "comparison-1.jsonl", tmp_path), Counted(margin)
+    found = bq.compare(bq.Problem({"x": STANDARD}, bq.BlackBox(g)), [bq.IASS(100)], 3, path=path)
+    assert len(found.rows) == 3 and g.calls == 100
