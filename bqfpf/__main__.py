@@ -1,5 +1,5 @@
 import sys
 
-from bqfpf.cli.main import main
+from bqfpf.cli.main import launch
 
-sys.exit(main())
+sys.exit(launch())

@@ -179,7 +179,7 @@ def test_active_learning_keeps_all_workers_busy(method):
     steps, g = [], Counted(curved([]))
     problem = bq.Problem({"x": STANDARD}, bq.BlackBox(g, executor=ThreadPoolExecutor(4)))
     verb = bq.moment if method == "nipi" else bq.failure_probability
-    result = verb(problem, method=method, key=0, progress=steps.append)
+    result = quietly(verb, problem, method=method, key=0, progress=steps.append)
     rounds = np.diff(np.unique([step.calls for step in steps]))
     assert rounds.min() >= 3 and g.calls == result.calls
 

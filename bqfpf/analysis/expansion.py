@@ -29,7 +29,7 @@ class Expansion:
         self.box = box
         many = box.free.sum() > 8
         points, terms = (4096, 1024) if many else (2048, 384)
-        unit = unit_points("sobol", np.random.default_rng(0), points, max(box.size, 1))
+        unit = unit_points("latin", np.random.default_rng(0), points, max(box.size, 1))
         unit = unit[:, : box.size]
         table = tabulate_many(estimator, box.at(unit))
         # The mean is removed first, so that a large offset costs no digits.

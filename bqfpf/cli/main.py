@@ -1,6 +1,7 @@
 """The command's arguments, and how it ends. Nothing heavy is imported until they are read."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -76,6 +77,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _complain("interrupted.", error)
         return 130
     return 0
+
+
+def launch() -> int:
+    """As a process of its own. Collecting garbage is a fifth of the time to load JAX and trace."""
+    gc.set_threshold(200_000, 20, 20)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def _complain(message: str, error: BaseException) -> None:

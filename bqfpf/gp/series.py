@@ -1,7 +1,9 @@
 """One GP for each failure mode of a series system."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,9 +18,16 @@ class Series:
 
     def each(self, points: Any) -> tuple[Array, Array]:
         """Means and standard deviations, mode × point, each in its mode's own spread."""
-        found = [jnp.stack(gp.predict(points)) / gp.data.y_scale for gp in self.modes]
-        mean, std = jnp.stack(found, axis=1)
+        mean, std = self.over(lambda gp: jnp.stack(gp.predict(points)) / gp.data.y_scale).swapaxes(
+            0, 1
+        )
         return mean, std
+
+    def over(self, function: Callable[[GP], Array]) -> Array:
+        """For each mode. Where their GPs are alike in form, one compiled loop serves them all."""
+        if len(self.modes) == 1 or len(set(map(jax.tree.structure, self.modes))) > 1:
+            return jnp.stack([function(gp) for gp in self.modes])
+        return jax.lax.map(function, jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.modes))
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """Of the mode likeliest to fail at each point."""
@@ -36,8 +45,6 @@ class Series:
 def correlations(series: Series, points: Array) -> Array:
     """Between the errors at these points, each point in the mode likeliest to fail there."""
     mean, std = series.each(points)
-    critical, found = (mean / std).argmin(axis=0), jnp.zeros((len(points), len(points)))
-    for mode, gp in enumerate(series.modes):
-        scale = (critical == mode) / (std[mode] * gp.data.y_scale)
-        found += gp.covariance(points, points) * scale * scale[:, None]
-    return found.clip(-1, 1)
+    scale = ((mean / std).argmin(axis=0) == jnp.arange(len(mean))[:, None]) / std
+    among = series.over(lambda gp: gp.covariance(points, points) / gp.data.y_scale**2)
+    return (among * scale[:, None] * scale[:, :, None]).sum(axis=0).clip(-1, 1)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, logsumexp
+from scipy.special import roots_legendre
 
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled_with
@@ -48,14 +49,13 @@ def log_marginal(
 
 def _rule(inputs: Inputs, blocks: tuple[Block, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes for all blocks side by side, and each block's log weights."""
-    from scipy.special import roots_legendre
-    from scipy.stats import qmc
-
     unit = np.full((count, inputs.box.size), 0.5)
     weights = np.zeros((count, len(blocks)))
     for column, block in enumerate(blocks):
         size = len(block.parameters)
         if size > 3:
+            from scipy.stats import qmc  # slow to import, and seldom needed
+
             unit[:, block.parameters] = qmc.Sobol(size, rng=0).random(count)
             weights[:, column] = 1 / count
             continue

@@ -114,6 +114,8 @@ class Inputs:
 
     def __init__(self, program: Callable[[], Any]) -> None:
         self._program = program
+        # Running the program is most of the time of tracing, so its graph is kept.
+        self.log_terms = jax.jit(self._log_terms, inline=True)
         shapes, intervals = self._discover()
         INPUTS.check(sum(value.size for value in shapes[1].values()))
         PARAMETERS.check(sum(low.size for low, *_ in intervals.values()))
@@ -185,7 +187,7 @@ class Inputs:
     def sample(self, u: Array, theta: Array) -> Array:
         return self.samples.join(self.draw(u, theta).values)
 
-    def log_terms(self, x: Array, theta: Array) -> Array:
+    def _log_terms(self, x: Array, theta: Array) -> Array:
         """The independent terms of log f(x | θ); -inf outside the support."""
         trace, terms = self.replay(x, theta), []
         for name, transform in trace.transforms.items():

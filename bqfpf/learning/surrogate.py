@@ -1,6 +1,7 @@
 """A Gaussian process of g that grows with each round of runs."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import jax
@@ -51,9 +52,10 @@ class Surrogate:
     def gp(self) -> GP:
         return self._regressions[0].gp
 
-    def series(self) -> Series:
-        """Every mode's GP, with its variance raised by as much as it has lately been too low."""
-        return jax.device_put(Series(tuple(mode.calibrated() for mode in self._regressions)))
+    def series(self, flags: Any = None) -> Series:
+        """Each (flagged) mode's GP, its variance raised by as much as it has lately been low."""
+        modes = self._regressions if flags is None else compress(self._regressions, flags)
+        return jax.device_put(Series(tuple(mode.calibrated() for mode in modes)))
 
     def standard(self, points: np.ndarray) -> np.ndarray:
         return (points - self.scaling[0]) / self.scaling[1]

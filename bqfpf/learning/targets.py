@@ -37,13 +37,18 @@ class Target:
     mixture: Mixture
     allowance: float = 0.0  # extra relative error, for a rival that is not the extreme so far
     value: float = 0.0
+    least: float = 0.0  # below this, only its being so is of interest
 
 
 def for_probabilities(
-    surrogate: Surrogate, targets: Sequence[Target], rtol: float, random: np.random.Generator
+    surrogate: Surrogate,
+    targets: Sequence[Target],
+    rtol: float,
+    random: np.random.Generator,
+    modes: Any = None,
 ) -> Verdict:
     """The measure is the widest 95% error, relative to its probability."""
-    series, points, doubts, errors = surrogate.series(), [], [], []
+    series, points, doubts, errors = surrogate.series(modes), [], [], []
     for target in targets:
         sample = target.mixture.sample(
             Response(surrogate.runner, target.space, series), random, 4096
@@ -53,7 +58,11 @@ def for_probabilities(
         points.append(target.space.samples(sample.w).points)
         scores = failure_scores(series, points[-1])
         target.value = sample.weights @ ndtr(scores)
-        doubt = sample.weights * shift_doubts(scores) / max(target.value, NEGLIGIBLE / rtol)
+        doubt = (
+            sample.weights
+            * shift_doubts(scores)
+            / max(target.value, target.least, NEGLIGIBLE / rtol)
+        )
         error = 1.96 * doubt.sum() * coherence(series, points[-1], doubt, random)
         errors.append(max(error - target.allowance, 0.0))
         doubts.append(doubt / (doubt.sum() + 1e-300) * errors[-1] ** 2)

@@ -4,7 +4,9 @@ Each round finds the worst cases at the present design, and steps within a trust
 held. A costly g is learned by a surrogate, from runs at those worst cases only.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,10 +21,12 @@ from bqfpf.core.errors import InputError
 from bqfpf.estimators.level_index import Requirement
 from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.series import Series, correlations
+from bqfpf.gp.series import correlations
 from bqfpf.learning.batches import CANDIDATES, diverse
+from bqfpf.learning.loop import learn
 from bqfpf.learning.pool import Pool
 from bqfpf.learning.surrogate import MOST_MODES, Surrogate
+from bqfpf.learning.targets import Target, for_probabilities
 from bqfpf.methods.design_case import WorstCases
 from bqfpf.methods.design_goal import Goal
 from bqfpf.sampling.designs import generator, keys_from
@@ -207,36 +211,51 @@ class DesignSearch:
         return self.surrogate.focus(Pool(near.samples(stretch * w.clip(-3, 3)).points), room)
 
     def _most_telling(self, worst: WorstCases, case: Any, count: int) -> np.ndarray:
+        assert self.surrogate is not None
         chances = case.level.nearness * case.level.doubts + 1e-300
         u = worst.u[self.random.choice(len(chances), CANDIDATES, p=chances / chances.sum())]
         points = Space.at(self.system, self.system.box.at(case.theta)).samples(u).points
-        among = np.asarray(correlations(_part(worst.requirement), points))
+        among = np.asarray(correlations(self.surrogate.series(worst.requirement.modes), points))
         gains = (1 - np.sqrt(1 - among**2)).sum(axis=1)
         return np.unique(points[diverse(gains, among, count)], axis=0)
 
-    def check(self, state: State) -> None:
-        """Each worst case again, from fresh samples and a fresh search for failure regions."""
-        box = self.system.box
-        for name, requirement in self.requirements(state.design).items():
-            series, found = requirement.series and _part(requirement), []
-            cases = state.worst[name].cases
-            for case in cases:
-                if case.index < state.worst[name].worst.index + 0.05:
-                    space = Space.at(self.system, box.at(case.theta))
-                    integrator = Probabilities(
-                        self.runner, next(self.keys), series, True, space, requirement.modes
+    def _close_cases(self, state: State) -> Iterator[tuple[Any, Probabilities]]:
+        """For each case that may be the worst, a fresh search for its failure regions."""
+        for name, worst in state.worst.items():
+            modes = worst.requirement.modes
+            for case in worst.cases:
+                if case.index < worst.worst.index + 0.05:
+                    space = Space.at(self.system, self.system.box.at(case.theta))
+                    series = self.surrogate and self.surrogate.series(modes)
+                    yield (
+                        name,
+                        Probabilities(self.runner, next(self.keys), series, True, space, modes),
                     )
-                    at = box.named(space.low)
-                    found.append(judge(integrator.accurate(space, self.rtol), at, "probability"))
-            state.checked[name] = max(found, key=lambda bound: bound.value)
+
+    def check(self, state: State) -> State:
+        """Each worst case again, from fresh samples."""
+        if self.surrogate:
+            # That search looks further afield than the design's did, and may find more doubt.
+            before = self.runner.calls
+            for name, found in self._close_cases(state):
+                target = Target(found.home, found.whole.mixture, least=self.goal.targets[name])
+                arguments = self.surrogate, [target], self.rtol, self.random, found.modes
+                learn(self.surrogate, partial(for_probabilities, *arguments), self.max_calls, 1)
+            if self.runner.calls > before:
+                state = replace(self._examine(state.design, state, 6), settled=state.settled)
+        for name, found in self._close_cases(state):
+            at = self.system.box.named(found.home.low)
+            bound = judge(found.accurate(found.home, self.rtol), at, "probability")
+            state.checked[name] = max(bound, state.checked.get(name, bound), key=float)
+        return state
 
     def _corrected(self, state: State) -> bool:
         """Take up what the check found that the search had not. False if there is nothing."""
         changed = False
         for name, found in state.checked.items():
             target, expected = self.goal.targets[name], self.excess(state, name)
-            believed = expected > -3 * self._tolerance(name)
-            too_high = believed and found.value > target * (1 + self.rtol)
+            # Where the search itself fell well short, the check tells it nothing new.
+            too_high = expected > -0.1 and found.value > target * (1 + self.rtol)
             wasteful = abs(expected) < 0.05 and found.interval()[1] < target * (1 - self.rtol)
             if too_high or wasteful:
                 index = -ndtri(np.clip(found.value, target / 30, 0.9))
@@ -258,16 +277,11 @@ class DesignSearch:
             start = 0 * state.design + 0.5 if central else self.random.random(len(state.design))
             state = min(state, self.descend(start), key=self._violation)
         for attempt in range(_MOST_CHECKS):
-            self.check(state)
+            state = self.check(state)
             if attempt == _MOST_CHECKS - 1 or not self._corrected(state):
                 break
             state = self.descend(state.design, 0.05)
         return state
-
-
-def _part(requirement: Requirement) -> Series:
-    pairs = zip(requirement.series.modes, requirement.modes, strict=True)
-    return Series(tuple(gp for gp, counted in pairs if counted))
 
 
 @compiled

@@ -1,7 +1,7 @@
 """A digest that tells one model from another, so that a journal serves only its own.
 
 A Python function is known by its code, by the values that it takes from around it, and by the
-functions of its own module that it calls. Comments, layout, checks, printing and counters are
+functions of the user's own that it calls. Comments, layout, checks, printing and counters are
 left out, since none of them changes an answer.
 """
 
@@ -9,6 +9,7 @@ import ast
 import hashlib
 import inspect
 import linecache
+import sys
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import PurePath
@@ -22,21 +23,21 @@ _MUTATORS = {"append", "add", "extend", "update", "pop", "setdefault", "insert",
 
 def digest(*things: Any) -> str:
     sha = hashlib.sha256()
-    for part in _parts(things, set(), None):
+    for part in _parts(things, {}, False):
         sha.update(b"%d:%b" % (len(part), part))
     return sha.hexdigest()
 
 
-def _parts(thing: Any, seen: set[int], home: str | None) -> Iterator[bytes]:
-    """`home` is the user's module: what lies outside it is known by name alone."""
+def _parts(thing: Any, seen: dict[int, Any], nested: bool) -> Iterator[bytes]:
+    """Once `nested` in a function, what comes from a library is known by its name in the code."""
     if thing is None or isinstance(thing, bool | int | float | complex | str | bytes | PurePath):
         yield thing if isinstance(thing, bytes) else str(thing).encode(errors="replace")
-    elif hasattr(thing, "__array__") and not isinstance(thing, type):
+    elif isinstance(thing, np.ndarray | np.generic) or hasattr(type(thing), "__array__"):
         yield from _array(np.asarray(thing))
-    elif id(thing) not in seen:
-        inner = seen | {id(thing)}
-        for member in _members(thing, home):
-            yield from _parts(member, inner, home or _module_of(thing))
+    elif isinstance(thing, tuple) or id(thing) not in seen:
+        seen[id(thing)] = thing  # held, so that its id is not used again
+        for member in _members(thing, nested):
+            yield from _parts(member, seen, nested or isinstance(thing, FunctionType))
 
 
 def _array(array: np.ndarray) -> Iterator[bytes]:
@@ -47,12 +48,13 @@ def _array(array: np.ndarray) -> Iterator[bytes]:
         yield array.astype(np.float32).tobytes() if numbers else repr(array.tolist()).encode()
 
 
-def _module_of(thing: Any) -> str | None:
-    plain = isinstance(thing, Mapping | list | tuple | set | frozenset | partial)
-    return None if plain or hasattr(thing, "identity") else getattr(thing, "__module__", None)
+def _is_users(module: Any) -> bool:
+    name, file = getattr(module, "__name__", "").partition(".")[0], getattr(module, "__file__", "")
+    installed = {"site-packages", "dist-packages"} & set(PurePath(file or "").parts)
+    return not (installed or name in sys.stdlib_module_names or name == "bqfpf")
 
 
-def _members(thing: Any, home: str | None) -> list[Any]:
+def _members(thing: Any, nested: bool) -> list[Any]:
     if isinstance(thing, ModuleType):
         return [thing.__name__]
     if isinstance(getattr(thing, "identity", None), tuple):
@@ -65,8 +67,8 @@ def _members(thing: Any, home: str | None) -> list[Any]:
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, MethodType):
         return [thing.__func__, thing.__self__]
-    if home not in (None, _module_of(thing)):
-        return [getattr(thing, "__qualname__", type(thing).__qualname__)]
+    if nested and not _is_users(sys.modules.get(getattr(thing, "__module__", None) or "builtins")):
+        return []
     if hasattr(thing, "__wrapped__"):
         return [thing.__wrapped__]
     if isinstance(thing, FunctionType):
@@ -92,6 +94,9 @@ def _function(function: FunctionType) -> list[Any]:
         text = [ast.unparse(tree)]
     around = function.__globals__ | dict(around)
     captured = {name: around[name] for name in names if name in around}
+    for name, module in list(captured.items()):
+        if isinstance(module, ModuleType) and _is_users(module):
+            captured |= {f"{name}.{a}": vars(module)[a] for a in code.co_names if a in vars(module)}
     return [text, captured, function.__defaults__, function.__kwdefaults__]
 
 

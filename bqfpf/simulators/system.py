@@ -1,7 +1,9 @@
 """Inputs and model together: what a method works on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +28,8 @@ class System:
 
     @cached_property
     def structure(self) -> Structure:
-        return structure_of(self.inputs, list(self.model.arguments.shapes))
+        with jax.core.eval_context():  # the first use may come from inside a jit
+            return structure_of(self.inputs, list(self.model.arguments.shapes))
 
     @cached_property
     def probe(self) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +40,11 @@ class System:
         drawn = compiled(jax.vmap(self.realise))(u, thetas)
         return np.stack([box.low, box.high]), np.hstack(drawn)
 
-    def realise(self, u: Array, theta: Array) -> tuple[Array, Array]:
-        """The random inputs x, and the point at which g is called."""
+    @cached_property
+    def realise(self) -> Callable[[Any, Any], tuple[Array, Array]]:
+        """From u and θ, the random inputs x and the point at which g is called. Traced once."""
+        return jax.jit(self._realise, inline=True)
+
+    def _realise(self, u: Array, theta: Array) -> tuple[Array, Array]:
         values = self.inputs.draw(u, theta).values
         return self.inputs.samples.join(values), self.model.arguments.join(values)
