@@ -45,16 +45,19 @@ def fit(
     dimension, fits = data.x.shape[1], []
     for kernel in map(KERNELS.index, kernels):
         found = [refit(data, gp) for gp in previous if gp.hyperparameters.kernel == kernel]
+        # With many runs the likelihood is smooth, and the previous fit is seldom beaten.
+        steps = 50 if found and data.mask.sum() >= 40 else 100
         for length in np.sqrt(dimension) * np.array([0.5, 3.0]):
             start = Hyperparameters(kernel, np.full(dimension, np.log(length)), 0.0)
-            found.append(_searched(data, start, 100, 0.4, prior_weight))
+            found.append(_searched(data, start, steps, 0.4, prior_weight))
         fits.append(max(found, key=lambda gp: gp.evidence))
     return sorted(fits, key=lambda gp: -gp.evidence)
 
 
 def refit(data: Data, previous: GP, tune: bool = True) -> GP:
     """On new data, from the previous hyperparameters or just with them."""
-    return _searched(data, previous.hyperparameters, 25 if tune else 1, 0.15, 1.0)
+    steps = 1 if not tune else 25 if data.mask.sum() < 40 else 16
+    return _searched(data, previous.hyperparameters, steps, 0.15, 1.0)
 
 
 def _searched(data: Data, start: Hyperparameters, steps: int, rate: float, weight: float) -> GP:

@@ -15,6 +15,7 @@ from bqfpf.estimators.reweighting import Reweighting, ratios_in, worst_efficienc
 from bqfpf.estimators.tally import Tally
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.posterior import GP, TRENDS
+from bqfpf.gp.signs import indicator_moments
 from bqfpf.learning.criteria import upvc
 from bqfpf.learning.loop import learn
 from bqfpf.learning.pool import Pool
@@ -66,7 +67,7 @@ class ALAPI:
         surrogate.start(pool, self.initial, self.max_calls)
         settled = learn(surrogate, partial(upvc, surrogate, pool, self.tol), self.max_calls, _DELAY)
 
-        findings = self._integrate(surrogate.gp, space, samples, groups, integral_key)
+        findings = self._integrate(surrogate.gp, space, samples, groups, pool, integral_key)
         if not settled:
             kappa = runner.history[-1].measure
             return replace(findings, shortfall=out_of_calls(runner.calls, "kappa", kappa, self.tol))
@@ -77,16 +78,16 @@ class ALAPI:
         return space.samples(design.points), design.groups
 
     def _integrate(
-        self, gp: GP, space: Space, samples: Samples, groups: np.ndarray, key: Array
+        self, gp: GP, space: Space, samples: Samples, groups: np.ndarray, pool: Pool, key: Array
     ) -> Findings:
         """Reweight the pool where densities carry θ; otherwise sample the GP at many θ."""
         system, (probe_key, noise_key, fresh_key) = space.system, split(key, 3)
 
-        def count(samples: Samples) -> tuple[Tally, np.ndarray]:
-            failed, doubts = learned(gp)(samples.points)
+        def count(pool: Pool) -> tuple[Tally, np.ndarray]:
+            failed, doubts = indicator_moments(pool.all_scores(gp))
             return Tally.of_failures(failed, groups, doubts=doubts)
 
-        tally, kept = count(samples)
+        tally, kept = count(pool)
         constant = tally.alone()
         by_density = space.augmented and system.structure.by_density_alone
         source = ratios_in(space, probe_key) if by_density else None
@@ -100,7 +101,7 @@ class ALAPI:
         noise += sign_changes(gp, samples.points[kept], tally.doubts, random)
         estimator = Reweighting(tally, ratios(samples.x[kept]), probe, noise)
         samples = self._pool(space, fresh_key)[0]
-        tally, kept = count(samples)
+        tally, kept = count(Pool(samples.points))
         twin = Reweighting(tally, ratios(samples.x[kept]), probe, None)
         bounds = find_bounds(estimator, system.box, partial(assess, twin))
         return Findings(system.box, jax.device_put(estimator), constant, bounds)
