@@ -14,9 +14,9 @@ from jax import Array
 from bqfpf.core.errors import AccuracyWarning, InputError
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.methods.auto import Auto
-from bqfpf.methods.design_goal import Goal
-from bqfpf.methods.design_search import DesignSearch
 from bqfpf.methods.names import resolve, settings_of
+from bqfpf.optimization.goal import Goal
+from bqfpf.optimization.search import DesignSearch
 from bqfpf.problem import Problem
 from bqfpf.report.optimum import Optimum
 from bqfpf.report.record import Record

@@ -1,6 +1,7 @@
 """Methods side by side, over several seeds."""
 
 import json
+import math
 import numbers
 import os
 import time
@@ -103,7 +104,7 @@ def _reference(reference: Any) -> dict[str, float]:
         reference = {} if reference is None else {"average": reference}
     for name, value in reference.items():
         check_choice("reference value", name, QUANTITIES)
-        if not (isinstance(value, numbers.Real) and abs(value) < float("inf")):
+        if not (isinstance(value, numbers.Real) and math.isfinite(value)):
             raise InputError(f"The reference's {name} must be a finite number, not {value!r}.")
     return {name: float(reference[name]) for name in QUANTITIES if name in reference}
 

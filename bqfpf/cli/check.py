@@ -8,8 +8,8 @@ import numpy as np
 from bqfpf.cli.study import Study, load_study
 from bqfpf.cli.terminal import analysing
 from bqfpf.estimators.statistic import Statistic
-from bqfpf.methods.design_goal import Goal
 from bqfpf.methods.names import resolve
+from bqfpf.optimization.goal import Goal
 from bqfpf.report.layout import Section, as_text
 from bqfpf.report.summary import input_sections
 from bqfpf.sampling.space import Space

@@ -46,7 +46,7 @@ def load_study(address: str) -> Study:
     if name not in problems:
         others = f" Or name one as {path}:NAME. {suggest(name, problems)}" if problems else ""
         raise InputError(f"{path} must define {name} = bq.Problem(inputs, g).{others}")
-    design = None
+    design: Any = None
     if names[name].design_variables and {"cost", "max_pf"} & set(names):
         if not {"cost", "max_pf"} <= set(names):
             raise InputError(f"{path} must define both cost and max_pf to find a design.")

@@ -37,7 +37,7 @@ def analysing() -> Iterator[None]:
 def _keep_compiled_code() -> None:
     """In the user's cache folder, unless JAX has been given one."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with suppress(OSError, RuntimeError):  # with no home to write to, it compiles each time
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")

@@ -99,7 +99,7 @@ def _solver(table: Settings, path: Path) -> Any:
         command = [folder / os.path.expanduser(command[0]), *command[1:]]
     journal = table.get("journal", str, bool, default=True)
     journal = f"{path.stem}.journal" if journal is True else journal
-    kinds = {"output": [str], "decimal": [str], "keep": [bool], "timeout": NUMBER}
+    kinds: dict[str, Any] = {"output": [str], "decimal": [str], "keep": [bool], "timeout": NUMBER}
     kinds |= {"retries": [int], "workers": [int]}
     return Command(
         command,

@@ -42,6 +42,12 @@ def encoding_of(data: bytes) -> str:
     return "utf-8-sig"
 
 
+def decoded(data: bytes) -> tuple[str, str]:
+    """Text that encodes back to the same bytes, whatever its code page, and its encoding."""
+    encoding = encoding_of(data).removesuffix("-sig")
+    return data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace"), encoding
+
+
 def read_text(path: Path, limit: Limit, legacy: bool = False) -> str:
     """With `legacy`, a file that is not Unicode is read as Windows-1252, which spares digits."""
     data = read_bytes(path, limit)

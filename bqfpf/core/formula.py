@@ -70,7 +70,7 @@ class Formula:
 
         def value(node: Any) -> Any:
             if isinstance(node, ast.Constant):
-                return numpy.float64(node.value)
+                return numpy.asarray(node.value, float)
             if isinstance(node, ast.Name):
                 return math.pi if node.id == "pi" else arrays.asarray(values[node.id])
             if isinstance(node, ast.BinOp):

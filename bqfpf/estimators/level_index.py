@@ -47,7 +47,7 @@ class Requirement:
 
 
 class Level(NamedTuple):
-    index: Any
+    beta: Any
     quantile: Any
     doubt: Any  # the surrogate's error in the index
     probability: Any

@@ -80,7 +80,7 @@ def _most_doubtful(
         best = np.searchsorted(faint, [faint[-1] / 2])
     else:
         # Φ(s)Φ(-s) falls with |s|, and |s| still ranks the points after it has underflowed.
-        best = np.where(unused, np.abs(scores), np.inf).argmin(keepdims=True)
+        best = np.where(unused, np.abs(scores), np.inf).argmin(axis=0, keepdims=True)
     if surrogate.runner.batch > 1:
         mass = np.cumsum((doubts + 1e-300) * unused)
         others = np.searchsorted(mass, np.arange(1, CANDIDATES) / CANDIDATES * mass[-1])

@@ -17,7 +17,7 @@ from bqfpf.estimators.moment_error import linearised, skew, variance_of_sum
 from bqfpf.estimators.probabilities import coherence, shift_doubts
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.posterior import GP
-from bqfpf.gp.series import correlations
+from bqfpf.gp.series import Series, correlations
 from bqfpf.gp.signs import failure_scores
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.loop import Verdict
@@ -66,13 +66,21 @@ def for_probabilities(
         error = 1.96 * doubt.sum() * coherence(series, points[-1], doubt, random)
         errors.append(max(error - target.allowance, 0.0))
         doubts.append(doubt / (doubt.sum() + 1e-300) * errors[-1] ** 2)
-    chances = np.concatenate(doubts) + 1e-300
-    chosen = np.vstack(points)[random.choice(len(chances), CANDIDATES, p=chances / chances.sum())]
-    # Of points drawn in proportion to their doubt, the one whose run removes most of it.
+    best = most_telling(
+        series, np.vstack(points), np.concatenate(doubts), surrogate.runner.batch, random
+    )
+    return Verdict(targets[0].value, max(errors), rtol, "error", max(errors) < rtol, best)
+
+
+def most_telling(
+    series: Series, points: np.ndarray, doubts: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Of points drawn in proportion to their doubt, those whose runs remove most of it."""
+    chances = doubts + 1e-300
+    chosen = points[random.choice(len(chances), CANDIDATES, p=chances / chances.sum())]
     among = np.asarray(correlations(series, chosen))
     gains = (1 - np.sqrt(1 - among**2)).sum(axis=1)
-    best = np.unique(chosen[diverse(gains, among, surrogate.runner.batch)], axis=0)
-    return Verdict(targets[0].value, max(errors), rtol, "error", max(errors) < rtol, best)
+    return np.unique(chosen[diverse(gains, among, count)], axis=0)
 
 
 def least_known(

@@ -10,11 +10,11 @@ from jax import Array
 from bqfpf.analysis.findings import Findings, assess, find_bounds
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
-from bqfpf.estimators.integrands import learned, sample_mean, sign_changes
 from bqfpf.estimators.reweighting import Reweighting, ratios_in, worst_efficiency
+from bqfpf.estimators.sign_changes import sign_changes
 from bqfpf.estimators.tally import Tally
 from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.posterior import GP, TRENDS
+from bqfpf.gp.posterior import TRENDS
 from bqfpf.gp.signs import indicator_moments
 from bqfpf.learning.criteria import upvc
 from bqfpf.learning.loop import learn
@@ -22,7 +22,9 @@ from bqfpf.learning.pool import Pool
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.methods.pointwise import pointwise_findings
 from bqfpf.methods.shortfalls import out_of_calls, too_few_failures
+from bqfpf.methods.single_run import sampled
 from bqfpf.sampling.designs import generator, normal_design, split
+from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.simulators.runner import Runner
 
@@ -67,7 +69,7 @@ class ALAPI:
         surrogate.start(pool, self.initial, self.max_calls)
         settled = learn(surrogate, partial(upvc, surrogate, pool, self.tol), self.max_calls, _DELAY)
 
-        findings = self._integrate(surrogate.gp, space, samples, groups, pool, integral_key)
+        findings = self._integrate(surrogate, space, samples, groups, pool, integral_key)
         if not settled:
             kappa = runner.history[-1].measure
             return replace(findings, shortfall=out_of_calls(runner.calls, "kappa", kappa, self.tol))
@@ -78,9 +80,16 @@ class ALAPI:
         return space.samples(design.points), design.groups
 
     def _integrate(
-        self, gp: GP, space: Space, samples: Samples, groups: np.ndarray, pool: Pool, key: Array
+        self,
+        surrogate: Surrogate,
+        space: Space,
+        samples: Samples,
+        groups: np.ndarray,
+        pool: Pool,
+        key: Array,
     ) -> Findings:
         """Reweight the pool where densities carry θ; otherwise sample the GP at many θ."""
+        runner, gp = surrogate.runner, surrogate.gp
         system, (probe_key, noise_key, fresh_key) = space.system, split(key, 3)
 
         def count(pool: Pool) -> tuple[Tally, np.ndarray]:
@@ -92,8 +101,7 @@ class ALAPI:
         by_density = space.augmented and system.structure.by_density_alone
         source = ratios_in(space, probe_key) if by_density else None
         if source is None or worst_efficiency(source[1], system.box) < 0.01:
-            size = min(self.pool, 200_000)
-            inner = partial(sample_mean, learned(gp), size=size)
+            inner = partial(sampled, runner, MonteCarlo(min(self.pool, 200_000)), gp)
             return pointwise_findings(system, inner, constant, fresh_key)
 
         (ratios, probe), random = source, generator(noise_key)

@@ -39,7 +39,7 @@ def carried_findings(integrator: Probabilities, rtol: float, key: Array) -> Find
 
     (ratios, probe), random = source, generator(sample_key)
     response = Response(runner, space, quiet=True)
-    share = np.mean(whole.mixture.sample(response, random, 2048).margins <= 0)
+    share = float(np.mean(whole.mixture.sample(response, random, 2048).margins <= 0))
     # As many samples as fill one compiled size with failures.
     sample = whole.mixture.sample(response, random, int(0.88 * _FAILURES / max(share, 0.1)))
     tally, kept = Tally.of_failures(

@@ -1,6 +1,7 @@
 """The double loop: a whole reliability analysis at each of many θ."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from jax import Array
@@ -13,7 +14,7 @@ from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.weighted_moment import sample_moment
 from bqfpf.methods.pointwise import pointwise_findings, pointwise_moment
 from bqfpf.methods.shortfalls import too_few_failures
-from bqfpf.methods.single_run import Evidence, check_plain, check_sampler
+from bqfpf.methods.single_run import check_plain, check_sampler, sampled
 from bqfpf.sampling.designs import split
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.response import Response
@@ -34,10 +35,7 @@ class DoubleLoop:
         check_sampler(self.sampler)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
-        def inner(space: Space, key: Array) -> Assessment:
-            sample = self.sampler.sample(Response(runner, space), key)
-            return Evidence(space, sample).tally()[0].alone()
-
+        inner = partial(sampled, runner, self.sampler, None)
         average_key, nodes_key = split(key, 2)
         constant = inner(Space.whole(runner.system), average_key)
         findings = pointwise_findings(runner.system, inner, constant, nodes_key)

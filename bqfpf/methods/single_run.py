@@ -11,18 +11,20 @@ from jax import Array
 
 from bqfpf.analysis.findings import Findings, box_average, find_bounds
 from bqfpf.core.errors import InputError
-from bqfpf.estimators.estimate import DRAWS
-from bqfpf.estimators.integrands import learned, sign_changes
+from bqfpf.estimators.estimate import DRAWS, Assessment
 from bqfpf.estimators.reweighting import Reweighting, ratios_in
+from bqfpf.estimators.sign_changes import sign_changes
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.tally import Tally
 from bqfpf.estimators.weighted_moment import WeightedMoment, sample_moment
+from bqfpf.gp.signs import failure_scores, indicator_moments
 from bqfpf.methods.pointwise import constant_findings
 from bqfpf.methods.shortfalls import too_few_failures
 from bqfpf.sampling.designs import MOST_KEPT, generator, split
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.space import Samples, Space
+from bqfpf.simulators.runner import Runner
 from bqfpf.simulators.system import System
 
 _COLLAPSE = (
@@ -47,10 +49,13 @@ class Evidence:
 
     def tally(self, threshold: float = 0.0) -> tuple[Tally, np.ndarray]:
         sample = self.sample
+        doubts: Any
         if self.gp is None:
             failed, doubts = sample.margins <= threshold, 0.0
         else:
-            failed, doubts = learned(self.gp)(self.space.samples(sample.w).points)
+            failed, doubts = indicator_moments(
+                failure_scores(self.gp, self.space.samples(sample.w).points)
+            )
         return Tally.of_failures(failed, sample.groups, sample.weights, doubts, sample.resolution)
 
     def count(self, threshold: float, random: np.random.Generator) -> Counted:
@@ -59,6 +64,11 @@ class Evidence:
         if self.gp is not None:
             noise += sign_changes(self.gp, samples.points, tally.doubts, random)
         return Counted(tally, samples, noise)
+
+
+def sampled(runner: Runner, sampler: Any, gp: Any, space: Space, key: Array) -> Assessment:
+    """One estimate of a probability, of g or of its GP."""
+    return Evidence(space, sampler.sample(Response(runner, space, gp), key), gp).tally()[0].alone()
 
 
 def check_sampler(sampler: Any) -> None:

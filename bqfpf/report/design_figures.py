@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from bqfpf.methods.design_case import WorstCases
-from bqfpf.methods.design_search import DesignSearch, Iterate, State
+from bqfpf.optimization.case import WorstCases
+from bqfpf.optimization.search import DesignSearch, Iterate, State
 from bqfpf.report.canvas import NewFigure, drawn, literal, panels
 from bqfpf.report.input_figure import input_figure
 from bqfpf.simulators.runner import Runner
@@ -27,7 +27,7 @@ def draw(
         """A search that leaves the result's counts alone, and learns no more."""
         other = copy.copy(search)
         other.runner = Runner(search.system)
-        other.history, other.learning, other.random = [], False, np.random.default_rng(0)
+        other.history, other.learner, other.random = [], None, np.random.default_rng(0)
         return other
 
     makers = {
@@ -98,14 +98,14 @@ def _tradeoff(search: DesignSearch, state: State, new: NewFigure) -> Figure:
         found = state if factor == 1 else search.descend(state.design)
         feasible = search.shortfall(found) < 0.05 and search.goal.violation(found.design) < 1e-4
         points.append((factor, search.goal.cost(found.design)[0], feasible))
-    factors, costs, feasible = np.reshape(points, (-1, 3)).T
+    factors, costs, met = np.reshape(points, (-1, 3)).T
     same = len(set(targets.values())) == 1
-    unit, feasible = (max(targets.values()) if same else 1.0), feasible > 0
+    unit, met = (max(targets.values()) if same else 1.0), met > 0
     figure = new(figsize=(7, 4.2), layout="constrained")
     axis = figure.subplots()
-    axis.semilogx(unit * factors[feasible], costs[feasible], "o-", label="cheapest design")
-    if not feasible.all():
-        axis.plot(unit * factors[~feasible], costs[~feasible], "rx", label="closest; not feasible")
+    axis.semilogx(unit * factors[met], costs[met], "o-", label="cheapest design")
+    if not met.all():
+        axis.plot(unit * factors[~met], costs[~met], "rx", label="closest; not feasible")
     cost = search.goal.cost(state.design)[0]
     axis.plot(unit, cost, "*", color="gold", mec="black", ms=16, label="as asked")
     axis.set(xlabel="target for the worst-case Pf" if same else "factor on the targets")

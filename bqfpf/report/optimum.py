@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bqfpf.methods.design_goal import SYSTEM
-from bqfpf.methods.design_search import DesignSearch, State
+from bqfpf.optimization.goal import SYSTEM
+from bqfpf.optimization.search import DesignSearch, State
 from bqfpf.report.layout import Section, as_html, as_text, plain
 from bqfpf.report.summary import probability_data, probability_row
 
@@ -54,8 +54,7 @@ class Optimum:
 
     def _sentences(self) -> list[str]:
         search = self._search
-        spent = search.learning and self.calls >= search.max_calls
-        if spent and not self.converged:
+        if search.spent and not self.converged:
             verdict = (
                 f"All {self.calls} calls were spent before the design settled. Raise max_calls."
             )
@@ -72,7 +71,7 @@ class Optimum:
             verdict = "The design is feasible, but the search did not settle. Try another start."
         else:
             verdict = f"The design meets its targets to {search.rtol:.0%}, on fresh samples."
-        route = "a surrogate learned near the designs" if search.learning else "g itself"
+        route = "a surrogate learned near the designs" if search.learner else "g itself"
         invalid = (
             f"{self._invalid} runs gave no answer and were counted as {search.system.on_error}."
         )

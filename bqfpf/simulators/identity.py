@@ -114,10 +114,12 @@ def _tree(code: CodeType) -> ast.AST | None:
     places = {(line, column) for line, _, column, _ in code.co_positions() if column}
     for node in ast.walk(module):
         if isinstance(node, ast.FunctionDef) and node.name == code.co_name:
-            if min(n.lineno for n in (node, *node.decorator_list)) == code.co_firstlineno:
+            if min([node.lineno, *(d.lineno for d in node.decorator_list)]) == code.co_firstlineno:
                 return ast.Module(node.body, [])
         elif isinstance(node, ast.Lambda) and code.co_name == "<lambda>":
-            inside = {(n.lineno, n.col_offset) for n in ast.walk(node.body) if hasattr(n, "lineno")}
+            inside = {
+                (n.lineno, n.col_offset) for n in ast.walk(node.body) if isinstance(n, ast.expr)
+            }
             if node.lineno == code.co_firstlineno and places & inside:
                 return node.body
     return None

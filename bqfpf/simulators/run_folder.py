@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
-from bqfpf.core.errors import RunStopped
+from bqfpf.core.errors import InputError, RunStopped
 from bqfpf.simulators import supervisor
 
 STDOUT, STDERR, _LOCK = "stdout.log", "stderr.log", ".lock"
@@ -97,3 +97,9 @@ def stop_runs(parent: Path) -> None:
     for process, folder in list(_supervisors.items()):
         if folder == parent:
             process.terminate()
+
+
+def inside(name: str, setting: str) -> str:
+    if Path(name).is_absolute() or ".." in Path(name).parts or not Path(name).parts:
+        raise InputError(f"{setting}: {name!r} must be a name inside the run's folder.")
+    return str(name)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from bqfpf.analysis.design_step import Differentiated
 from bqfpf.estimators.level_index import (
     SEARCH_STEPS,
     Level,
@@ -16,6 +15,7 @@ from bqfpf.estimators.level_index import (
     likeliest_failures,
     quantile_gradient,
 )
+from bqfpf.optimization.step import Differentiated
 from bqfpf.sampling.designs import unit_points
 from bqfpf.sampling.mixture import merged
 from bqfpf.sampling.response import Sample
@@ -29,11 +29,14 @@ class Case(NamedTuple):
 
     theta: np.ndarray
     level: Level
-    index: float  # from more samples than `level`'s
+    beta: float  # the reliability index, from more samples than `level`'s
 
 
 class WorstCases:
     """`cases` holds the worst θ, then those others that a step of the design might make so."""
+
+    u: np.ndarray
+    weights: np.ndarray
 
     def __init__(
         self,
@@ -55,7 +58,7 @@ class WorstCases:
         self._draw()
         found = self._level(thetas[least.argmin()])
         if rough:
-            self.cases = [Case(thetas[least.argmin()], found, found.index)]
+            self.cases = [Case(thetas[least.argmin()], found, found.beta)]
             return
         margins = found.margins - found.quantile
         adapted = self.mixture.adapted(Sample(self.u, margins, self.weights, margins, 0.0))
@@ -66,7 +69,7 @@ class WorstCases:
         places = _distinct([self._lowered(theta) for theta in _distinct(starts, 0.2)[:5]], 0.05)
         levels = [self._level(theta) for theta in places]
         order = np.argsort([found.quantile for found in levels])[:_RIVALS]
-        indices = [[levels[i].index for i in order]]
+        indices = [[levels[i].beta for i in order]]
         kept = self.u, self.weights
         for _ in range(repeats - 1):
             self._draw()
@@ -85,7 +88,7 @@ class WorstCases:
     def _search(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         dimension, box = self.runner.system.inputs.dimension, self.box
         rays = self.random.standard_normal((_STARTS // 2, dimension))
-        units = self.random.integers(0, 3, (_STARTS, box.size)) / 2
+        units = self.random.uniform(-0.3, 1.3, (_STARTS, box.size))  # a third on the faces
         starts = np.vstack([rays, -rays]), units.clip(*self.limits)
         self._count(_STARTS * SEARCH_STEPS, True)
         return jax.device_get(likeliest_failures(self.requirement, *starts, self.limits))
@@ -116,27 +119,27 @@ class WorstCases:
 
     @property
     def worst(self) -> Case:
-        return min(self.cases, key=lambda case: case.index)
+        return min(self.cases, key=lambda case: case.beta)
 
     def constraints(self, shift: float) -> list[Differentiated]:
         """For each case that is near enough, its index above the target, given a design."""
 
         def constraint(case: Case) -> Differentiated:
             found, target = case.level, float(self.requirement.index)
-            slope = found.quantile / (found.index - target) if found.quantile else 1.0
+            slope = found.quantile / (found.beta - target) if found.quantile else 1.0
 
             def at(design: np.ndarray) -> tuple[float, np.ndarray]:
                 theta = case.theta.copy()
                 theta[self.box.design] = design
                 quantile, gradient = self._sloped(theta)
                 # A surrogate gets the benefit of a large doubt, which a run there then removes.
-                excess = quantile / slope + case.index - found.index + max(found.doubt - 0.2, 0)
+                excess = quantile / slope + case.beta - found.beta + max(found.doubt - 0.2, 0)
                 excess += shift
                 return excess, gradient[self.box.design] / slope
 
             return at
 
-        return [constraint(case) for case in self.cases if case.index < self.worst.index + 2]
+        return [constraint(case) for case in self.cases if case.beta < self.worst.beta + 2]
 
 
 def _distinct(thetas: Sequence[np.ndarray], gap: float) -> list[np.ndarray]:

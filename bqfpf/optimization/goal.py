@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bqfpf.analysis.design_step import Differentiated
 from bqfpf.core.errors import InputError, check_fraction, suggest
 from bqfpf.inputs.program import Inputs
+from bqfpf.optimization.step import Differentiated
 
 SYSTEM = "system"
 

@@ -15,20 +15,15 @@ from jax import Array
 from scipy.special import ndtr, ndtri
 
 from bqfpf.analysis.bounds import Bound, judge
-from bqfpf.analysis.design_step import design_step
 from bqfpf.core.compiling import compiled
-from bqfpf.core.errors import InputError
 from bqfpf.estimators.level_index import Requirement
 from bqfpf.estimators.probabilities import Probabilities
-from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.series import correlations
-from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.loop import learn
-from bqfpf.learning.pool import Pool
-from bqfpf.learning.surrogate import MOST_MODES, Surrogate
 from bqfpf.learning.targets import Target, for_probabilities
-from bqfpf.methods.design_case import WorstCases
-from bqfpf.methods.design_goal import Goal
+from bqfpf.optimization.case import WorstCases
+from bqfpf.optimization.goal import Goal
+from bqfpf.optimization.learner import DesignLearner
+from bqfpf.optimization.step import design_step
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
@@ -66,34 +61,18 @@ class DesignSearch:
         self.history: list[Iterate] = []
         self.indices = {name: -float(ndtri(p)) for name, p in goal.targets.items()}
         self.shifts = dict.fromkeys(goal.targets, 0.0)  # what fresh samples add to each index
-        self.surrogate: Surrogate | None = None
-        self._tested, self._doubted = goal.start + np.inf, 0
-        self.learning = max_calls is not None or not Response(runner, self._around(0)).has_gradient
-        if runner.mode_names and self.system.model.black_box is None:
+        self.tolerances = {name: _in_index(rtol / 2, index) for name, index in self.indices.items()}
+        if self.system.model.black_box is None:
             goal.modes_of(runner.mode_names)
-        if self.learning:
-            self.surrogate = self._first_runs()
+        self.learner: DesignLearner | None = None
+        if max_calls is not None or not Response(runner, Space.whole(self.system)).has_gradient:
+            self.learner = DesignLearner(runner, goal, self.tolerances, self.max_calls, self.random)
+        self.surrogate = self.learner.surrogate if self.learner else None
         self.modes = goal.modes_of(runner.mode_names)
 
-    def _around(self, reach: float, design: Any = None) -> Space:
-        """The intervals, with the designs within this reach of one."""
-        box = self.system.box
-        low, high = box.limits_at(self.goal.start if design is None else design)
-        ends = (
-            box.at((end + s * reach * box.design).clip(0, 1)) for end, s in ((low, -1), (high, 1))
-        )
-        return Space(self.system, True, *ends, "uniform")
-
-    def _first_runs(self) -> Surrogate:
-        near = self._around(0.15)
-        w = self.random.standard_normal((10_000, near.dimension))
-        typical = Space.whole(self.system).samples(w).points
-        surrogate = Surrogate(self.runner, typical, "fitted", KERNELS, by_mode=True)
-        size = min(surrogate.dimension + 6, max(2 * self.max_calls // 3, 3))
-        surrogate.start(Pool(near.samples((1.2 * w).clip(-4.5, 4.5)).points), size, self.max_calls)
-        if self.goal.by_mode and len(self.runner.mode_names) > MOST_MODES:
-            raise InputError(f"A surrogate keeps {MOST_MODES} modes apart. Give one system target.")
-        return surrogate
+    @property
+    def spent(self) -> bool:
+        return self.learner is not None and self.runner.calls >= self.max_calls
 
     def requirements(self, design: np.ndarray) -> dict[Any, Requirement]:
         series = self.surrogate.series() if self.surrogate else None
@@ -120,13 +99,8 @@ class DesignSearch:
             worst[name] = WorstCases(self.runner, requirement, design, self.random, known, repeats)
         return State(design, worst)
 
-    def _tolerance(self, name: Any) -> float:
-        """In the index, for half of rtol in the probability."""
-        index = self.indices[name]
-        return self.rtol / 2 * ndtr(-index) * np.sqrt(2 * np.pi) * np.exp(index**2 / 2)
-
     def excess(self, state: State, name: Any) -> float:
-        return state.worst[name].worst.index + self.shifts[name] - self.indices[name]
+        return state.worst[name].worst.beta + self.shifts[name] - self.indices[name]
 
     def shortfall(self, state: State) -> float:
         """By how much the worst requirement misses its index. Zero if all hold."""
@@ -134,7 +108,7 @@ class DesignSearch:
 
     def descend(self, design: np.ndarray, radius: float = _RADIUS) -> State:
         state, streak, last_move = self._examine(design, None, 1), 0, 0 * design
-        for _ in range(_MOST_ROUNDS + self.learning * self.max_calls):
+        for _ in range(_MOST_ROUNDS + (self.max_calls if self.learner else 0)):
             self._note(state)
             soft = [c for name, w in state.worst.items() for c in w.constraints(self.shifts[name])]
             hard = list(self.goal.constraints.values())
@@ -152,85 +126,37 @@ class DesignSearch:
             state = self._examine(moved, before, 6 if step < 0.03 else 1)
             steady = all(
                 self.excess(state, name)
-                > min(self.excess(before, name), 0) - 2 * self._tolerance(name)
+                > min(self.excess(before, name), 0) - 2 * self.tolerances[name]
                 for name in state.worst
             )
-            sure = self._learn(state) if self.learning else True
+            sure = self.learner is None or self.learner.is_sure(state.design, state.worst)
             streak = streak + 1 if small and steady and sure else 0
-            if streak >= 2 or (not sure and self.runner.calls >= self.max_calls and small):
+            if streak >= 2 or (self.spent and small and not sure):
                 break
-            if not sure and self.runner.calls < self.max_calls:
+            if not sure and not self.spent:
                 state = self._examine(moved, state, 6 if step < 0.03 else 1)
         state.settled = streak >= 2
         self._note(state)
         return state
 
     def _note(self, state: State) -> None:
-        indices = {name: w.worst.index + self.shifts[name] for name, w in state.worst.items()}
+        indices = {name: w.worst.beta + self.shifts[name] for name, w in state.worst.items()}
         cost = float(self.goal.cost(state.design)[0])
         self.history.append(
             Iterate(self.runner.calls, self.goal.named(state.design), cost, indices)
         )
         self.runner.report(cost, self.shortfall(state), None, "index shortfall")
 
-    def _learn(self, state: State) -> bool:
-        """Run g for each requirement whose verdict is in doubt. True if none is."""
-        assert self.surrogate is not None
-        doubtful = []
-        for name, worst in state.worst.items():
-            # A case that surely holds, or surely fails, needs no more digits.
-            ratios = [
-                case.level.doubt
-                / max(self._tolerance(name), abs(case.index - self.indices[name]) / 4)
-                for case in worst.cases
-            ]
-            if max(ratios) > 1:
-                doubtful.append((max(ratios), worst, worst.cases[int(np.argmax(ratios))]))
-        if not doubtful and np.abs(state.design - self._tested).max() > 0.01:
-            # A surrogate is not taken at its word until a run has tested it at this design.
-            near = [name for name in state.worst if self.excess(state, name) < 3]
-            doubtful = [(0.0, state.worst[name], state.worst[name].worst) for name in near]
-            self._tested = state.design
-        self._doubted = self._doubted + 1 if any(entry[0] > 10 for entry in doubtful) else 0
-        if self._doubted >= 3 and self._refocused(state.design):
-            return False
-        doubtful.sort(key=lambda entry: -entry[0])
-        count = -(-self.runner.batch // max(len(doubtful), 1))
-        points = [self._most_telling(worst, case, count) for _, worst, case in doubtful]
-        if points and self.runner.calls < self.max_calls:
-            self.surrogate.add(np.vstack(points)[: self.max_calls - self.runner.calls])
-        return not doubtful
-
-    def _refocused(self, design: np.ndarray) -> bool:
-        """Far from the design g may be wild, as at a pole, and spoil the fit near it."""
-        assert self.surrogate is not None
-        near, room = self._around(0.04, design), self.max_calls - self.runner.calls
-        w = self.random.standard_normal((4096, near.dimension))
-        stretch = max(*self.indices.values(), 3.0) / 2.5
-        self._doubted = 0
-        return self.surrogate.focus(Pool(near.samples(stretch * w.clip(-3, 3)).points), room)
-
-    def _most_telling(self, worst: WorstCases, case: Any, count: int) -> np.ndarray:
-        assert self.surrogate is not None
-        chances = case.level.nearness * case.level.doubts + 1e-300
-        u = worst.u[self.random.choice(len(chances), CANDIDATES, p=chances / chances.sum())]
-        points = Space.at(self.system, self.system.box.at(case.theta)).samples(u).points
-        among = np.asarray(correlations(self.surrogate.series(worst.requirement.modes), points))
-        gains = (1 - np.sqrt(1 - among**2)).sum(axis=1)
-        return np.unique(points[diverse(gains, among, count)], axis=0)
-
     def _close_cases(self, state: State) -> Iterator[tuple[Any, Probabilities]]:
         """For each case that may be the worst, a fresh search for its failure regions."""
         for name, worst in state.worst.items():
             modes = worst.requirement.modes
             for case in worst.cases:
-                if case.index < worst.worst.index + 0.05:
+                if case.beta < worst.worst.beta + 0.05:
                     space = Space.at(self.system, self.system.box.at(case.theta))
-                    series = self.surrogate and self.surrogate.series(modes)
-                    yield (
-                        name,
-                        Probabilities(self.runner, next(self.keys), series, True, space, modes),
-                    )
+                    series = self.surrogate.series(modes) if self.surrogate else None
+                    key = next(self.keys)
+                    yield name, Probabilities(self.runner, key, series, True, space, modes)
 
     def check(self, state: State) -> State:
         """Each worst case again, from fresh samples."""
@@ -270,8 +196,7 @@ class DesignSearch:
         state = self.descend(self.goal.start)
         # No step may lead from one side of an unsafe region to the other.
         for attempt in range(_RESTARTS):
-            spent = self.learning and self.runner.calls >= self.max_calls
-            if self._violation(state) <= (0, 0.05) or spent:
+            if self._violation(state) <= (0, 0.05) or self.spent:
                 break
             central = attempt == 0 and (self.goal.start != 0.5).any()
             start = 0 * state.design + 0.5 if central else self.random.random(len(state.design))
@@ -282,6 +207,11 @@ class DesignSearch:
                 break
             state = self.descend(state.design, 0.05)
         return state
+
+
+def _in_index(share: float, index: float) -> float:
+    """The change of a reliability index that moves its probability by this share."""
+    return share * ndtr(-index) * np.sqrt(2 * np.pi) * np.exp(index**2 / 2)
 
 
 @compiled

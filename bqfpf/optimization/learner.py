@@ -1,0 +1,81 @@
+"""The surrogate of a design search, which runs g near the present design only."""
+
+from typing import Any
+
+import numpy as np
+
+from bqfpf.core.errors import InputError
+from bqfpf.gp.kernels import KERNELS
+from bqfpf.learning.pool import Pool
+from bqfpf.learning.surrogate import MOST_MODES, Surrogate
+from bqfpf.learning.targets import most_telling
+from bqfpf.optimization.case import Case, WorstCases
+from bqfpf.optimization.goal import Goal
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Runner
+
+
+class DesignLearner:
+    def __init__(
+        self,
+        runner: Runner,
+        goal: Goal,
+        tolerances: dict[Any, float],
+        max_calls: int,
+        random: np.random.Generator,
+    ) -> None:
+        """`tolerances` are those of each target's reliability index."""
+        self.runner, self.system, self.random = runner, runner.system, random
+        self.tolerances, self.max_calls = tolerances, max_calls
+        self._tested, self._doubted = goal.start + np.inf, 0
+        near = self._around(goal.start, 0.15)
+        w = random.standard_normal((10_000, near.dimension))
+        typical = Space.whole(self.system).samples(w).points
+        self.surrogate = Surrogate(runner, typical, "fitted", KERNELS, by_mode=True)
+        size = min(self.surrogate.dimension + 6, max(2 * max_calls // 3, 3))
+        self.surrogate.start(Pool(near.samples((1.2 * w).clip(-4.5, 4.5)).points), size, max_calls)
+        if goal.by_mode and len(runner.mode_names) > MOST_MODES:
+            raise InputError(f"A surrogate keeps {MOST_MODES} modes apart. Give one system target.")
+
+    def _around(self, design: np.ndarray, reach: float) -> Space:
+        """The intervals, with the designs within this reach of one."""
+        box = self.system.box
+        low, high = box.limits_at(design) + np.outer([-reach, reach], box.design)
+        return Space(self.system, True, box.at(low.clip(0, 1)), box.at(high.clip(0, 1)), "uniform")
+
+    def is_sure(self, design: np.ndarray, worst: dict[Any, WorstCases]) -> bool:
+        """If the verdict on a target is in doubt, this runs g for it."""
+        doubtful = []
+        for name, one in worst.items():
+            # A case that surely holds, or surely fails, needs no more digits.
+            gaps = [abs(case.beta - one.requirement.index) / 4 for case in one.cases]
+            ratios = [c.level.doubt for c in one.cases] / np.maximum(self.tolerances[name], gaps)
+            if ratios.max() > 1:
+                doubtful.append((ratios.max(), one, one.cases[ratios.argmax()]))
+        if not doubtful and np.abs(design - self._tested).max() > 0.01:
+            # A surrogate is not taken at its word until a run has tested it at this design.
+            near = [one for one in worst.values() if one.worst.beta < one.requirement.index + 3]
+            doubtful, self._tested = [(0.0, one, one.worst) for one in near], design
+        self._doubted = self._doubted + 1 if any(entry[0] > 10 for entry in doubtful) else 0
+        room = self.max_calls - self.runner.calls
+        if self._doubted >= 3 and self._refocused(design, worst, room):
+            return False
+        doubtful.sort(key=lambda entry: -entry[0])
+        count = -(-self.runner.batch // max(len(doubtful), 1))
+        points = [self._next_runs(one, case, count) for _, one, case in doubtful]
+        if points and room > 0:
+            self.surrogate.add(np.vstack(points)[:room])
+        return not doubtful
+
+    def _refocused(self, design: np.ndarray, worst: dict[Any, WorstCases], room: int) -> bool:
+        """Far from the design g may be wild, as at a pole, and spoil the fit near it."""
+        near, self._doubted = self._around(design, 0.04), 0
+        stretch = max(3.0, *(one.requirement.index for one in worst.values())) / 2.5
+        w = stretch * self.random.standard_normal((4096, near.dimension)).clip(-3, 3)
+        return self.surrogate.focus(Pool(near.samples(w).points), room)
+
+    def _next_runs(self, worst: WorstCases, case: Case, count: int) -> np.ndarray:
+        points = Space.at(self.system, self.system.box.at(case.theta)).samples(worst.u).points
+        series = self.surrogate.series(worst.requirement.modes)
+        doubts = case.level.nearness * case.level.doubts
+        return most_telling(series, points, doubts, count, self.random)
