@@ -73,7 +73,7 @@ class WorstCases:
         kept = self.u, self.weights
         for _ in range(repeats - 1):
             self._draw()
-            indices.append([self._level(places[i]).index for i in order])
+            indices.append([self._level(places[i]).beta for i in order])
         self.u, self.weights = kept
         means = np.mean(indices, axis=0).tolist()
         self.cases = [Case(places[i], levels[i], m) for i, m in zip(order, means, strict=True)]
