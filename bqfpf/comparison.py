@@ -116,11 +116,14 @@ class _Log:
         self.path, head = path, {"bqfpf comparison": FORMAT, "study": study}
         text = read_text(path, TABLE_BYTES) if path.exists() else ""
         lines = [line for line in text.split("\n") if line.strip()] or [json.dumps(head)]
-        if len(lines) > 1 and not lines[-1].rstrip().endswith("}}"):  # cut short by a kill
+        if len(lines) > 1 and "}}" not in lines[-1]:  # cut short by a kill
             lines.pop()
         try:
             found, *entries = map(json.loads, lines)
-            version, self.rows = found["bqfpf comparison"], {e["run"]: e["row"] for e in entries}
+            version, self.rows = (
+                int(found["bqfpf comparison"]),
+                {e["run"]: e["row"] for e in entries},
+            )
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is not a comparison's file. Name another.") from None
         if version > FORMAT:

@@ -18,7 +18,7 @@ from bqfpf.cli.study import load_study
 LOAD = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
 PROBLEM = bq.Problem({"x": LOAD}, lambda x: 1.5 - x)
 FEW = bq.MonteCarlo(600)
-# Between them they hold every kind of estimator but the synthesis, which has a test of its own.
+# One for each common kind of estimator.
 METHODS = {
     "surface": (bq.failure_probability, bq.IASS(600)),
     "local": (bq.failure_probability, bq.NISS("local", FEW)),

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bqfpf import comparison
 from bqfpf.cli.study import load_method, load_study
-from bqfpf.cli.terminal import analysing, prepare, progress_bar
+from bqfpf.cli.terminal import analysing, prepare, progress_bar, rescuing
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import write_text
 from bqfpf.report.comparison import QUANTITIES
@@ -21,7 +21,8 @@ def compare(options: Namespace) -> None:
         methods = {name.rpartition(":")[2]: load_method(name) for name in names}
         reference = _reference(options.reference) if options.reference else study.reference
         prepare(folder)
-        with progress_bar("{n}/{total} runs [{elapsed}]", len(methods) * options.seeds) as bar:
+        bar = progress_bar("{n}/{total} runs [{elapsed}]", len(methods) * options.seeds)
+        with bar, rescuing(study.problem, folder):
             found = comparison.compare(
                 study.problem,
                 methods,

@@ -1,9 +1,7 @@
 """`bqfpf run`."""
 
 import json
-import os
 import sys
-import tempfile
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -13,7 +11,7 @@ import numpy as np
 
 from bqfpf.api import failure_probability, moment, optimize
 from bqfpf.cli.study import Study, load_method, load_study
-from bqfpf.cli.terminal import analysing, prepare, progress_bar
+from bqfpf.cli.terminal import analysing, prepare, progress_bar, rescuing
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import write_text
 from bqfpf.methods.auto import Auto
@@ -22,8 +20,6 @@ from bqfpf.report.page import write_page
 from bqfpf.report.record import versions
 from bqfpf.report.result import Result
 from bqfpf.report.summary import input_sections
-from bqfpf.simulators.journal import Run, Runs
-from bqfpf.simulators.run_table import write_runs
 from bqfpf.simulators.runner import Step
 
 
@@ -62,11 +58,10 @@ def _analyse(study: Study, options: Namespace) -> Any:
     if options.out:
         prepare(options.out)
     with progress_bar("{n:,} calls [{elapsed}]{postfix}") as bar:
-        try:
-            return verb(study.problem, key=options.seed, progress=partial(_show, bar))
-        except BaseException as error:
-            _rescue(study, options.out or Path.cwd(), error)
-            raise
+        with rescuing(study.problem, options.out or Path.cwd()):
+            result = verb(study.problem, key=options.seed, progress=partial(_show, bar))
+        bar.update(result.calls - bar.n)
+    return result
 
 
 def _write(study: Study, result: Any, as_json: str, options: Namespace) -> None:
@@ -97,20 +92,3 @@ def _show(bar: Any, step: Step) -> None:
         text = f"|{'#' * filled:<20}| {text}, target {step.target:g}"
     bar.set_postfix_str(f"{text}, estimate {step.estimate:.4g}", refresh=False)
     bar.update(step.calls - bar.n)
-
-
-def _rescue(study: Study, folder: Path, error: BaseException) -> None:
-    """Keep the finished runs of an analysis that stopped with no journal, in a new file."""
-    model, runs = study.problem._system.model, getattr(error, "runs", [])
-    if not runs or model.black_box is None:
-        return
-    if (journal := model.black_box.journal) and "Cannot use the journal" not in str(error):
-        error.add_note(f"The finished runs are in {journal}; the same command goes on from them.")
-        return
-    handle, name = tempfile.mkstemp(".csv", "finished-runs-", folder)
-    os.close(handle)
-    rows = [Run(np.concatenate([*map(np.ravel, inputs.values())]), g) for inputs, g in runs]
-    write_runs(name, Runs(model.arguments.labels, vars(error)["modes"], rows))
-    error.add_note(
-        f"The {len(runs)} finished runs are in {name}. Give it as `earlier` to use them."
-    )

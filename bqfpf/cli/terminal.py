@@ -10,9 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from tqdm import tqdm
 
 from bqfpf.core.errors import AccuracyWarning, InputError
+from bqfpf.problem import Problem
+from bqfpf.simulators.journal import Run, Runs
+from bqfpf.simulators.run_table import write_runs
 
 _CACHE_BYTES = 500_000_000
 
@@ -64,3 +68,29 @@ def prepare(folder: Path) -> None:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"Cannot write to --out {folder}: {error.strerror}.") from error
+
+
+@contextmanager
+def rescuing(problem: Problem, folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        _rescue(problem, folder, error)
+        raise
+
+
+def _rescue(problem: Problem, folder: Path, error: BaseException) -> None:
+    """Keep the finished runs of an analysis that stopped with no journal, in a new file."""
+    model, runs = problem._system.model, getattr(error, "runs", [])
+    if not runs or model.black_box is None:
+        return
+    if (journal := model.black_box.journal) and "Cannot use the journal" not in str(error):
+        error.add_note(f"The finished runs are in {journal}; the same command goes on from them.")
+        return
+    handle, name = tempfile.mkstemp(".csv", "finished-runs-", folder)
+    os.close(handle)
+    rows = [Run(np.concatenate([*map(np.ravel, inputs.values())]), g) for inputs, g in runs]
+    write_runs(name, Runs(model.arguments.labels, vars(error)["modes"], rows))
+    error.add_note(
+        f"The {len(runs)} finished runs are in {name}. Give it as `earlier` to use them."
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -61,7 +61,13 @@ def dispatch(
     """
     if box.executor is None and workers == 1:
         for tag, arguments in calls:
-            finish(tag, attempt(box.fn, arguments, box.retries, True))
+            outcome = attempt(box.fn, arguments, box.retries, True)
+            try:
+                finish(tag, outcome)
+            except KeyboardInterrupt:  # it came while the run was being recorded
+                with suppress(Exception):
+                    finish(tag, outcome)
+                raise
         return
     running: dict[Future[Outcome], Any] = {}
     errors: list[BaseException] = []
