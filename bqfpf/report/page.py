@@ -9,7 +9,7 @@ from bqfpf.core.files import write_text
 from bqfpf.report.layout import Section, as_html
 
 _CAPTIONS = {
-    "inputs": "The inputs as p-boxes. If the intervals hold, each distribution lies within its band.",
+    "inputs": "The inputs as p-boxes. If the intervals hold, each distribution is in its band.",
     "sobol": "What to measure next: narrowing the top interval narrows the bounds most.",
     "components": "How the result moves with each parameter, averaged over the others.",
     "pairs": "What two parameters do together, beyond what each does alone.",
