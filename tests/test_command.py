@@ -172,11 +172,12 @@ def test_a_killed_command_repeats_no_finished_run(stop, workers):
         '[solver]\ncommand = ["python", "-IS", "solver.py", "{{x}}"]\nfiles = ["solver.py"]\n'
         f'read = "g ="\ntimeout = 100\nworkers = {workers}'
     )
-    command = [sys.executable, "-m", "bqfpf", "run", "study.toml"]
+    # A test run that was started in the background would pass on its deafness to Ctrl-C.
+    program = "import runpy, signal as s; s.signal(s.SIGINT, s.default_int_handler)\n"
+    program += "runpy.run_module('bqfpf', run_name='__main__')"
+    command = [sys.executable, "-c", program, "run", "study.toml"]
     environment = os.environ | {"PYTHONPATH": str(Path(bq.__file__).parent.parent)}
-    process = subprocess.Popen(
-        command, env=environment, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    )
+    process = subprocess.Popen(command, env=environment)
     wait_for(lambda: Path("runs/waiting").exists() and Path("runs/waiting").read_text())
     process.send_signal(stop)
     assert process.wait(60) == (130 if stop == signal.SIGINT else -stop)

@@ -19,7 +19,7 @@ METHODS = {
     "iass": bq.IASS(),
     "lemcs": bq.NISS("local", bq.MonteCarlo(design="latin")),
     "gess": bq.NISS("global", bq.SubsetSimulation(5000)),
-    "less-mmh": bq.NISS("local", bq.SubsetSimulation(5000, kernel="mmh")),
+    "less-mmh": bq.NISS("local", bq.SubsetSimulation(kernel="mmh")),
     "ak-gemcs": bq.NISS("global", bq.MonteCarlo(), active=True),
     "ak-less": bq.NISS("local", bq.SubsetSimulation(10_000, p0=0.02), active=True),
     "asi-is": bq.ASI(bq.ImportanceSampling(20_000)),
@@ -138,7 +138,7 @@ def test_calls_are_counted_and_a_key_fixes_the_result(method):
     first = bq.failure_probability(problem, method, key=3)
     assert g.calls == first.calls and first.gradient_calls == 0
     assert bq.failure_probability(problem, method, key=3).to_dict() == first.to_dict()
-    assert bq.failure_probability(problem, method, key=4).constant != first.constant
+    assert bq.failure_probability(problem, method, key=4).bounds() != first.bounds()
 
 
 @every_method

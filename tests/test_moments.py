@@ -180,7 +180,7 @@ def test_closed_form_variance_from_pairs_and_nuts():
 
 # The offset loosens the stopping rule by a bounded factor, so the closed form, which is still far
 # from its limit when it stops, is compared on one design.
-@pytest.mark.parametrize("method", ["nipi", bq.NIPI(64, False, space="augmented")], ids=str)
+@pytest.mark.parametrize("method", ["nipi", bq.NIPI(85, False, space="augmented")], ids=str)
 def test_an_offset_changes_no_index(method):
     shifted = bq.Problem(cubic.wide._inputs._program, lambda x1, x2: cubic.margin(x1, x2) + 1e6)
     plain, moved = (bq.moment(problem, "mean", method, key=1) for problem in (cubic.wide, shifted))

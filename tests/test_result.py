@@ -141,7 +141,7 @@ def test_summary_and_data(result):
 def test_figures(tmp_path):
     result = bq.failure_probability(with_interval_input(), bq.IASS(2000), key=0)
     figures = result.plot(tmp_path)
-    assert set(figures) == {"convergence", "components", "pairs", "sobol"}
+    assert set(figures) == {"inputs", "convergence", "components", "pairs", "sobol"}
     assert {path.stem for path in tmp_path.glob("*.png")} == set(figures)
     widths = [bar.get_width() for bar in figures["sobol"].axes[0].patches]
     assert result.sobol().first["x.std"].value in widths

@@ -41,7 +41,11 @@ class Estimate:
         if self._scale == "positive":
             return max(value - reach, 0.0), value + reach
         if self._scale == "share":
-            return max(value - reach, 0.0), min(value + reach, 1.0)
+            # A share is a squared amplitude a, so its error grows with it: std² = 4a²s² + 3s⁴.
+            # The upper end lies `factor` times s above a.
+            noise = math.sqrt((math.hypot(2 * value, math.sqrt(3) * self.std) - 2 * value) / 3)
+            high = max(value + reach, (math.sqrt(value) + factor * noise) ** 2)
+            return max(value - reach, 0.0), min(high, 1.0)
         small = min(value, 1 - value)
         low, high = 0.0, small + reach
         if small > 0:
