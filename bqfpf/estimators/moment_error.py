@@ -53,7 +53,8 @@ def skew(gp: GP, statistic: Statistic, offset: Any, points: Array) -> Array:
 
 def variance_of_sum(gp: GP, points: Array, slopes: Array) -> Array:
     # Fitted to a smooth g, the squared-exponential kernel is about twice too sure of the tails.
-    allowance = jnp.where(gp.hyperparameters.kernel == 0, 4.0, 1.0)
+    # A GP that was straightened has kinks to follow, which it does not expect.
+    allowance = jnp.where(gp.hyperparameters.kernel == 0, 4.0, 1.0 if gp.data.bends else 2.25)
     return allowance * jnp.maximum(slopes @ gp.covariance_with_sum(points, points, slopes), 0.0)
 
 
@@ -63,3 +64,10 @@ def surrogate_variance(gp: GP, statistic: Statistic, offset: Any, points: Array)
     value, slopes = linearised(gp, statistic, offset, points)
     gain = skew(gp, statistic, offset, points)
     return value, gain, variance_of_sum(gp, points, slopes) + gain**2
+
+
+@compiled
+def is_rough(gp: GP, points: Array) -> Array:
+    """Whether the skew makes up a fair part of the error of the mean."""
+    _, gain, variance = surrogate_variance(gp, Statistic(1), 0.0, points)
+    return gain**2 > variance / 4

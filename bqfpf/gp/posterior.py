@@ -22,6 +22,7 @@ from bqfpf.core.pytree import frozen, static
 from bqfpf.gp.kernels import correlation
 
 TRENDS = ("constant", "linear")
+PLAIN, LOGGED, SQUEEZED = range(3)  # an input enters as it is, by its log, or by its asinh
 NUGGET = 1e-10  # lets the same point stand twice
 
 
@@ -38,7 +39,7 @@ class Data:
     x_scale: Any
     y_shift: Any
     y_scale: Any
-    logged: Any  # the inputs that enter through their logarithm
+    warps: Any  # how each input enters
 
     @classmethod
     def of(
@@ -48,7 +49,7 @@ class Data:
         trend: str,
         scaling: tuple[Any, Any],
         noise: Any = None,
-        logged: Any = False,
+        warps: Any = PLAIN,
         room: int = 0,
     ) -> "Data":
         """`room` is a number of rows to expect, so that they all share one compiled size."""
@@ -58,10 +59,10 @@ class Data:
         if noise is not None:
             scale = max(scale, np.sqrt(np.min(noise)))
             noise = pad(noise / scale**2, size, 0.0)
-        logged = np.broadcast_to(logged, x.shape[1:])
+        warps = np.broadcast_to(warps, x.shape[1:])
         mask = pad(np.ones(len(y)), size, 0.0)
-        x, y = _standardise(pad(x, size), *scaling, logged), pad((y - shift) / scale, size, 0.0)
-        return cls(trend, x, y, mask, noise, *scaling, shift, np.float64(scale), logged)
+        x, y = _standardise(pad(x, size), *scaling, warps), pad((y - shift) / scale, size, 0.0)
+        return cls(trend, x, y, mask, noise, *scaling, shift, np.float64(scale), warps)
 
     @property
     def bends(self) -> bool:
@@ -73,11 +74,13 @@ class Data:
 
 
 @compiled
-def _standardise(x: Array, shift: Array, scale: Array, logged: Array) -> Array:
+def _standardise(x: Array, shift: Array, scale: Array, warps: Array) -> Array:
+    logged = warps == LOGGED
     # The logarithm has the same slope at the centre, and goes on as a line close to zero.
     ratio = x / jnp.where(logged, shift, 1.0)
     logarithm = jnp.log(jnp.maximum(ratio, 0.01)) + jnp.minimum(ratio - 0.01, 0.0) / 0.01
-    return jnp.where(logged, shift * logarithm, x - shift) / scale
+    x = jnp.where(logged, shift * logarithm, x - shift) / scale
+    return jnp.where(warps == SQUEEZED, jnp.sign(x) * jnp.log(abs(x) + jnp.sqrt(1 + x * x)), x)
 
 
 class Hyperparameters(NamedTuple):
@@ -102,7 +105,7 @@ class GP:
     evidence: Any = 0.0  # with the prior, once fitted
 
     def _standard(self, points: Array) -> Array:
-        return _standardise(points, self.data.x_shift, self.data.x_scale, self.data.logged)
+        return _standardise(points, self.data.x_shift, self.data.x_scale, self.data.warps)
 
     def _prior(self, a: Array, b: Array) -> Array:
         return _prior(self.data, self.hyperparameters, a, b)

@@ -16,10 +16,10 @@ _MEMORY = 0.85  # of a surprise, from one run to the next
 
 
 class Regression:
-    """Chooses among kernels and views of the inputs (which of them are in logs) by evidence."""
+    """Chooses among kernels and views of the inputs (how each is warped) by evidence."""
 
     def __init__(
-        self, trend: str, kernels: Sequence[str], scaling: Any, views: Sequence[np.ndarray]
+        self, trend: str, kernels: Sequence[str], scaling: Any, views: Sequence[Any]
     ) -> None:
         self.trend, self.kernels, self.scaling, self.views = trend, kernels, scaling, views
         self._fits: list[tuple[int, GP]] = []  # each with its view, best first

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from bqfpf.core.limits import GP_INPUTS
-from bqfpf.gp.posterior import GP
+from bqfpf.estimators.moment_error import is_rough
+from bqfpf.gp.posterior import GP, LOGGED, PLAIN, SQUEEZED
 from bqfpf.gp.series import Series
 from bqfpf.learning.pool import Pool
 from bqfpf.learning.regression import Regression, smoothable
@@ -41,6 +42,7 @@ class Surrogate:
         spread = np.where(high > low, (high - low) / 2, np.std(typical, axis=0))
         varies = spread > 1e-14 * np.abs(middle)
         self.scaling, self.dimension = (middle, np.where(varies, spread, np.inf)), int(varies.sum())
+        self._typical = typical[:512]
         self._positive = (typical.min(axis=0) > 0) & varies
         self.points, self.responses = np.zeros((0, typical.shape[1])), np.zeros((0, 1))
         self.offset = 0.0  # taken off the response of a moment, so that its origin does not matter
@@ -118,8 +120,8 @@ class Surrogate:
         if first:
             self.offset = float(np.median(new)) if self.runner.for_moment else 0.0
             # The inputs as they are, and with the positive ones in logs.
-            views = [self._positive & False]
-            views += [self._positive] * int(self.trend == "fitted" and self._positive.any())
+            views = [PLAIN, np.where(self._positive, LOGGED, PLAIN)]
+            views = views[: 1 + (self.trend == "fitted" and self._positive.any())]
             self._regressions = [
                 Regression(self.trend, self.kernels, self.scaling, views) for _ in new.T
             ]
@@ -133,4 +135,17 @@ class Surrogate:
             shock = self.by_mode and not first and mode.judge(points, responses[-len(points) :]) > 5
             mode.update(self.points, responses, noise, shock)
             surprised |= shock
+        if self.runner.for_moment and self._is_rough():
+            self._straighten()
         return surprised
+
+    def _is_rough(self) -> bool:
+        enough = len(self.points) >= 10 * (self.dimension + 2)
+        return self.trend == "fitted" and enough and bool(is_rough(self.gp, self._typical))
+
+    def _straighten(self) -> None:
+        """For good, fit the response unbent: only then do its errors cancel in an integral."""
+        self.trend = "constant"
+        plain = Regression(self.trend, self.kernels, self.scaling, [PLAIN, SQUEEZED])
+        plain.update(self.points, self.responses[:, 0] - self.offset, None, False)
+        self._regressions = [plain]

@@ -23,7 +23,7 @@ from bqfpf.gp.hyperposterior import sample_fits
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.validity import widest_valid
-from bqfpf.learning.loop import learn
+from bqfpf.learning.loop import Verdict, learn
 from bqfpf.learning.pvc import Integrand, yardstick
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import for_moments
@@ -94,18 +94,18 @@ class NIPI:
     def _over_inputs(self, runner: Runner, statistic: Statistic, learn: Any, key: Array) -> Any:
         system, keys = runner.system, keys_from(key)
         by_density = np.setdiff1d(range(system.box.size), system.structure.direct).tolist()
-        space, nodes = (
-            Space.widened(system, by_density, self.widen),
-            nodes_of(Space.whole(system), next(keys)),
-        )
-        surrogate = Surrogate(runner, nodes, "fitted", KERNELS, by_mode=True)
+        space, whole = Space.widened(system, by_density, self.widen), Space.whole(system)
+        surrogate = Surrogate(runner, nodes_of(whole, next(keys)), "fitted", KERNELS, by_mode=True)
         # Earlier runs may lie anywhere, so they stand in for three quarters of the design at most.
         size = max(self.initial - surrogate.recall(), -(-self.initial // 4))
         design = normal_design("latin", next(keys), size, space.dimension, replicates=1)
         surrogate.add(space.samples(design.points).points)
-        criterion = partial(
-            for_moments, surrogate, statistic, [nodes], lambda _, *m: yardstick(*m), self.tol
-        )
+
+        def criterion() -> Verdict:
+            # Fresh nodes, or the runs would come to fit them and not the integral.
+            nodes = [nodes_of(whole, next(keys))]
+            return for_moments(surrogate, statistic, nodes, lambda _, *m: yardstick(*m), self.tol)
+
         settled, fits = learn(surrogate, criterion), None
         if self.hyperparameters == "nuts":
             drawn, inflation = (
