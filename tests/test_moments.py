@@ -178,6 +178,13 @@ def test_closed_form_variance_from_pairs_and_nuts():
     assert result.sobol().first["x.std"].value == pytest.approx(1, abs=1e-3)
 
 
+def test_a_life_that_is_all_kinks():
+    reference = MOMENTS["compressor"]
+    result = bq.moment(reference.problem, "mean", bq.NIPI(200, tol=0.02, max_calls=300), key=0)
+    assert_holds(result.constant, reference.average, within=0.07)
+    assert result.converged
+
+
 # The offset loosens the stopping rule by a bounded factor, so the closed form, which is still far
 # from its limit when it stops, is compared on one design.
 @pytest.mark.parametrize("method", ["nipi", bq.NIPI(85, False, space="augmented")], ids=str)

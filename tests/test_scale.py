@@ -43,7 +43,12 @@ def test_several_devices_give_the_answer_of_one():
 def test_rows_that_are_drawn_again_are_the_same():
     w = Redrawn(jax.random.key(0), 5000, 1000)
     rows = np.array([4999, 3, 2500, 3])
-    np.testing.assert_array_equal(w[rows], np.asarray(w)[rows])
+    whole = np.asarray(w)
+    np.testing.assert_array_equal(w[rows], whole[rows])
+    np.testing.assert_array_equal(w[4096:], whole[4096:])
+    w.keep(np.array([3, 4999]), whole[[3, 4999]])
+    for wanted in (rows, rows[:2]):  # some kept, and all kept
+        np.testing.assert_array_equal(w[wanted], whole[wanted])
 
 
 def test_a_sample_that_is_not_kept_is_still_reweighted(monkeypatch):

@@ -76,18 +76,38 @@ class Redrawn:
 
     def __init__(self, key: Array, rows: int, dimension: int) -> None:
         self.shape, self.size = (rows, dimension), rows * dimension
-        self._seed, self.block = generator(key).integers(2**63), max(2**21 // dimension, 1)
+        self._seed = generator(key).integers(2**63)
+        self.block = max(2**8 // dimension * 8192, 2048)  # whole chunks, so that none is padded
+        self._kept: list[tuple[np.ndarray, np.ndarray]] = []
+        self._room = MOST_KEPT
 
     def __len__(self) -> int:
         return self.shape[0]
 
+    def keep(self, rows: np.ndarray, values: np.ndarray) -> None:
+        """Spare these rows a second draw while there is room. They must come in rising order."""
+        self._room -= values.size
+        self._kept = [*self._kept, (rows, values)] if self._room > 0 else []
+
+    def _drawn(self, block: int) -> np.ndarray:
+        random = np.random.default_rng([self._seed, block])
+        return random.standard_normal((self.block, self.shape[1]))
+
     def __getitem__(self, rows: Any) -> np.ndarray:
-        rows = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
+        if isinstance(rows, slice):
+            rows = range(len(self))[rows]
+            if rows.step == 1 and rows.start % self.block == 0 and len(rows) <= self.block:
+                return self._drawn(rows.start // self.block)[: len(rows)]
+            rows = np.arange(rows.start, rows.stop, rows.step)
+        elif self._kept:
+            kept, values = map(np.concatenate, zip(*self._kept, strict=True))
+            if np.isin(rows, kept).all():
+                return values[np.searchsorted(kept, rows)]
         NUMBERS.check(len(rows) * self.shape[1])
         found, (blocks, within) = np.empty((len(rows), self.shape[1])), np.divmod(rows, self.block)
         for block in np.unique(blocks):
-            random, wanted = np.random.default_rng([self._seed, block]), blocks == block
-            found[wanted] = random.standard_normal((self.block, self.shape[1]))[within[wanted]]
+            wanted = blocks == block
+            found[wanted] = self._drawn(block)[within[wanted]]
         return found
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:

@@ -40,7 +40,10 @@ class MonteCarlo:
         margins, sums = np.zeros(count), np.zeros(2)
         for start in range(0, count, size):
             done = min(start + size, count)
-            seen = margins[start:done] = response(w[start:done])
+            rows = w[start:done]
+            seen = margins[start:done] = response(rows)
+            if isinstance(w, Redrawn):
+                w.keep(start + np.flatnonzero(seen <= 0), rows[seen <= 0])
             origin = margins[0] if response.runner.for_moment else 0.0
             seen = seen - origin if response.runner.for_moment else seen <= 0
             sums += seen.sum(), (seen**2).sum()
