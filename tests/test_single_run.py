@@ -119,8 +119,9 @@ def test_many_parameters_are_put_together_from_components():
     slopes = np.array([1.0, 0.5, *[0.0] * 12])
     inputs = {"x": bq.PBox(bq.normal, mean=bq.Interval(np.full(14, -0.6), 0.6), std=1)}
     problem = bq.Problem(inputs, lambda x: 1.5 - slopes @ x)
-    result = bq.failure_probability(problem, "gemcs", key=0)
-    assert "significant components" in result.message
+    with pytest.warns(bq.AccuracyWarning, match="significant components"):
+        result = bq.failure_probability(problem, "gemcs", key=0)
+    assert not result.converged
     for bound, shift in zip(result.bounds(), (-0.9, 0.9), strict=True):
         assert_holds(bound, ndtr((shift - 1.5) / np.sqrt(1.25)), within=0.25)
     assert result.sobol().total["x.mean[7]"].value < 0.01

@@ -147,15 +147,15 @@ def global_findings(key: Array, evidence: Evidence, threshold: float) -> Finding
     terms.coefficients[0, 0] += tally.offset
 
     estimator: Any = Reweighting(tally, ratios, probe, noise, ratios.rival())
-    remark = ""
+    shortfall = ""
     if box.free.sum() > 4 and constant.effective > 100 and worst_efficiency(probe, box) < 0.005:
         estimator = Synthesis.of(box, terms, constant.effective)
-        remark = (
+        shortfall = (
             "Too few samples stay effective when all parameters move at once, so the function is "
-            "put together from its significant components. Its bounds may be too narrow."
+            "put together from its significant components. Its bounds may be too narrow: use "
+            "'auto' for them."
         )
     estimator = jax.device_put(estimator)
     bounds = find_bounds(estimator, box)
-    return Findings(
-        box, estimator, constant, bounds, decompose=partial(Expansion, known=terms), remark=remark
-    )
+    decompose = partial(Expansion, known=terms)
+    return Findings(box, estimator, constant, bounds, decompose=decompose, shortfall=shortfall)

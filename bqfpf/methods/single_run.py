@@ -121,7 +121,7 @@ def at_threshold(
     shortfall = evidence.sample.shortfall or too_few_failures(findings.constant, "samples")
     if not shortfall and findings.box.free.any() and findings.collapsed:
         shortfall = _COLLAPSE
-    return replace(findings, shortfall=shortfall)
+    return replace(findings, shortfall=shortfall or findings.shortfall)
 
 
 def reweighted(key: Array, evidence: Evidence, threshold: float) -> Findings:
