@@ -49,7 +49,8 @@ def _ratios(search: DesignSearch, design: np.ndarray) -> float:
         WorstCases(search.runner, requirement, design, search.random, rough=True).worst
         for requirement in search.requirements(design).values()
     ]
-    ratios = [c.level.probability / t for c, t in zip(found, search.goal.targets.values())]  # noqa: B905
+    targets = search.goal.targets.values()
+    ratios = [case.level.probability / p for case, p in zip(found, targets, strict=True)]
     return float(np.log10(max(*ratios, 1e-4)))
 
 
@@ -57,7 +58,8 @@ def _path(search: DesignSearch, state: State, history: Sequence[Iterate], new: N
     box, layout = search.goal.box, search.system.inputs.design_layout
     path = np.array([np.asarray(layout.join(step.design)) for step in history])
     units, best = box.unit(path), box.at(state.design)
-    moved = np.ptp(units, axis=0) + box.free
+    # A variable that ends at the edge of its range may have no bearing on failure.
+    moved = np.ptp(units, axis=0) + box.free * (1 + (np.abs(state.design - 0.5) < 0.45))
     shown = np.sort(np.argsort(-moved)[: min(2, max(box.free.sum(), 1))])
     lines = [
         np.linspace(max(units[:, i].min() - 0.12, 0), min(units[:, i].max() + 0.12, 1), _GRID)
@@ -122,7 +124,8 @@ def _convergence(search: DesignSearch, history: Sequence[Iterate], new: NewFigur
         excess = [step.reliability_index[name] - target for step in history]
         right.plot(excess, ".-", label=literal(str(name)))
     right.axhline(0, color="black", linestyle="--")
-    right.set_yscale("symlog", linthresh=1)
+    if np.abs(right.get_ylim()).max() > 10:
+        right.set_yscale("symlog", linthresh=1)
     right.set_ylabel("reliability index above its target")
     right.legend()
     for axis in (left, right):
