@@ -24,6 +24,9 @@ from bqfpf.gp.posterior import GP, Data
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import generator, unit_points
 
+# Hyperparameters fitted to a few dozen noisy nodes leave the posterior this much too narrow.
+_ALLOWANCE = 1.3
+
 
 @frozen
 class Surface:
@@ -47,7 +50,7 @@ class Surface:
 
     def assess(self, theta: Array) -> Assessment:
         mean, std = (part[0] for part in self.gp.predict(theta[None]))
-        value = self._link(mean)
+        value, std = self._link(mean), _ALLOWANCE * std
         # A probability near one is measured from there, where its digits are.
         mean = -jnp.abs(mean) if self.scale == "probability" else mean
         spread = (
@@ -81,7 +84,7 @@ class Surface:
         frequencies, phases = self.waves
         angles = jnp.tensordot(self._standard(thetas), frequencies, 1) + phases
         field = jnp.cos(angles).sum(axis=-1) * np.sqrt(2 / phases.shape[-1])
-        errors = self.draws(thetas) - values[:, None] + surrogate[:, None] * field
+        errors = _ALLOWANCE * (self.draws(thetas) - values[:, None]) + surrogate[:, None] * field
         return Table(values, surrogate, errors)
 
 
