@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable
 import jax
 import numpy as np
 from scipy.special import betaincinv, ndtr
+from threadpoolctl import threadpool_limits
 
 import bqfpf as bq
 from experiments import peers
@@ -33,6 +34,8 @@ def timed(work: Callable[[int], object], keys: Iterable[int]) -> tuple[np.ndarra
 
 def compare(name: str, own: Callable, peer: str, peers_work: Callable, target: float) -> None:
     ours, theirs = timed(own, range(8))[0], np.median(timed(peers_work, range(3))[0])
+    with threadpool_limits(1):  # small matrices may go faster so
+        theirs = min(theirs, np.median(timed(peers_work, range(3))[0]))
     warm = np.median(ours[1:])
     times = [f"{ours[0]:.1f} s", f"{warm:.2f} s", peer, f"{theirs:.2f} s"]
     row([name, *times, f"{theirs / warm:.1f}", target])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from scipy.special import ndtr
 
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
@@ -19,7 +19,7 @@ _mean = compiled(lambda gp, points: gp.mean(points))
 
 def predictions(gp: Any, points: Any) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation at any number of points."""
-    gp = jax.device_put(gp)
+    gp = jax.device_put(gp) if len(points) > 4096 else gp  # it pays only over many chunks
     return in_chunks(lambda rows: _predict(gp, rows), points, chunk=4096)
 
 
@@ -41,12 +41,7 @@ def failure_scores(gp: Any, points: Any) -> np.ndarray:
     return -mean / std
 
 
-@compiled
-def _indicator(scores: Array) -> tuple[Array, Array]:
-    wrong = ndtr(-jnp.abs(scores))
-    return jnp.where(scores < 0, wrong, 1 - wrong), jnp.sqrt(wrong * (1 - wrong))
-
-
 def indicator_moments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The posterior mean and standard deviation of the failure indicator."""
-    return in_chunks(_indicator, scores, chunk=4096)
+    wrong = ndtr(-np.abs(scores))
+    return np.where(scores < 0, wrong, 1 - wrong), np.sqrt(wrong * (1 - wrong))

@@ -19,12 +19,12 @@ def upvc(surrogate: Surrogate, pool: Pool, tol: float) -> Verdict:
     κ bounds the posterior coefficient of variation of the pool's failure probability.
     """
     while True:
-        rows, scores, sure_failures, whole = pool.scores(surrogate.gp, len(surrogate.points))
+        (rows, weight, sure_failures), scores = pool.scores(surrogate.gp, len(surrogate.points))
         failed, doubts = indicator_moments(scores)
-        failures = failed.sum() + sure_failures
+        failures = weight * failed.sum() + sure_failures
         # With no failure in the pool κ would be 0/0: one sample is the least the pool resolves.
-        kappa = doubts.sum() / max(failures, 1.0)
-        if whole or kappa >= tol:
+        kappa = weight * doubts.sum() / max(failures, 1.0)
+        if len(rows) == len(pool.points) or (kappa >= tol and not pool.used[rows].all()):
             break
         pool.wake()  # only the whole pool may settle it
     best = _most_doubtful(surrogate, pool, scores, doubts, rows)

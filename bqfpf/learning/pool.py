@@ -1,12 +1,22 @@
 """Candidate points for a surrogate's next run."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.signs import failure_scores
 
 _SURE = 4.0  # standard deviations from the limit state
-_LEAST_AWAKE = 2049
+_AWAKE = 2048
+
+
+class Watched(NamedTuple):
+    """Some rows of a pool, which stand for all of it."""
+
+    rows: np.ndarray
+    weight: float  # how many points each stands for
+    sure_failures: float  # among the points that rest
 
 
 class Pool:
@@ -16,7 +26,8 @@ class Pool:
         self.points = points
         self.used = np.zeros(len(points), bool)
         self._latest: tuple[GP | None, np.ndarray] = None, np.zeros(0)
-        self._awake, self._sure_failures, self._until = np.arange(len(points)), 0, 0.0
+        self._all = self._awake = Watched(np.arange(len(points)), 1.0, 0.0)
+        self._until = 0.0
 
     def take(self, indices: np.ndarray) -> np.ndarray:
         indices = indices[~self.used[indices]]
@@ -31,18 +42,19 @@ class Pool:
             self._latest = gp, failure_scores(gp, self.points)
         return self._latest[1]
 
-    def scores(self, gp: GP, runs: int) -> tuple[np.ndarray, np.ndarray, int, bool]:
-        """Points whose sign is sure rest until the runs have grown by 60%.
+    def scores(self, gp: GP, runs: int) -> tuple[Watched, np.ndarray]:
+        """The rows that are watched, and their failure scores.
 
-        Gives the other rows, their failure scores, the number of resting failures, and whether
-        none rests.
+        Points whose sign is sure rest until the runs have grown by 60%. Where many are in doubt,
+        an even sample of them is enough to choose from.
         """
         if runs < self._until:
-            scores = failure_scores(gp, self.points[self._awake])
-            return self._awake, scores, self._sure_failures, False
+            return self._awake, failure_scores(gp, self.points[self._awake.rows])
         scores = self.all_scores(gp)
-        sizes, rank = np.abs(scores), min(_LEAST_AWAKE + runs, len(scores) - 1)
-        awake = sizes <= max(_SURE, np.partition(sizes, rank)[rank])
-        self._awake, self._until = np.flatnonzero(awake), 1.6 * runs
-        self._sure_failures = int((scores[~awake] > 0).sum())
-        return np.arange(len(scores)), scores, 0, True
+        sizes, count = np.abs(scores), min(_AWAKE, len(scores))
+        awake = sizes <= max(_SURE, np.partition(sizes, count - 1)[count - 1])
+        rows = np.flatnonzero(awake)
+        even = rows[np.arange(count) * len(rows) // count]
+        self._awake = Watched(even, len(rows) / count, (scores[~awake] > 0).sum())
+        self._until = 1.6 * runs
+        return self._all, scores
