@@ -15,7 +15,7 @@ from bqfpf.gp.series import Series, correlations
 from bqfpf.gp.signs import failure_scores
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import failure_share
-from bqfpf.sampling.regions import PILOT, Regions, find_regions, kernel_for
+from bqfpf.sampling.regions import PILOT, Regions, find_regions, kernel_for, with_hidden_regions
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.space import Space
 from bqfpf.sampling.subset import SubsetSimulation
@@ -123,7 +123,11 @@ class Probabilities:
         response = self._response(space)
         if regions.by_subset:
             sampler = SubsetSimulation(PILOT * (10 if large else 1), kernel=kernel_for(response))
-            return sampler.sample(response, next(self.keys))
+            levels, mixture = sampler.sample(response, next(self.keys)), regions.mixture
+            if not len(mixture.centres):
+                return levels
+            mixture = mixture.within(space.dimension)
+            return with_hidden_regions(levels, mixture, response, self.random)
         size = 16384 if large else 2048
         return regions.mixture.sample(response, self.random, size)
 

@@ -52,6 +52,12 @@ def find_regions(response: Response, key: Array, known: Mixture | None = None) -
         for _ in range(3):
             trial = mixture.sample(response, random, 2048)
             mixture = mixture.adapted(trial)
+        for _ in range(4):  # among many inputs the centres are slow to lose their noise
+            found, effective = failure_share(trial)
+            if effective >= 100 or found <= 0.02 * probability:
+                break
+            trial = mixture.sample(response, random, 4096)
+            mixture = mixture.adapted(trial)
     mixture = merged(mixture.centres, mixture.masses)
     kept = np.argsort(-mixture.masses)[:_MOST_CENTRES]
     kept = kept[mixture.masses[kept] >= 1e-5 * mixture.masses.max()]
@@ -70,6 +76,26 @@ def find_regions(response: Response, key: Array, known: Mixture | None = None) -
     families = np.bincount(pilot.groups[failed], pilot.weights[failed]) / probability
     levels = 1 - np.log10(probability)
     return Regions(mixture, by_mixture > (families**2).sum() * 2 * PILOT * levels, pilot)
+
+
+def with_hidden_regions(
+    levels: Sample, mixture: Mixture, response: Response, random: np.random.Generator
+) -> Sample:
+    """A sample of subset simulation, with the mixture's own wherever its weights are small.
+
+    The mixture is exact there, and may know of a region that the levels never reach.
+    """
+    families = levels.groups.max() + 1
+    own = mixture.sample(response, random, 4 * families)
+    probability = max(failure_share(levels)[0], failure_share(own)[0])
+    cap = 2 * np.sqrt(len(own.w)) * probability
+    kept, taken = mixture.ratios(levels.w) > cap, own.weights * len(own.w) <= cap
+    return levels._replace(
+        w=np.vstack([levels.w, own.w]),
+        margins=np.append(levels.margins, own.margins),
+        weights=np.append(levels.weights * kept, own.weights * taken),
+        groups=np.append(levels.groups, own.groups % families),
+    )
 
 
 def _far_failures(response: Response, key: Array, probability: float) -> np.ndarray:
