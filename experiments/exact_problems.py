@@ -1,6 +1,6 @@
 """Problems with no intervals and exact answers, for the default method's sampling route.
 
-The second half was held out: it was first run after the method's design was fixed.
+The second set is held out: no choice in the method's design rests on it.
 """
 
 import jax.numpy as jnp
@@ -16,9 +16,12 @@ def normal(size: int, g: object) -> bq.Problem:
 
 
 def over_normal(function: object) -> float:
-    return integrate.quad(lambda t: stats.norm.pdf(t) * function(t), -12, 12, epsabs=0, limit=200)[
-        0
-    ]
+    found = integrate.quad(lambda t: stats.norm.pdf(t) * function(t), -12, 12, epsabs=0, limit=200)
+    return found[0]
+
+
+def any_of(*independent: float) -> float:
+    return -np.expm1(np.log1p(-np.array(independent)).sum())
 
 
 DESIGNED_ON = {
@@ -30,6 +33,14 @@ DESIGNED_ON = {
         1 - ndtr(5) * ndtr(4),
     ),
     "outside a sphere, 20 inputs": (normal(20, lambda x: 65 - x @ x), stats.chi2.sf(65, 20)),
+    "hidden mode among 100 inputs": (
+        normal(100, lambda x: jnp.minimum(6 - x[1:].sum() / np.sqrt(99), 30 * (5.2 - x[0]))),
+        any_of(ndtr(-6), ndtr(-5.2)),
+    ),
+    "a sphere and a hidden mode": (
+        normal(21, lambda x: jnp.minimum(65 - x[1:] @ x[1:], 300 * (4.8 - x[0]))),
+        any_of(stats.chi2.sf(65, 20), ndtr(-4.8)),
+    ),
 }
 HELD_OUT = {
     "sum of 50 exponentials": (
@@ -40,9 +51,20 @@ HELD_OUT = {
         normal(6, lambda x: jnp.max(3.5 - 0.6 * x[0] - 0.8 * x[1:])),
         over_normal(lambda t: ndtr((0.6 * t - 3.5) / 0.8) ** 5),
     ),
-    "hidden mode among 100 inputs": (
-        normal(100, lambda x: jnp.minimum(6 - x[1:].sum() / np.sqrt(99), 30 * (5.2 - x[0]))),
-        ndtr(-6) + ndtr(-5.2) - ndtr(-6) * ndtr(-5.2),
+    "ten hidden modes among 60 inputs": (
+        normal(
+            60, lambda x: jnp.append(20 * (5.3 - x[:10]), 5.5 - x[10:].sum() / np.sqrt(50)).min()
+        ),
+        any_of(ndtr(-5.5), *[ndtr(-5.3)] * 10),
+    ),
+    "hidden parallel mode": (
+        normal(20, lambda x: jnp.minimum(5.5 - x[0], 40 * jnp.max(3 - x[1:3]))),
+        any_of(ndtr(-5.5), ndtr(-3) ** 2),
+    ),
+    "narrow band": (normal(10, lambda x: abs(x[0] - 4.5) - 0.05), ndtr(-4.45) - ndtr(-4.55)),
+    "paraboloid, 30 inputs": (
+        normal(30, lambda x: 6.5 - x[0] - 0.05 * x[1:] @ x[1:]),
+        over_normal(lambda t: stats.chi2.sf(20 * (6.5 - t), 29)),
     ),
     "two hyperbolas": (
         normal(2, lambda x: 16 - x[0] * x[1]),
