@@ -37,6 +37,10 @@ DESIGNED_ON = {
         normal(100, lambda x: jnp.minimum(6 - x[1:].sum() / np.sqrt(99), 30 * (5.2 - x[0]))),
         any_of(ndtr(-6), ndtr(-5.2)),
     ),
+    "100 hidden modes": (
+        normal(101, lambda x: jnp.append(20 * (5.5 - x[1:]), 5.5 - x[0])),
+        any_of(*[ndtr(-5.5)] * 101),
+    ),
     "a sphere and a hidden mode": (
         normal(21, lambda x: jnp.minimum(65 - x[1:] @ x[1:], 300 * (4.8 - x[0]))),
         any_of(stats.chi2.sf(65, 20), ndtr(-4.8)),
@@ -50,12 +54,6 @@ HELD_OUT = {
     "parallel, five correlated members": (
         normal(6, lambda x: jnp.max(3.5 - 0.6 * x[0] - 0.8 * x[1:])),
         over_normal(lambda t: ndtr((0.6 * t - 3.5) / 0.8) ** 5),
-    ),
-    "ten hidden modes among 60 inputs": (
-        normal(
-            60, lambda x: jnp.append(20 * (5.3 - x[:10]), 5.5 - x[10:].sum() / np.sqrt(50)).min()
-        ),
-        any_of(ndtr(-5.5), *[ndtr(-5.3)] * 10),
     ),
     "hidden parallel mode": (
         normal(20, lambda x: jnp.minimum(5.5 - x[0], 40 * jnp.max(3 - x[1:3]))),

@@ -53,8 +53,9 @@ def skew(gp: GP, statistic: Statistic, offset: Any, points: Array) -> Array:
 
 def variance_of_sum(gp: GP, points: Array, slopes: Array) -> Array:
     # Fitted to a smooth g, the squared-exponential kernel is about twice too sure of the tails.
-    # A GP that was straightened has kinks to follow, which it does not expect.
-    allowance = jnp.where(gp.hyperparameters.kernel == 0, 4.0, 1.0 if gp.data.bends else 2.25)
+    allowance = jnp.where(gp.hyperparameters.kernel == 0, 4.0, 1.0)
+    if not gp.data.bends:  # g is rough, and more so in some places than the GP expects anywhere
+        allowance = jnp.maximum(allowance, 2.25) * jnp.maximum(gp.misfit_in_sum(points, slopes), 1)
     return allowance * jnp.maximum(slopes @ gp.covariance_with_sum(points, points, slopes), 0.0)
 
 

@@ -95,7 +95,7 @@ class Probabilities:
         """Also gives the effective number of failures in the last trial."""
         mixture = self.whole.mixture.within(space.dimension)
         for _ in range(6):
-            trial = mixture.sample(self._response(space), self.random, 1024)
+            trial = mixture.sample(self._response(space), self.random, mixture.enough(1024))
             mixture = mixture.adapted(trial)
             if failure_share(trial)[1] > 40:
                 break

@@ -144,16 +144,28 @@ class GP:
         left = prior - explained_a @ explained_b.T + added_a @ added_b.T
         return self.data.y_scale**2 * self.variance * left
 
-    def covariance_with_sum(self, a: Array, b: Array, weights: Array) -> Array:
-        """covariance(a, b) @ weights, without the cubic cost."""
-        a, b = self._standard(a), self._standard(b)
+    def _kriging(self, b: Array, weights: Array) -> tuple[Array, Array]:
+        """What each run, and the trend, weigh in a weighted sum over standardised points."""
         _, explained, added = self.project(
             (weights @ self._prior(b, self.data.x))[None], (weights @ self.data.basis(b))[None]
         )
         trend = self.whiten_trend.T @ added[0]
-        through_data = self.whiten.T @ (explained[0] + self.white_basis @ trend) * self.data.mask
+        return self.whiten.T @ (explained[0] + self.white_basis @ trend) * self.data.mask, trend
+
+    def covariance_with_sum(self, a: Array, b: Array, weights: Array) -> Array:
+        """covariance(a, b) @ weights, without the cubic cost."""
+        a, b = self._standard(a), self._standard(b)
+        through_data, trend = self._kriging(b, weights)
         left = self._prior(a, b) @ weights - self._prior(a, self.data.x) @ through_data
         return self.data.y_scale**2 * self.variance * (left + self.data.basis(a) @ trend)
+
+    def misfit_in_sum(self, points: Array, weights: Array) -> Array:
+        """Squared leave-one-out errors over their variances, among the runs that carry this sum."""
+        carry = self._kriging(self._standard(points), weights)[0] ** 2
+        trend = self.whiten_trend @ self.white_basis.T @ self.whiten
+        precision = (self.whiten**2).sum(axis=0) - (trend**2).sum(axis=0)
+        expected = self.variance * carry @ (1 / precision)
+        return carry @ (self.weights / precision) ** 2 / jnp.maximum(expected, 1e-300)
 
     def bend(self, responses: Array) -> Array:
         return responses * _shrink(self.hyperparameters.bend * responses / self.data.y_scale)

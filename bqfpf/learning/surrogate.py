@@ -145,7 +145,7 @@ class Surrogate:
 
     def _straighten(self) -> None:
         """For good, fit the response unbent: only then do its errors cancel in an integral."""
-        self.trend = "constant"
+        self.trend = "linear"
         plain = Regression(self.trend, self.kernels, self.scaling, [PLAIN, SQUEEZED])
         plain.update(self.points, self.responses[:, 0] - self.offset, None, False)
         self._regressions = [plain]

@@ -25,13 +25,18 @@ class Mixture(NamedTuple):
     def _densities(self, w: np.ndarray) -> np.ndarray:
         """Each part's density over the standard normal's: part × sample."""
         centres, shares = self._parts()
-        # Not by BLAS, whose threads would spin against those of g.
-        logs = np.einsum("kd,nd->kn", centres, w) - (centres**2).sum(axis=1)[:, None] / 2
+        # A few centres are not worth BLAS, whose threads would spin against those of g.
+        products = np.einsum("kd,nd->kn", centres, w) if len(centres) <= 16 else centres @ w.T
+        logs = products - (centres**2).sum(axis=1)[:, None] / 2
         return shares[:, None] * np.exp(logs.clip(-600, 600))
 
     def ratios(self, w: np.ndarray) -> np.ndarray:
         """The standard normal density over the mixture's."""
         return 1 / self._densities(w).sum(axis=0)
+
+    def enough(self, size: int) -> int:
+        """This many samples to adapt from, or more where many centres share them."""
+        return size * min(1 + len(self.centres) // 16, 8)
 
     def placed(self, choices: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """Samples, from uniform numbers that choose the part and normal ones about its centre."""

@@ -17,9 +17,10 @@ from bqfpf.sampling.designs import generator, split
 from bqfpf.sampling.mixture import Mixture, failure_share, merged
 from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.subset import SubsetSimulation
+from bqfpf.sampling.tangents import missing_centres
 
 PILOT = 1000
-_MOST_CENTRES = 12
+_MOST_CLUSTERS = 12
 
 
 class Regions(NamedTuple):
@@ -41,27 +42,26 @@ def find_regions(response: Response, key: Array, known: Mixture | None = None) -
     probability, failed = failure_share(pilot)[0], pilot.margins <= 0
     # The search goes where inputs may be absurd, so a run without an answer does not stop it.
     with response.runner.lenient():
-        far = _far_failures(response, chain_key, probability)
+        chain_random = generator(chain_key)
+        inflated = _inflated_failures(response, chain_random, probability)
+        far = _settled(response, chain_key, inflated)
         particles = np.vstack([random.permutation(pilot.w[failed])[:200], far])
         if not len(particles):
             return Regions(Mixture(np.zeros((0, dimension)), np.zeros(0)), True, pilot)
         centres = _cluster(particles, random)
         if known is not None:
             centres = np.vstack([centres, known.centres])
-        mixture = Mixture(centres, np.ones(len(centres)))
-        for _ in range(3):
-            trial = mixture.sample(response, random, 2048)
-            mixture = mixture.adapted(trial)
-        for _ in range(4):  # among many inputs the centres are slow to lose their noise
-            found, effective = failure_share(trial)
-            if effective >= 100 or found <= 0.02 * probability:
+        mixture, trial = _fitted(centres, response, random, probability)
+        seen, centres = np.vstack([inflated.w, pilot.w[failed][::4]]), mixture.centres
+        likely = max(probability, failure_share(trial)[0])
+        for _ in range(4):  # where one look finds new regions, another may find more
+            missing = missing_centres(response, seen, centres, likely)
+            if not len(missing):
                 break
-            trial = mixture.sample(response, random, 4096)
-            mixture = mixture.adapted(trial)
-    mixture = merged(mixture.centres, mixture.masses)
-    kept = np.argsort(-mixture.masses)[:_MOST_CENTRES]
-    kept = kept[mixture.masses[kept] >= 1e-5 * mixture.masses.max()]
-    mixture = Mixture(mixture.centres[kept], mixture.masses[kept])
+            centres = np.vstack([centres, missing])
+            seen = _inflated_failures(response, chain_random, probability).w
+        if len(centres) > len(mixture.centres):
+            mixture, trial = _fitted(centres, response, random, probability)
 
     found, effective = failure_share(trial)
     if not failed.any() or (effective > 30 and found > 3 * probability):
@@ -78,6 +78,22 @@ def find_regions(response: Response, key: Array, known: Mixture | None = None) -
     return Regions(mixture, by_mixture > (families**2).sum() * 2 * PILOT * levels, pilot)
 
 
+def _fitted(
+    centres: np.ndarray, response: Response, random: np.random.Generator, probability: float
+) -> tuple[Mixture, Sample]:
+    """A mixture that starts from these centres, and its last trial."""
+    mixture = Mixture(centres, np.ones(len(centres)))
+    for done in range(1, 8):
+        trial = mixture.sample(response, random, mixture.enough(2048 if done <= 3 else 4096))
+        mixture, (found, effective) = mixture.adapted(trial), failure_share(trial)
+        # Among many inputs the centres are slow to lose their noise.
+        if done >= 3 and (effective >= 100 or found <= 0.02 * probability):
+            break
+    mixture = merged(mixture.centres, mixture.masses)
+    kept = mixture.masses >= 1e-5 * mixture.masses.max()
+    return Mixture(mixture.centres[kept], mixture.masses[kept]), trial
+
+
 def with_hidden_regions(
     levels: Sample, mixture: Mixture, response: Response, random: np.random.Generator
 ) -> Sample:
@@ -87,9 +103,11 @@ def with_hidden_regions(
     """
     families = levels.groups.max() + 1
     own = mixture.sample(response, random, 4 * families)
-    probability = max(failure_share(levels)[0], failure_share(own)[0])
-    cap = 2 * np.sqrt(len(own.w)) * probability
-    kept, taken = mixture.ratios(levels.w) > cap, own.weights * len(own.w) <= cap
+    # The greatest weight that is still a small part of the sum of those up to it.
+    terms = np.sort(own.weights[own.margins <= 0])
+    caps = np.cumsum(terms) * 2 / np.sqrt(len(own.w))
+    cap = caps[terms <= caps].max(initial=0.0)
+    kept, taken = mixture.ratios(levels.w) / len(own.w) > cap, own.weights <= cap
     return levels._replace(
         w=np.vstack([levels.w, own.w]),
         margins=np.append(levels.margins, own.margins),
@@ -98,18 +116,27 @@ def with_hidden_regions(
     )
 
 
-def _far_failures(response: Response, key: Array, probability: float) -> np.ndarray:
-    """Failures of an inflated sample, each moved by a Markov chain to its region's likely part."""
-    random, dimension = generator(key), response.space.dimension
+def _inflated_failures(
+    response: Response, random: np.random.Generator, probability: float
+) -> Chains:
+    dimension = response.space.dimension
     index = float(np.clip(-ndtri(min(probability, 0.5)), 2.5, 7.0))
-    w = index / 1.8 * random.standard_normal((2048, dimension))
-    w = w.clip(-index - 1.5, index + 1.5)
-    margins = response(w)
-    if not (margins <= 0).any():
-        return w[:0]
+    # Where most samples fail, each lies in several regions, and only the steepest shows.
+    for spread in np.geomspace(index / 1.8, 1.0, 6):
+        w = (spread * random.standard_normal((2048, dimension))).clip(-index - 1.5, index + 1.5)
+        margins = response(w)
+        if np.mean(margins <= 0) < 0.6:
+            break
+    return Chains(w[margins <= 0], margins[margins <= 0], np.float64(0.6))
+
+
+def _settled(response: Response, key: Array, failures: Chains) -> np.ndarray:
+    """Some of these failures, each moved by a Markov chain to its region's likely part."""
+    if not len(failures.w):
+        return failures.w
     width = PILOT // 10  # the pilot's own shape, so that its compiled chains serve
-    chosen = np.resize(np.flatnonzero(margins <= 0), width)
-    chains = Chains(w[chosen], margins[chosen], np.float64(0.6))
+    chosen = np.resize(np.arange(len(failures.w)), width)
+    chains = Chains(failures.w[chosen], failures.margins[chosen], failures.step)
     for round_key in split(key, 3):
         visited = run_chains(response, kernel_for(response), round_key, chains, 0.0, 10)
         chains = Chains(visited.w[-width:], visited.margins[-width:], visited.step)
@@ -117,7 +144,7 @@ def _far_failures(response: Response, key: Array, probability: float) -> np.ndar
 
 
 def _cluster(particles: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    count = min(_MOST_CENTRES, len(np.unique(particles, axis=0)))
+    count = min(_MOST_CLUSTERS, len(np.unique(particles, axis=0)))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "One of the clusters is empty")
         centres, labels = kmeans2(particles, count, minit="++", rng=random)
