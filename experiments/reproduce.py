@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import bqfpf as bq
-from experiments.references import MOMENTS, REFERENCES, estimates, index_error, score
+from experiments.references import MOMENTS, REFERENCES, estimates, holds, index_error, score
 from experiments.table import header, row
 
 
@@ -22,7 +22,7 @@ def reproduce(paper: str, cases: Iterable[Case], chosen: argparse.Namespace) -> 
     """Medians over the seeds. The first seed also gives the indices and the figures."""
     titles = "Calls", "Paper's", "Constant", "C.o.v.", "Lower", "Upper", "Errors", "Indices", "Held"
     header("Problem", "Method", *titles)
-    first = {}
+    first, alone = {}, {}
     for name, label, method, calls in cases:
         if not chosen.wants(f"{name} {label}"):
             continue
@@ -38,11 +38,13 @@ def reproduce(paper: str, cases: Iterable[Case], chosen: argparse.Namespace) -> 
         cells = [f"{spent:,.0f}", f"{calls:,}" if calls else "", constant, f"{cov:.3f}"]
         row([name, label, *cells, lower, upper, " ".join(errors), indices, held])
         first[name, label] = results[0]
+        alone[name, label] = sum(holds(r.constant, reference.values_for(label)[0]) for r in results)
     print()
-    header("Problem", "Method", "Largest indices of first and second order")
+    header("Problem", "Method", "Constant held", "Largest indices of first and second order")
     for (name, label), result in first.items():
         indices = sorted((result.sobol().first | result.sobol().second).items(), key=_falling)[:6]
-        row([name, label, "; ".join(f"{key} {index}" for key, index in indices)])
+        largest = "; ".join(f"{key} {index}" for key, index in indices)
+        row([name, label, f"{alone[name, label]}/{chosen.seeds}", largest])
         result.plot(chosen.out / paper / f"{name} {label}".replace(",", "").replace(" ", "-"))
     print(f"\nThe figures are in {chosen.out / paper}")
 

@@ -36,6 +36,10 @@ from bqfpf.simulators.runner import Runner
 
 _DELAY = 3
 _FARTHEST = 6.0
+_TOO_SURE = (
+    "A GP over the augmented space tends to understate its error, most of all at the bounds. "
+    "Cross-check with space='inputs'."
+)
 
 
 @dataclass(frozen=True)
@@ -132,7 +136,7 @@ class NIPI:
         constant, scale = jax.device_get(_constant(estimator)), statistic.scale
         bounds = find_bounds(estimator, box, scale=scale)
         return settled, Findings(
-            box, estimator, constant, bounds, scale=scale, decompose=ClosedForm
+            box, estimator, constant, bounds, scale=scale, decompose=ClosedForm, remark=_TOO_SURE
         )
 
     def _integrand(
