@@ -7,19 +7,20 @@ from helpers import STANDARD, assert_holds, quietly
 from scipy.special import ndtr
 
 import bqfpf as bq
+from experiments.alapi import PAPER
 from experiments.references import REFERENCES, estimates, index_error
 from models import dome
 
 
-@pytest.mark.parametrize("name, calls", [("four-branch I", 93), ("oscillator", 41), ("dome", 33)])
-def test_the_papers_problems(name, calls):
-    reference = REFERENCES[name]
-    result = bq.failure_probability(reference.problem, "alapi", key=11)
+@pytest.mark.parametrize("name", ["four-branch I", "oscillator", "dome"])
+def test_the_papers_problems(name):
+    reference, (tol, calls) = REFERENCES[name], PAPER[name]
+    result = bq.failure_probability(reference.problem, bq.ALAPI(tol=tol), key=11)
     assert result.converged and result.calls <= calls
     found = zip(estimates(result), reference.values, (0.02, 0.1, 0.1), strict=True)
     for estimate, truth, within in found:
         assert_holds(estimate, truth, within)
-    assert [step.measure < 0.02 for step in result.history[-4:]] == [False, True, True, True]
+    assert [step.measure < tol for step in result.history[-4:]] == [False, True, True, True]
     if reference.first:
         assert index_error(result, reference) < 0.02
         assert abs(result.bounds().lower.at["x1.mean"]) < 0.25  # inside the box
