@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bqfpf.core.compiling import make_room
 from bqfpf.core.errors import AccuracyWarning, InputError
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.methods.auto import Auto
@@ -131,6 +132,7 @@ def _run(
             vars(error).update(runs=runner.finished_runs(), modes=runner.mode_names)
             raise
 
+    make_room()
     try:
         return attempt(anew=False)
     except Diverged:

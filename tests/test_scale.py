@@ -13,6 +13,7 @@ from helpers import assert_holds, quietly
 from scipy.special import ndtr
 
 import bqfpf as bq
+from bqfpf.core.compiling import make_room
 from bqfpf.sampling import monte_carlo
 from bqfpf.sampling.designs import Redrawn
 
@@ -56,6 +57,16 @@ def test_a_sample_that_is_not_kept_is_still_reweighted(monkeypatch):
     load = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
     result = bq.failure_probability(bq.Problem({"x": load}, lambda x: 1.5 - x), "asi-mcs", key=0)
     assert_holds(result.bounds().upper, ndtr(-1), within=0.1)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_compiled_code_is_dropped_only_near_the_limit_on_memory_maps(monkeypatch):
+    dropped = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: dropped.append(True))
+    make_room(1.0)
+    assert not dropped
+    make_room(1e-9)
+    assert dropped
 
 
 def test_help_does_not_wait_for_jax_and_float64_is_on_all_the_same():

@@ -1,7 +1,9 @@
 """jax.jit for the library's own programs, which are many, small and mostly waited for once."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -39,3 +41,14 @@ def compiled(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Call
 def compiled_with(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """For a function whose arguments at these places are part of the program."""
     return lambda function: compiled(function, static)
+
+
+def make_room(share: float = 0.6) -> None:
+    """Drop compiled code once it holds this share of the memory maps that Linux allows.
+
+    Every new problem adds programs, and XLA aborts the process when it cannot map one.
+    """
+    with suppress(OSError):
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > share * most:
+            jax.clear_caches()
