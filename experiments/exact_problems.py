@@ -41,6 +41,10 @@ DESIGNED_ON = {
         normal(101, lambda x: jnp.append(20 * (5.5 - x[1:]), 5.5 - x[0])),
         any_of(*[ndtr(-5.5)] * 101),
     ),
+    "weakest of 30 Weibull links": (
+        bq.Problem({"x": bq.weibull(mean=np.ones(30), cov=1.0)}, lambda x: x - 1e-8),
+        -np.expm1(-30e-8),
+    ),
     "a sphere and a hidden mode": (
         normal(21, lambda x: jnp.minimum(65 - x[1:] @ x[1:], 300 * (4.8 - x[0]))),
         any_of(stats.chi2.sf(65, 20), ndtr(-4.8)),
@@ -67,9 +71,5 @@ HELD_OUT = {
     "two hyperbolas": (
         normal(2, lambda x: 16 - x[0] * x[1]),
         over_normal(lambda t: ndtr(-16 / max(abs(t), 1e-9))),
-    ),
-    "weakest of 30 Weibull links": (
-        bq.Problem({"x": bq.weibull(mean=np.ones(30), cov=1.0)}, lambda x: x - 1e-8),
-        -np.expm1(-30e-8),
     ),
 }

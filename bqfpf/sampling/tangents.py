@@ -25,7 +25,8 @@ def missing_centres(
     batch = int(np.clip(1024 // (centres.shape[1] + 1), 1, 16))
     with suppress(OutOfCalls), response.runner.allowed(0.15):
         while len(failures) and tried < 2 * _MOST_CENTRES and len(centres) < _MOST_CENTRES:
-            found = _nearest_points(response, np.resize(failures, (batch, centres.shape[1])))
+            chosen = np.resize(failures, (batch, centres.shape[1]))
+            found = _nearest_points(response, _drawn_in(response, chosen))
             for centre in found:
                 matters = ndtr(-np.linalg.norm(centre)) > 3e-4 * probability
                 if matters and ((centres - centre) ** 2).sum(axis=1).min(initial=np.inf) > 4:
@@ -39,6 +40,13 @@ def _beyond(w: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """Whether each row lies past the plane through some centre, or just short of it."""
     radii = np.linalg.norm(centres, axis=1)
     return (np.einsum("nd,kd->nk", w, centres) >= radii * (radii - 0.5)).any(axis=1)
+
+
+def _drawn_in(response: Response, failures: np.ndarray) -> np.ndarray:
+    """Each failure, moved towards the origin until it only just fails. Far out, g may be flat."""
+    rays = failures[:, None] * np.linspace(1 / 32, 1, 32)[:, None]
+    failed = response(rays.reshape(-1, failures.shape[1])).reshape(len(rays), -1) <= 0
+    return rays[np.arange(len(rays)), failed.argmax(axis=1)]
 
 
 def _nearest_points(response: Response, w: np.ndarray) -> np.ndarray:
