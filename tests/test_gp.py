@@ -9,6 +9,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Ma
 from bqfpf.gp.fit import fit, log_likelihood, refit
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.posterior import TRENDS, Data, Hyperparameters, condition
+from bqfpf.gp.signs import indicator_moments, thinned
 
 UNSCALED = np.zeros(2), np.ones(2)
 RANDOM = np.random.default_rng(0)
@@ -90,3 +91,13 @@ def test_new_points_do_not_recompile(caplog):
             predict(fits[0], x)
     compilations = [m for m in caplog.messages if m.startswith("Compiling")]
     assert 1 <= len(compilations) <= 6  # fit and prediction, at two sizes, and small helpers
+
+
+@pytest.mark.parametrize("spread", [1.0, 3.0, 30.0])
+def test_thinning_keeps_both_sums(spread):
+    scores = spread * (np.random.default_rng(0).standard_normal(100_000) - 1.5)
+    failed, doubts = indicator_moments(scores)
+    few, few_doubts = thinned(failed, doubts)
+    assert np.count_nonzero(few_doubts[scores < 0]) <= 1025
+    assert few_doubts.sum() == pytest.approx(doubts.sum(), rel=1e-3)
+    assert abs(few.sum() - failed.sum()) < 0.02 * doubts.sum()

@@ -45,3 +45,17 @@ def indicator_moments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The posterior mean and standard deviation of the failure indicator."""
     wrong = ndtr(-np.abs(scores))
     return np.where(scores < 0, wrong, 1 - wrong), np.sqrt(wrong * (1 - wrong))
+
+
+def thinned(failed: np.ndarray, doubts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same moments, with about a thousand of the likely safe points standing for the rest.
+
+    Their number varies tenfold between seeds, and each new size would be compiled anew. The noise
+    that this adds is under 2% of the summed doubts.
+    """
+    faint = doubts * (failed < 0.5)
+    step = faint.sum() / 1024 + 1e-300
+    faint *= faint < step
+    picked = np.diff((np.cumsum(faint) / step + 0.5).astype(int), prepend=0)
+    factors = np.where(faint > 0, picked * step / np.maximum(faint, 1e-300), 1.0)
+    return failed * factors, doubts * factors

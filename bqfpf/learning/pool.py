@@ -45,7 +45,7 @@ class Pool:
     def scores(self, gp: GP, runs: int) -> tuple[Watched, np.ndarray]:
         """The rows that are watched, and their failure scores.
 
-        Points whose sign is sure rest until the runs have grown by 60%. Where many are in doubt,
+        Points whose sign is sure rest until the runs have doubled. Where many are in doubt,
         an even sample of them is enough to choose from.
         """
         if runs < self._until:
@@ -56,5 +56,5 @@ class Pool:
         rows = np.flatnonzero(awake)
         even = rows[np.arange(count) * len(rows) // count]
         self._awake = Watched(even, len(rows) / count, (scores[~awake] > 0).sum())
-        self._until = 1.6 * runs
+        self._until = 2 * runs
         return self._all, scores

@@ -19,8 +19,15 @@ class Regression:
     """Chooses among kernels and views of the inputs (how each is warped) by evidence."""
 
     def __init__(
-        self, trend: str, kernels: Sequence[str], scaling: Any, views: Sequence[Any]
+        self,
+        trend: str,
+        kernels: Sequence[str],
+        scaling: Any,
+        views: Sequence[Any],
+        patience: float = 0.0,
     ) -> None:
+        """With more `patience`, hyperparameters that still fit are searched less often."""
+        self._patience = patience
         self.trend, self.kernels, self.scaling, self.views = trend, kernels, scaling, views
         self._fits: list[tuple[int, GP]] = []  # each with its view, best first
         self._tuned: list[float] = []  # their evidence when they were last tuned together
@@ -54,7 +61,7 @@ class Regression:
         size = len(responses)
         data = [Data.of(points, responses, self.trend, self.scaling, noise, v) for v in self.views]
         if size >= self._next_restart or (surprised and size < 100):
-            self._next_restart = size * (1.25 if size < 40 else 1.5)
+            self._next_restart = size * ((1.25 if size < 40 else 1.5) + 0.25 * self._patience)
             fits = [
                 (view, gp)
                 for view in range(len(data))
@@ -67,7 +74,7 @@ class Regression:
             if held.evidence > self.gp.evidence - 2:  # or else the new run does not fit them
                 self._fits[0] = view, held
                 return
-        self._next_tuning = size * (1.0 if size < 40 else 1.06)
+        self._next_tuning = size * ((1.0 if size < 40 else 1.06) + 0.06 * self._patience)
         near = self._fits[: sum(tuned >= self._tuned[0] - _CONTENDERS for tuned in self._tuned)]
         fits = [(view, refit(data[view], gp)) for view, gp in near]
         behind = [(view, replace(gp, evidence=-np.inf)) for view, gp in self._fits[len(near) :]]

@@ -31,13 +31,15 @@ class Surrogate:
         trend: str,
         kernels: Sequence[str],
         by_mode: bool = False,
+        patience: float = 0.0,
     ) -> None:
         """`typical` holds points of the size that g will see, to set the scale of each input.
 
         With `by_mode` each failure mode has a GP of its own, and so no kink where two meet.
+        `patience` is that of each Regression.
         """
         self.runner, self.trend, self.kernels, self.by_mode = runner, trend, kernels, by_mode
-        typical = typical[:20_000]
+        self._patience, typical = patience, typical[:20_000]
         low, middle, high = np.quantile(typical, [0.16, 0.5, 0.84], axis=0)
         spread = np.where(high > low, (high - low) / 2, np.std(typical, axis=0))
         varies = spread > 1e-14 * np.abs(middle)
@@ -123,7 +125,8 @@ class Surrogate:
             views = [PLAIN, np.where(self._positive, LOGGED, PLAIN)]
             views = views[: 1 + (self.trend == "fitted" and self._positive.any())]
             self._regressions = [
-                Regression(self.trend, self.kernels, self.scaling, views) for _ in new.T
+                Regression(self.trend, self.kernels, self.scaling, views, self._patience)
+                for _ in new.T
             ]
         self.points = np.concatenate([self.points, points])
         self.responses = new if first else np.concatenate([self.responses, new])

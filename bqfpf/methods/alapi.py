@@ -15,7 +15,7 @@ from bqfpf.estimators.sign_changes import sign_changes
 from bqfpf.estimators.tally import Tally
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.posterior import TRENDS
-from bqfpf.gp.signs import indicator_moments
+from bqfpf.gp.signs import indicator_moments, thinned
 from bqfpf.learning.criteria import upvc
 from bqfpf.learning.loop import learn
 from bqfpf.learning.pool import Pool
@@ -65,7 +65,7 @@ class ALAPI:
         samples, groups = self._pool(space, pool_key)
         pool = Pool(samples.points)
         kernels = KERNELS if self.kernel == "auto" else [self.kernel]
-        surrogate = Surrogate(runner, pool.points, self.trend, kernels)
+        surrogate = Surrogate(runner, pool.points, self.trend, kernels, patience=2.0)
         surrogate.start(pool, self.initial, self.max_calls)
         settled = learn(surrogate, partial(upvc, surrogate, pool, self.tol), self.max_calls, _DELAY)
 
@@ -93,7 +93,7 @@ class ALAPI:
         system, (probe_key, noise_key, fresh_key) = space.system, split(key, 3)
 
         def count(pool: Pool) -> tuple[Tally, np.ndarray]:
-            failed, doubts = indicator_moments(pool.all_scores(gp))
+            failed, doubts = thinned(*indicator_moments(pool.all_scores(gp)))
             return Tally.of_failures(failed, groups, doubts=doubts)
 
         tally, kept = count(pool)
