@@ -76,7 +76,7 @@ class Redrawn:
 
     def __init__(self, key: Array, rows: int, dimension: int) -> None:
         self.shape, self.size = (rows, dimension), rows * dimension
-        self._seed = generator(key).integers(2**63)
+        self._seed = int(generator(key).integers(2**63))
         self.block = max(2**8 // dimension * 8192, 2048)  # whole chunks, so that none is padded
         self._kept: list[tuple[np.ndarray, np.ndarray]] = []
         self._room = MOST_KEPT
