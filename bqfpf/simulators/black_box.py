@@ -1,5 +1,7 @@
 """A model that JAX cannot trace."""
 
+import math
+import numbers
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -20,6 +22,10 @@ class BlackBox:
     Dask client, whose size is then the default. A call with no answer is tried `retries` more
     times. `journal` is a file that keeps every finished call. `earlier` names journals or CSV
     tables whose runs start the surrogate; `decimal` is the tables' decimal mark, if in doubt.
+
+    `noise` is the standard deviation by which a response scatters about a smooth function of the
+    inputs, as from rounding or a solver's tolerance. With "auto" the surrogate finds it from the
+    runs, and 0 says that there is none.
     """
 
     fn: Callable[..., Any]
@@ -31,6 +37,7 @@ class BlackBox:
     retries: int = 0
     earlier: File | Sequence[File] = ()
     decimal: str | None = None
+    noise: float | str = "auto"
 
     def __post_init__(self) -> None:
         if isinstance(self.fn, BlackBox):
@@ -43,6 +50,7 @@ class BlackBox:
                 f"{self.executor!r}. For threads, give workers= alone."
             )
         check_count(self, "retries", 0)
+        _check_noise(self.noise)
         if self.workers is not None:
             check_count(self, "workers", 1)
         several = isinstance(self.earlier, list | tuple)
@@ -50,6 +58,16 @@ class BlackBox:
         object.__setattr__(self, "earlier", tuple(_path("earlier", file) for file in earlier))
         if self.journal is not None:
             object.__setattr__(self, "journal", _path("journal", self.journal))
+
+
+def _check_noise(noise: object) -> None:
+    if isinstance(noise, str) and noise == "auto":
+        return
+    is_number = isinstance(noise, numbers.Real) and not isinstance(noise, bool)
+    if not (is_number and 0 <= noise < math.inf):  # type: ignore[operator]
+        raise InputError(
+            f'noise must be "auto", 0 or a standard deviation in the units of g, not {noise!r}.'
+        )
 
 
 def _path(setting: str, file: Any) -> Path:
