@@ -22,15 +22,15 @@ from bqfpf.problem import Problem
 from bqfpf.report.optimum import Optimum
 from bqfpf.report.record import Record
 from bqfpf.report.result import Result
-from bqfpf.simulators.ledger import Diverged
+from bqfpf.simulators.cache import Diverged
 from bqfpf.simulators.runner import Runner, Step
 
-T = TypeVar("T")
-Progress = Callable[[Step], Any] | None
+Outcome = TypeVar("Outcome", Result, Optimum)
+Progress = Callable[[Step], object] | None
 
 
 def failure_probability(
-    problem: Problem, method: Any = "auto", *, key: int | Array, progress: Progress = None
+    problem: Problem, method: object = "auto", *, key: int | Array, progress: Progress = None
 ) -> Result:
     """The probability that g <= 0, as a function of the problem's parameters.
 
@@ -43,7 +43,7 @@ def failure_probability(
 def moment(
     problem: Problem,
     statistic: str | int = "mean",
-    method: Any = "auto",
+    method: object = "auto",
     *,
     key: int | Array,
     progress: Progress = None,
@@ -92,38 +92,42 @@ def load(path: str | Path, problem: Problem) -> Result:
 
 def analyse(
     problem: Problem,
-    method: Any,
+    method: object,
     statistic: Statistic | None,
-    key: Any,
+    key: int | Array,
     progress: Progress = None,
     from_earlier: bool = True,
 ) -> Result:
-    if statistic and checked(problem)._system.on_error != "stop":
+    system = checked(problem)._system
+    if statistic and system.on_error != "stop":
         raise InputError(
             "A run counted as failed or safe has no value. A moment needs on_error='stop'."
         )
     verb = "moment" if statistic else "failure_probability"
-    method, jax_key = resolve(method, verb), as_key(key)
+    recipe, jax_key = resolve(method, verb), as_key(key)
 
     def work(runner: Runner) -> Result:
-        findings = getattr(method, verb)(runner, *[statistic] * bool(statistic), jax_key)
-        record = Record.of(findings, runner, method, statistic.name if statistic else "Pf", jax_key)
+        if statistic:
+            findings = recipe.moment(runner, statistic, jax_key)
+        else:
+            findings = recipe.failure_probability(runner, jax_key)
+        record = Record.of(findings, runner, recipe, statistic.name if statistic else "Pf", jax_key)
         return Result(findings.estimator, record)
 
-    new_runner = partial(Runner, checked(problem)._system, progress, bool(statistic))
-    return _run(work, new_runner, [settings_of(method), repr(statistic)], jax_key, from_earlier)
+    new_runner = partial(Runner, system, progress, bool(statistic))
+    return _run(work, new_runner, [settings_of(recipe), repr(statistic)], jax_key, from_earlier)
 
 
 def _run(
-    work: Callable[[Runner], T],
+    work: Callable[[Runner], Outcome],
     new_runner: Callable[[], Runner],
-    settings: list[Any],
+    settings: Sequence[object],
     key: Array,
     from_earlier: bool = True,
-) -> T:
+) -> Outcome:
     """With the journal open. An analysis that cannot retrace its steps starts anew from them."""
 
-    def attempt(anew: bool) -> T:
+    def attempt(anew: bool) -> Outcome:
         runner = new_runner()
         try:
             with runner.journalled([*settings, jax.random.key_data(key)], anew, from_earlier):
@@ -139,15 +143,16 @@ def _run(
         return attempt(anew=True)
 
 
-def _warned(result: Any) -> Any:
+def _warned(result: Outcome) -> Outcome:
     if not result.converged:
         warnings.warn(result.message, AccuracyWarning, stacklevel=3)
     return result
 
 
-def checked(problem: Any) -> Problem:
+def checked(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a Problem, not {problem!r}. Build one with bq.Problem.")
+    problem._refresh()
     return problem
 
 

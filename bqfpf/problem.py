@@ -12,6 +12,7 @@ from bqfpf.inputs.shorthand import Correlation, as_program
 from bqfpf.inputs.validity import check_inputs
 from bqfpf.simulators.black_box import BlackBox
 from bqfpf.simulators.model import Model
+from bqfpf.simulators.responses import Function
 from bqfpf.simulators.system import System
 
 
@@ -28,12 +29,17 @@ class Problem:
     def __init__(
         self,
         inputs: Mapping[str, Any] | Callable[[], Any],
-        g: Callable[..., Any] | BlackBox,
+        g: Function | BlackBox,
         *,
         correlation: Correlation | None = None,
         on_error: str = "stop",
     ) -> None:
         check_choice("on_error", on_error, ("stop", "failed", "safe"))
+        if not (correlation is None or isinstance(correlation, Mapping)):
+            raise InputError(
+                "correlation must be a dict by pairs of inputs, such as {('a', 'b'): 0.5}, not a "
+                f"{type(correlation).__name__}. For a matrix, use bq.gaussian_copula in a program."
+            )
         if isinstance(inputs, Mapping):
             inputs = as_program(inputs, correlation or {})
         elif not callable(inputs):
@@ -41,8 +47,14 @@ class Problem:
         elif correlation:
             raise InputError("In a NumPyro program, give correlation through bq.gaussian_copula.")
         self._inputs = Inputs(inputs)
-        check_inputs(self._inputs)
-        self._system = System(self._inputs, Model(g, self._inputs.sites), on_error)
+        self._trials = check_inputs(self._inputs)
+        self._system = System(self._inputs, Model(g, self._inputs.sites, self._trials), on_error)
+
+    def _refresh(self) -> None:
+        """Trace g anew if what it reads has changed, since compiled code holds the old values."""
+        if self._system.model.has_changed():
+            model = Model(self._system.model.fn, self._inputs.sites, self._trials)
+            self._system = System(self._inputs, model, self._system.on_error)
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -78,6 +78,7 @@ def copula_log_density(marginals, x, rho):
     return joint - stats.norm.logpdf(scores).sum() + margins
 
 
+@pytest.mark.slow
 def test_gaussian_copula_over_any_marginals():
     problem = bq.Problem(
         {
@@ -104,6 +105,7 @@ def test_gaussian_copula_over_any_marginals():
     np.testing.assert_allclose(slope, central_differences(peer, [2.0, 0.6], 1e-5), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_numpyros_own_copula():
     joint = dist.GaussianCopula(dist.Gumbel(jnp.zeros(2), 1.0), jnp.array([[1, 0.6], [0.6, 1]]))
     problem = bq.Problem({"x": joint}, lambda x: x.sum())

@@ -19,6 +19,12 @@ def transformed(base, *chain):
     return dist.TransformedDistribution(base, list(chain))
 
 
+def slow_if_solved(name, *more):
+    """A quantile that is found by iteration takes long to compile."""
+    is_slow = name in ("gamma", "beta", "student")
+    return pytest.param(name, *more, marks=[pytest.mark.slow] if is_slow else [])
+
+
 def cut(loc, scale, low, high):
     return stats.truncnorm((low - loc) / scale, (high - loc) / scale, loc, scale)
 
@@ -85,7 +91,7 @@ def quantiles(peer, u):
     return np.where(u < 0, peer.ppf(special.ndtr(u)), upper)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [slow_if_solved(name) for name in FAMILIES])
 def test_family_agrees_with_scipy(name):
     ours, peer, params = FAMILIES[name]
 
@@ -112,6 +118,7 @@ def test_family_agrees_with_scipy(name):
     assert (error <= 1e-5 * np.abs(differences) + 1e-8 * np.abs(x)[:, None] + 1e-9).all()
 
 
+@pytest.mark.slow
 def test_beta_and_gamma_over_random_shapes():
     random = np.random.default_rng(0)
     a, b = np.exp(random.uniform(np.log(0.1), np.log(5000), (2, 3000)))
@@ -128,6 +135,7 @@ def test_beta_and_gamma_over_random_shapes():
 
 
 @pytest.mark.parametrize("a, b, u", [(1, 1, 0.3), (2, 3, -0.2), (0.4, 2, 6.0), (30, 1, -7.0)])
+@pytest.mark.slow
 def test_beta_shape_derivatives_at_whole_numbers(a, b, u):
     shapes = jnp.array([a, b], float)
     logit, slopes = jax.jit(jax.value_and_grad(lambda s: beta_logit_quantile(*s, u)))(shapes)
@@ -147,8 +155,8 @@ def test_standard_gumbel_far_out():
 
 @pytest.mark.parametrize(
     "family, extra",
-    [(name, {}) for name in ("normal", "lognormal", "gumbel", "gumbel_min", "weibull", "gamma")]
-    + [("beta", {"low": 100.0, "high": 2000.0})],
+    [(name, {}) for name in ("normal", "lognormal", "gumbel", "gumbel_min", "weibull")]
+    + [slow_if_solved("gamma", {}), slow_if_solved("beta", {"low": 100.0, "high": 2000.0})],
 )
 def test_moment_constructors_have_their_moments(family, extra):
     u, weights = special.roots_hermitenorm(80)

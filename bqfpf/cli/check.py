@@ -24,7 +24,7 @@ def check(options: Namespace) -> None:
     print(as_text([*input_sections(system, study.descriptions), Section(text=plan)]), flush=True)
     point = Space.at(system, system.box.centre).samples(np.zeros((1, system.inputs.dimension)))[2]
     runner, start = Runner(system, for_moment=study.statistic is not None), time.perf_counter()
-    with analysing(), runner.journalled(["trial"], anew=True, from_earlier=False):
+    with analysing():
         margins = runner.trial(point)[0]
     if goal:
         goal.modes_of(runner.mode_names)

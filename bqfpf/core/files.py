@@ -4,8 +4,10 @@ import codecs
 import csv
 import os
 import secrets
+import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,15 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+@cache
+def is_installed(file: str) -> bool:
+    """Whether a source file belongs to Python, to an installed package or to this library."""
+    path = Path(file)
+    homes = (Path(sysconfig.get_path("stdlib")), Path(__file__).parent.parent)
+    in_packages = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+    return in_packages or file.startswith("<frozen ") or any(map(path.is_relative_to, homes))
 
 
 def read_bytes(path: Path, limit: Limit) -> bytes:

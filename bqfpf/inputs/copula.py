@@ -1,7 +1,6 @@
 """A Gaussian copula over any marginals."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,16 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.stats import norm
+from jax.typing import ArrayLike
 
 from bqfpf.core.errors import InputError
-from bqfpf.inputs.transforms import Transform, scalar_transform, transform_of
+from bqfpf.inputs.transforms import Transform, register, scalar_transform, transform_of
 
 
-def gaussian_copula(marginals: Mapping[str, Any], correlation: Any) -> dict[str, Array]:
+def gaussian_copula(
+    marginals: Mapping[str, dist.Distribution],
+    correlation: ArrayLike | Sequence[Sequence[ArrayLike]],
+) -> dict[str, Array]:
     """Inside a NumPyro program, sample one site for each marginal and return their values.
 
     `correlation` is the matrix of their normal scores, in the order of `marginals`. Its entries
@@ -54,12 +57,12 @@ class _Coupled(dist.Distribution):
     arg_constraints = {"spread": dist.constraints.positive}
     pytree_data_fields = ("marginal", "shift", "spread")
 
-    def __init__(self, marginal: Any, shift: Any, spread: Any) -> None:
+    def __init__(self, marginal: dist.Distribution, shift: Array | float, spread: Array) -> None:
         self.marginal, self.shift, self.spread = marginal, shift, spread
         super().__init__(jnp.broadcast_shapes(marginal.batch_shape, jnp.shape(shift)))
 
     @property
-    def support(self) -> Any:
+    def support(self) -> dist.constraints.Constraint:
         return self.marginal.support
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -69,7 +72,7 @@ class _Coupled(dist.Distribution):
         return transform_of(self).log_density(value)
 
 
-@transform_of.register(_Coupled)
+@register(_Coupled)
 def _coupled(d: _Coupled) -> Transform:
     marginal, to_normal = scalar_transform(d.marginal)
 
@@ -84,8 +87,8 @@ def _coupled(d: _Coupled) -> Transform:
     )
 
 
-@transform_of.register(dist.GaussianCopula)
-def _numpyro_copula(d: Any) -> Transform:
+@register(dist.GaussianCopula)
+def _numpyro_copula(d: dist.Distribution) -> Transform:
     marginal, to_normal = scalar_transform(d.marginal_dist)
     joint = transform_of(d.base_dist)
 

@@ -1,7 +1,7 @@
 """NumPyro distributions from the mean and spread of the variable itself."""
 
 import math
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
 
 from bqfpf.core.errors import InputError
 from bqfpf.inputs.intervals import Interval
@@ -17,45 +18,62 @@ from bqfpf.inputs.tails import solve_increasing
 _GUMBEL_SCALE = math.sqrt(6) / math.pi
 
 
-def normal(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+def normal(
+    *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+) -> dist.Distribution:
     """Normal. Here and in the other families, `cov` is the coefficient of variation std/|mean|."""
     return dist.Normal(*_moments("normal", mean, std, cov))
 
 
-def lognormal(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+def lognormal(
+    *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+) -> dist.Distribution:
     """Lognormal, with the moments of the variable and not of its logarithm."""
     mean, std = _moments("lognormal", mean, std, cov, positive=True)
     log_variance = jnp.log1p((std / mean) ** 2)
     return dist.LogNormal(jnp.log(mean) - log_variance / 2, jnp.sqrt(log_variance))
 
 
-def gumbel(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+def gumbel(
+    *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+) -> dist.Distribution:
     """Gumbel for maxima."""
     mean, std = _moments("gumbel", mean, std, cov)
     return dist.Gumbel(mean - np.euler_gamma * _GUMBEL_SCALE * std, _GUMBEL_SCALE * std)
 
 
-def gumbel_min(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+def gumbel_min(
+    *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+) -> dist.Distribution:
     """Gumbel for minima."""
     mean, std = _moments("gumbel_min", mean, std, cov)
     return _Rescaled(gumbel(mean=-mean, std=std), 0.0, -1.0)
 
 
-def weibull(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+def weibull(
+    *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+) -> dist.Distribution:
     """Two-parameter Weibull."""
     mean, std = _moments("weibull", mean, std, cov, positive=True)
     inverse_shape = _inverse_weibull_shape(std / mean)
     return dist.Weibull(mean * jnp.exp(-gammaln(1 + inverse_shape)), 1 / inverse_shape)
 
 
-def gamma(*, mean: Any, std: Any = None, cov: Any = None) -> dist.Distribution:
+def gamma(
+    *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+) -> dist.Distribution:
     """Gamma."""
     mean, std = _moments("gamma", mean, std, cov, positive=True)
     return dist.Gamma((mean / std) ** 2, mean / std**2)
 
 
 def beta(
-    *, mean: Any, std: Any = None, cov: Any = None, low: Any = 0.0, high: Any = 1.0
+    *,
+    mean: ArrayLike,
+    std: ArrayLike | None = None,
+    cov: ArrayLike | None = None,
+    low: ArrayLike = 0.0,
+    high: ArrayLike = 1.0,
 ) -> dist.Distribution:
     """Beta on [low, high]."""
     mean, std = _moments("beta", mean, std, cov)
@@ -71,7 +89,12 @@ def beta(
 
 
 def truncated_normal(
-    *, mean: Any, std: Any = None, cov: Any = None, low: Any = None, high: Any = None
+    *,
+    mean: ArrayLike,
+    std: ArrayLike | None = None,
+    cov: ArrayLike | None = None,
+    low: ArrayLike | None = None,
+    high: ArrayLike | None = None,
 ) -> dist.Distribution:
     """A normal with these moments, then cut at `low`, `high` or both."""
     mean, std = _moments("truncated_normal", mean, std, cov)
@@ -82,12 +105,12 @@ def truncated_normal(
     return dist.TruncatedNormal(mean, std, low=low, high=high)
 
 
-def uniform(*, low: Any, high: Any) -> dist.Distribution:
+def uniform(*, low: ArrayLike, high: ArrayLike) -> dist.Distribution:
     """Uniform."""
     return dist.Uniform(*_ends("uniform", low, high))
 
 
-def exponential(*, mean: Any) -> dist.Distribution:
+def exponential(*, mean: ArrayLike) -> dist.Distribution:
     """Exponential."""
     mean = _number("exponential", "mean", mean)
     _require(mean > 0, "exponential: mean must be positive", mean)
@@ -97,7 +120,7 @@ def exponential(*, mean: Any) -> dist.Distribution:
 class _Rescaled(dist.TransformedDistribution):
     """shift + scale × base, with the moments that NumPyro's transformed distribution lacks."""
 
-    def __init__(self, base: dist.Distribution, shift: Any, scale: Any) -> None:
+    def __init__(self, base: dist.Distribution, shift: ArrayLike, scale: ArrayLike) -> None:
         shape = jnp.broadcast_shapes(base.batch_shape, jnp.shape(shift), jnp.shape(scale))
         affine = dist.transforms.AffineTransform(shift, scale, domain=base.support)
         super().__init__(base.expand(shape), affine)
@@ -122,7 +145,11 @@ def _inverse_weibull_shape(cov: Array) -> Array:
 
 
 def _moments(
-    family: str, mean: Any, std: Any, cov: Any, positive: bool = False
+    family: str,
+    mean: ArrayLike,
+    std: ArrayLike | None,
+    cov: ArrayLike | None,
+    positive: bool = False,
 ) -> tuple[Array, Array]:
     if (std is None) == (cov is None):
         raise InputError(f"{family}: give exactly one of std= and cov=.")
@@ -139,19 +166,19 @@ def _moments(
     return mean, std
 
 
-def _ends(family: str, low: Any, high: Any) -> tuple[Array, Array]:
+def _ends(family: str, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
     low, high = _number(family, "low", low), _number(family, "high", high)
     _require(low < high, f"{family}: low must be below high", low)
     return low, high
 
 
-def _cut(name: str, end: Any, open_end: float) -> Array | None:
+def _cut(name: str, end: ArrayLike | None, open_end: float) -> Array | None:
     if end is None or (isinstance(end, float) and end == open_end):
         return None
-    return _number("truncated_normal", name, end)
+    return _number("truncated_normal", name, cast(ArrayLike, end))
 
 
-def _number(family: str, name: str, value: Any) -> Any:
+def _number(family: str, name: str, value: ArrayLike) -> Array:
     if isinstance(value, Interval):
         raise InputError(
             f"{family}: {name} is an Interval, so write PBox(bq.{family}, {name}=Interval(...), "
@@ -165,10 +192,10 @@ def _number(family: str, name: str, value: Any) -> Any:
     except (TypeError, ValueError) as error:
         raise InputError(f"{family}: {name} must be a number, not {value!r}.") from error
     _require(np.isfinite(number), f"{family}: {name} must be finite", number)
-    return number[()]
+    return cast(Array, number[()])
 
 
-def _require(holds: Any, rule: str, value: Any) -> None:
+def _require(holds: ArrayLike, rule: str, value: ArrayLike) -> None:
     """Traced values pass here; the Problem checks them over its whole box."""
     if not isinstance(holds, jax.core.Tracer) and not np.all(holds):
         raise InputError(f"{rule}; got {value}.")

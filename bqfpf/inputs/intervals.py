@@ -1,14 +1,16 @@
 """How a user declares what is known only within limits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 from numpyro.primitives import apply_stack
 
 from bqfpf.core.errors import InputError
+
+End = float | Sequence[float] | np.ndarray | Array
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,8 @@ class Interval:
     The ends are checked when the Problem is built, where the error can name the input.
     """
 
-    low: Any
-    high: Any
+    low: End
+    high: End
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Design(Interval):
 class PBox:
     """A known family of distributions, with any of its parameters given as an Interval."""
 
-    def __init__(self, constructor: Callable[..., Any], /, **params: Any) -> None:
+    def __init__(self, constructor: Callable[..., Distribution], /, **params: object) -> None:
         if not callable(constructor) or hasattr(type(constructor), "log_prob"):
             raise InputError(
                 "PBox takes the family itself, not a distribution made from it: "
@@ -44,12 +46,12 @@ class PBox:
         return f"PBox({getattr(self.constructor, '__name__', self.constructor)}, {params})"
 
 
-def interval(name: str, low: Any, high: Any) -> Array:
+def interval(name: str, low: End, high: End) -> Array:
     """Declare an interval inside a NumPyro program. Outside a Problem it is its midpoint."""
     return declare(name, Interval(low, high), is_input=True)
 
 
-def design(name: str, low: Any, high: Any) -> Array:
+def design(name: str, low: End, high: End) -> Array:
     """Declare a design variable inside a NumPyro program."""
     return declare(name, Design(low, high), is_input=True)
 

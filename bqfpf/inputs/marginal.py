@@ -6,7 +6,6 @@ The mean of a normal is integrated in closed form, and anything else by quadratu
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +24,8 @@ _NODE_COUNTS = (16, 64, 256, 1024, 4096, 16384)
 
 
 def log_marginal(
-    inputs: Inputs, blocks: tuple[Block, ...], trial: Any
-) -> Callable[[Any], np.ndarray] | None:
+    inputs: Inputs, blocks: tuple[Block, ...], trial: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray] | None:
     """A function that gives the log of f(x | θ), averaged over the box, at each row of x.
 
     The quadrature is refined until it settles on the rows of `trial`. None if it does not.
@@ -99,14 +98,25 @@ def _gaussian_average(curves: Array) -> Array:
     return height + jnp.log(spread * np.sqrt(np.pi / 2)) + near + log_complement(far - near)
 
 
-def _integrate(inputs: Inputs, gaussian: Any, others: Any, rule: Any, x: Any) -> np.ndarray:
+def _integrate(
+    inputs: Inputs,
+    gaussian: tuple[Block, ...],
+    others: tuple[Block, ...],
+    rule: tuple[np.ndarray, np.ndarray],
+    x: np.ndarray,
+) -> np.ndarray:
     chunk = int(np.clip(2**21 // (len(rule[0]) * inputs.dimension), 1, 1024))
     return in_chunks(partial(_average, inputs, gaussian, others, *rule), x, chunk=chunk)
 
 
 @compiled_with(0, 1, 2)
 def _average(
-    inputs: Inputs, gaussian: Any, others: Any, nodes: Array, log_weights: Array, x: Array
+    inputs: Inputs,
+    gaussian: tuple[Block, ...],
+    others: tuple[Block, ...],
+    nodes: Array,
+    log_weights: Array,
+    x: Array,
 ) -> Array:
     def one(x: Array) -> Array:
         terms = jax.vmap(inputs.log_terms, (None, 0))(x, nodes)

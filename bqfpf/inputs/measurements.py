@@ -6,11 +6,12 @@ the parameters. It is simulated, and the two intervals are widened alike until b
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
+from numpy.typing import ArrayLike
 from scipy.special import digamma, gammainc, gammaincinv, polygamma, stdtrit
 
 from bqfpf.core.errors import InputError, check_fraction
@@ -19,7 +20,7 @@ from bqfpf.inputs import families
 from bqfpf.inputs.intervals import Interval, PBox
 
 _TRIALS = 100_000
-_Ends = dict[str, Any]
+_Ends = dict[str, np.ndarray]
 _STANDARD: dict[str, Callable[..., np.ndarray]] = {
     "normal": lambda random, size: random.standard_normal(size),
     "gumbel": lambda random, size: random.gumbel(size=size),
@@ -29,7 +30,9 @@ _STANDARD: dict[str, Callable[..., np.ndarray]] = {
 _GUMBEL_STD = np.pi / np.sqrt(6)
 
 
-def pbox_from_data(family: Callable[..., Any], data: Any, confidence: float = 0.95) -> PBox:
+def pbox_from_data(
+    family: Callable[..., dist.Distribution], data: ArrayLike, confidence: float = 0.95
+) -> PBox:
     """A PBox whose intervals hold all the true parameters together, at this confidence.
 
     The measurements must be independent draws from one distribution of the family.
@@ -51,7 +54,7 @@ def pbox_from_data(family: Callable[..., Any], data: Any, confidence: float = 0.
     return PBox(constructor, **intervals)
 
 
-def _checked(family: str, data: Any) -> np.ndarray:
+def _checked(family: str, data: ArrayLike) -> np.ndarray:
     try:
         values = np.asarray(data, float)
     except (TypeError, ValueError) as error:
@@ -78,7 +81,9 @@ def _pivots(kind: str, values: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _factors(kind: str, size: int, confidence: float, offset: float = 0.0) -> tuple[Any, float]:
+def _factors(
+    kind: str, size: int, confidence: float, offset: float = 0.0
+) -> tuple[np.ndarray, float]:
     """Both ends of both pivots, and the share that each end cuts off."""
     random, rows = np.random.default_rng(0), max(2_000_000 // size, 1)
     rounds = -(-min(_TRIALS, 400_000_000 // size) // rows)
@@ -89,7 +94,9 @@ def _factors(kind: str, size: int, confidence: float, offset: float = 0.0) -> tu
     return np.quantile(pivots, [tail, 1 - tail], axis=1).T, tail
 
 
-def _location_scale(kind: str, values: np.ndarray, confidence: float, offset: float = 0.0) -> Any:
+def _location_scale(
+    kind: str, values: np.ndarray, confidence: float, offset: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
     location, scale = _factors(kind, len(values), confidence, offset)[0] * values.std(ddof=1)
     return values.mean() + location, scale
 
@@ -149,16 +156,16 @@ def _gamma(values: np.ndarray, confidence: float) -> _Ends:
     return {"mean": values.mean() / np.exp(ratio), "cov": np.exp(cov)}
 
 
-def lognormal_by_median(*, median: Any, cov: Any) -> dist.Distribution:
+def lognormal_by_median(*, median: Array, cov: Array) -> dist.Distribution:
     return dist.LogNormal(jnp.log(median), jnp.sqrt(jnp.log1p(cov**2)))
 
 
-def weibull_by_shape(*, scale: Any, shape: Any) -> dist.Distribution:
+def weibull_by_shape(*, scale: Array, shape: Array) -> dist.Distribution:
     return dist.Weibull(scale, shape)
 
 
 # The lognormal and the Weibull get the parameters in which the box is exact.
-_RULES: dict[str, tuple[Callable[..., Any], Callable[[np.ndarray, float], _Ends]]] = {
+_RULES: dict[str, tuple[Callable[..., dist.Distribution], Callable[[np.ndarray, float], _Ends]]] = {
     "normal": (families.normal, _normal),
     "lognormal": (lognormal_by_median, _lognormal),
     "gumbel": (families.gumbel, _gumbel),

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 from numpyro.primitives import Messenger
 
 from bqfpf.core.errors import InputError
@@ -67,11 +68,19 @@ class _Sites(Messenger):
         super().__init__()
         self.sample, self.interval = sample, interval
         self.trace = Trace({}, {}, {}, {})
+        self._level = get_opaque_trace_state()
 
     def process_message(self, msg: dict[str, Any]) -> None:
         name, trace = msg.get("name", ""), self.trace
         if msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
             raise InputError(f"Plate {name!r} subsamples. Remove its subsample_size.")
+        if msg["type"] == "control_flow":
+            construct = f"NumPyro's {msg['fn'].__name__.removesuffix('_wrapper')}"
+            msg["args"] = tuple(
+                _NoSites(part, construct) if callable(part) else part for part in msg["args"]
+            )
+        if msg["type"] == "sample" and get_opaque_trace_state() != self._level:
+            raise _nested_site(name, "a JAX transformation such as scan, cond, vmap or jit")
         if msg["type"] not in ("sample", "deterministic", "interval"):
             return
         shared = msg["type"] == "interval" and name in trace.intervals
@@ -89,6 +98,25 @@ class _Sites(Messenger):
             msg["value"] = self.sample(name, trace.transforms[name], shape)
         if msg.get("is_input", True):
             trace.values[name] = jnp.asarray(msg["value"], float)
+
+
+class _NoSites(Messenger):
+    """The body of a scan or cond, whose sites NumPyro hides from the handlers around it."""
+
+    def __init__(self, body: Callable[..., object], construct: str) -> None:
+        super().__init__(body)
+        self.construct = construct
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] in ("sample", "interval"):
+            raise _nested_site(msg["name"], self.construct)
+
+
+def _nested_site(name: str, construct: str) -> InputError:
+    return InputError(
+        f"Site {name!r} is declared inside {construct}, which is not supported. Declare it "
+        "before, in a plate if there is one for each step, and pass its value in."
+    )
 
 
 def _site_transform(msg: dict[str, Any]) -> Transform:
@@ -203,8 +231,9 @@ class Inputs:
         return self.log_terms(x, theta).sum()
 
     def support(self, x: Array, theta: Array) -> Array:
-        """The two ends of each coordinate's support."""
+        """The two ends of each coordinate's support, and its `mark` where it is no box."""
         transforms = self.replay(x, theta).transforms
         low = self.samples.join({name: transform.low for name, transform in transforms.items()})
         high = self.samples.join({name: transform.high for name, transform in transforms.items()})
-        return jnp.stack([low, high])
+        marks = self.samples.join({name: transform.mark for name, transform in transforms.items()})
+        return jnp.stack([low, high, marks])

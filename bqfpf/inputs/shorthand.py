@@ -2,21 +2,24 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
+from numpy.typing import ArrayLike
 
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.inputs.copula import gaussian_copula
 from bqfpf.inputs.intervals import Interval, PBox, declare
 
-Correlation = Mapping[tuple[str, str], Any]
+T = TypeVar("T")
+Correlation = Mapping[tuple[str, str], float | Interval]
 
 
-def as_program(inputs: Mapping[str, Any], correlation: Correlation) -> Callable[[], None]:
+def as_program(inputs: Mapping[str, object], correlation: Correlation) -> Callable[[], None]:
     inputs, correlation = dict(inputs), dict(correlation)
     for name, described in inputs.items():
         _check_input(name, described)
@@ -39,18 +42,18 @@ def as_program(inputs: Mapping[str, Any], correlation: Correlation) -> Callable[
             matrix = jnp.eye(len(coupled))
             for (first, second), rho in correlation.items():
                 i, j = coupled.index(first), coupled.index(second)
-                rho = _parameter(f"{first}.{second}.correlation", rho)
-                matrix = matrix.at[i, j].set(rho).at[j, i].set(rho)
+                entry = _parameter(f"{first}.{second}.correlation", rho)
+                matrix = matrix.at[i, j].set(entry).at[j, i].set(entry)
             gaussian_copula(marginals, matrix)
 
     return program
 
 
-def _parameter(name: str, value: Any) -> Any:
+def _parameter(name: str, value: T | Interval) -> T | Array:
     return declare(name, value, is_input=False) if isinstance(value, Interval) else value
 
 
-def _distribution(name: str, described: Any) -> dist.Distribution:
+def _distribution(name: str, described: dist.Distribution | PBox) -> dist.Distribution:
     if not isinstance(described, PBox):
         return described
     params = {key: _parameter(f"{name}.{key}", value) for key, value in described.params.items()}
@@ -63,7 +66,7 @@ def _distribution(name: str, described: Any) -> dist.Distribution:
     return made
 
 
-def _check_input(name: Any, described: Any) -> None:
+def _check_input(name: object, described: dist.Distribution | PBox | Interval | ArrayLike) -> None:
     if not isinstance(name, str):
         raise InputError(f"The names of inputs must be strings, not {name!r}.")
     if isinstance(described, PBox):

@@ -1,7 +1,7 @@
 """How each parameter acts: through a density, by moving a support, or straight on g."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -42,17 +42,17 @@ def structure_of(inputs: Inputs, arguments: Sequence[str]) -> Structure:
     moved = np.eye(box.size + 1, box.size, -1, dtype=bool)
     thetas = np.where(moved, ends[:, None], base[:, None])
 
-    def observe(u: Any, thetas: Any) -> Any:
+    def observe(u: jax.Array, thetas: jax.Array) -> tuple[jax.Array, ...]:
         x = inputs.sample(u, thetas[0])
 
-        def at(theta: Any) -> Any:
+        def at(theta: jax.Array) -> tuple[jax.Array, ...]:
             values = inputs.replay(x, theta).values
             seen = [values[name].ravel() for name in arguments]
             return jax.numpy.concatenate(seen), inputs.support(x, theta), inputs.log_terms(x, theta)
 
         return jax.vmap(at)(thetas)
 
-    def changes(seen: Any) -> np.ndarray:
+    def changes(seen: np.ndarray) -> np.ndarray:
         seen = np.asarray(seen).reshape(probes, box.size + 1, -1)
         same = np.isclose(seen[:, 1:], seen[:, :1], rtol=1e-13, atol=0, equal_nan=True)
         return ~same.all(axis=0) & box.free[:, None]
@@ -71,7 +71,7 @@ def structure_of(inputs: Inputs, arguments: Sequence[str]) -> Structure:
     return Structure(_where(direct), _where(supports.any(axis=1)), tuple(blocks))
 
 
-def _where(flags: Any) -> tuple[int, ...]:
+def _where(flags: np.ndarray | np.bool_) -> tuple[int, ...]:
     return tuple(map(int, np.flatnonzero(flags)))
 
 
@@ -79,14 +79,14 @@ def _reaching(inputs: Inputs, arguments: Sequence[str]) -> set[str]:
     """The intervals with a path to an argument of g that passes through no sample site."""
     parameters = inputs.intervals.split(inputs.box.centre)
 
-    def seen(parameters: dict[str, Any], x: Any) -> list[Any]:
+    def seen(parameters: dict[str, jax.Array], x: jax.Array) -> list[jax.Array]:
         values = inputs.replay(x, parameters).values
         return [values[name] for name in arguments]
 
     graph = jax.make_jaxpr(seen)(parameters, np.zeros(inputs.dimension)).jaxpr
     sources = {id(var): {name} for var, name in zip(graph.invars, sorted(parameters), strict=False)}
 
-    def behind(variables: Any) -> set[str]:
+    def behind(variables: Sequence[object]) -> set[str]:
         return set().union(*(sources.get(id(var), ()) for var in variables))
 
     for equation in graph.eqns:

@@ -4,16 +4,19 @@ Probabilities travel as the logarithms of both tails, so that neither is ever ro
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import log_sigmoid
-from jax.scipy.special import digamma, gammainc, gammaincc, gammaln, log_ndtr, ndtri
+from jax.scipy.special import digamma, gammainc, gammaincc, gammaln, log_ndtr, ndtri, xlogy
+from jax.typing import ArrayLike
 
 Tails = tuple[Array, Array]  # log P(X <= x), log P(X > x)
+Carry = tuple[Array, ...]
 TINY = 1e-300
+# From this shape on, series take too many terms, and asymptotic forms are exact to about 1e-9.
+_LARGE_SHAPE = 1e5
 
 
 def log_complement(log_p: Array) -> Array:
@@ -33,7 +36,7 @@ def normal_score(log_below: Array, log_above: Array) -> Array:
     return jnp.where(lower, score, -score)
 
 
-def log_beta(a: Any, b: Any) -> Array:
+def log_beta(a: ArrayLike, b: ArrayLike) -> Array:
     return gammaln(a) + gammaln(b) - gammaln(a + b)
 
 
@@ -45,7 +48,7 @@ def solve_increasing(excess: Callable[[Array], Array], start: Array) -> Array:
     """
 
     def newton(function: Callable[[Array], Array], start: Array) -> Array:
-        def step(carry: Any) -> Any:
+        def step(carry: Carry) -> Carry:
             root, move, count = carry
             value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
             usable = jnp.isfinite(value / slope)
@@ -53,11 +56,12 @@ def solve_increasing(excess: Callable[[Array], Array], start: Array) -> Array:
             move = jnp.where(usable, -jnp.clip(value / slope, -longest, longest), -move / 2)
             return root + move, jnp.where(usable, move, -move), count + 1
 
-        def moving(carry: Any) -> Array:
+        def moving(carry: Carry) -> Array:
             root, move, count = carry
             return jnp.any(jnp.abs(move) > 1e-10 * (1 + jnp.abs(root))) & (count < 100)
 
-        return lax.while_loop(moving, step, (start, jnp.ones_like(start), 0))[0]
+        first: Carry = (start, jnp.ones_like(start), jnp.array(0))
+        return lax.while_loop(moving, step, first)[0]
 
     return lax.custom_root(excess, start, newton, lambda slope, y: y / slope(jnp.ones_like(y)))
 
@@ -75,7 +79,7 @@ def _quantile(tails: Callable[[Array], Tails], u: Array, start: Array) -> Array:
 def _log_fraction(a: Array, b: Array, x: Array, extra: int = 0) -> Array:
     """The continued fraction of the incomplete beta function (DLMF 8.17.22), by Lentz's method."""
 
-    def step(carry: Any) -> Any:
+    def step(carry: Carry) -> Carry:
         m, c, d, value, _ = carry
         change = jnp.ones_like(value)
         even = m * (b - m) / ((a + 2 * m - 1) * (a + 2 * m))
@@ -85,11 +89,12 @@ def _log_fraction(a: Array, b: Array, x: Array, extra: int = 0) -> Array:
             change *= c * d
         return m + 1, c, d, value * change, change
 
-    def unsettled(carry: Any) -> Array:
+    def unsettled(carry: Carry) -> Array:
         return jnp.any(jnp.abs(carry[4] - 1) > 2e-15) & (carry[0] < 5000)
 
     d, ones = 1 / (1 - (a + b) * x / (a + 1)), jnp.ones_like(x)
-    carry = lax.while_loop(unsettled, step, (1.0, ones, d, d, 2 * ones))
+    first: Carry = (jnp.array(1.0), ones, d, d, 2 * ones)
+    carry = lax.while_loop(unsettled, step, first)
     return jnp.log(lax.fori_loop(0, extra, lambda _, carry: step(carry), carry)[3])
 
 
@@ -103,7 +108,7 @@ def _log_logit_density(a: Array, b: Array, logit: Array) -> Array:
     return a * log_sigmoid(logit) + b * log_sigmoid(-logit) - log_beta(a, b)
 
 
-def _log_beta_below_jvp(primals: Any, tangents: Any) -> Any:
+def _log_beta_below_jvp(primals: Carry, tangents: Carry) -> tuple[Array, Array]:
     # Forward passes through the loop give partial derivatives that reverse mode can use.
     a, b, logit = primals
     value, x = _log_beta_below(a, b, logit), jax.nn.sigmoid(logit)
@@ -124,13 +129,14 @@ def _log_beta_below_jvp(primals: Any, tangents: Any) -> Any:
     )
     zero = jax.custom_derivatives.SymbolicZero
     pairs = zip(partials, tangents, strict=True)
-    return value, sum(partial() * step for partial, step in pairs if not isinstance(step, zero))
+    terms = (partial() * step for partial, step in pairs if not isinstance(step, zero))
+    return value, sum(terms, jnp.zeros_like(value))
 
 
 _log_beta_below.defjvp(_log_beta_below_jvp, symbolic_zeros=True)
 
 
-def beta_tails(a: Any, b: Any, logit: Array) -> Tails:
+def beta_tails(a: ArrayLike, b: ArrayLike, logit: Array) -> Tails:
     """Tails of Beta(a, b) at x, given as log(x / (1 - x))."""
     a, b, logit = (jnp.asarray(v, float) for v in jnp.broadcast_arrays(a, b, logit))
     left = logit < jnp.log((a + 1) / (b + 1))
@@ -151,6 +157,32 @@ def beta_logit_quantile(a: Array, b: Array, u: Array) -> Array:
 def gamma_tails(shape: Array, log_x: Array) -> Tails:
     """Tails of the Gamma distribution with unit rate, at x given as its logarithm."""
     shape = jnp.asarray(shape, float)
+    large = shape > _LARGE_SHAPE
+    below, above = _gamma_series(jnp.where(large, 1.0, shape), jnp.where(large, 0.0, log_x))
+    # Temme's uniform expansion, inverted (DLMF 8.12).
+    eta = _signed_root_deviance(jnp.where(large, log_x - jnp.log(shape), 0.0))
+    score = jnp.sqrt(shape) * (eta + (1 / 3 - eta / 36) / shape)
+    return jnp.where(large, log_ndtr(score), below), jnp.where(large, log_ndtr(-score), above)
+
+
+def gamma_log_density(shape: Array, x: Array) -> Array:
+    """At unit rate. For a large shape by Stirling's series, since the usual terms then cancel."""
+    large = shape > _LARGE_SHAPE
+    ratio = jnp.where(large, x / shape, 1.0)
+    exponent = shape * _signed_root_deviance(jnp.log(ratio)) ** 2 / 2 + 1 / (12 * shape)
+    stirling = -exponent - jnp.log(2 * jnp.pi * shape) / 2 - jnp.log(ratio)
+    return jnp.where(large, stirling, xlogy(shape - 1, x) - x - gammaln(shape))
+
+
+def _signed_root_deviance(t: Array) -> Array:
+    """η with the sign of t and η²/2 = exp(t) - 1 - t."""
+    near = jnp.abs(t) < 0.01
+    far = jnp.where(near, 1.0, t)
+    series = t * (1 + t * (1 / 6 + t * (1 / 36 + t * (1 / 270 + t / 2592))))
+    return jnp.where(near, series, jnp.sign(far) * jnp.sqrt(2 * (jnp.expm1(far) - far)))
+
+
+def _gamma_series(shape: Array, log_x: Array) -> Tails:
     # Below this the first term of the series is exact, while x itself may underflow.
     small = log_x < -40
     x = jnp.exp(jnp.where(small, 0.0, log_x))

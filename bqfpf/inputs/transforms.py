@@ -6,7 +6,7 @@ maps start from u itself and work in whichever tail is the smaller.
 
 from collections.abc import Callable
 from functools import singledispatch
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array
 from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri
 from jax.scipy.stats import norm
+from jax.typing import ArrayLike
 from numpyro.distributions import truncated
 
 from bqfpf.core.errors import InputError
@@ -22,19 +23,22 @@ from bqfpf.inputs import tails
 from bqfpf.inputs.tails import TINY, log_complement, normal_score
 
 _BELOW_ONE = 1 - 2.0**-53
+_DEFINING = {"cdf", "icdf", "log_prob", "sample", "rsample", "sample_with_intermediates"}
 
 
 class Transform(NamedTuple):
     from_normal: Callable[[Array], Array]
     to_normal: Callable[[Array], Array] | None  # None where only the joint map exists
     log_density: Callable[[Array], Array]  # as many terms as the distribution factors into
-    low: Any = -jnp.inf
-    high: Any = jnp.inf
+    low: ArrayLike = -jnp.inf
+    high: ArrayLike = jnp.inf
+    # Where the support is no box, as of bounded values that a matrix mixes: a point moving with it.
+    mark: ArrayLike = 0.0
 
 
 @singledispatch
-def transform_of(d: Any) -> Transform:
-    """The transform of a distribution. Families not listed below need their own icdf and cdf."""
+def _of_family(d: dist.Distribution) -> Transform:
+    """Families that are not registered below need their own icdf and cdf."""
     if d.event_shape or type(d).icdf is dist.Distribution.icdf:
         raise _unsupported(d)
     return Transform(
@@ -46,7 +50,46 @@ def transform_of(d: Any) -> Transform:
     )
 
 
-def scalar_transform(d: Any) -> tuple[Transform, Callable[[Array], Array]]:
+register = _of_family.register
+
+
+def transform_of(d: dist.Distribution) -> Transform:
+    """The transform of a distribution. A subclass that redefines it is not taken for its parent."""
+    kinds = type(d).__mro__
+    parent = next(
+        kind
+        for kind in kinds
+        if kind in _of_family.registry or kind.__module__.startswith("numpyro.")
+    )
+    own = {name for kind in kinds[: kinds.index(parent)] for name in vars(kind)}
+    if parent is dist.Distribution or own.isdisjoint(_DEFINING):
+        return _of_family(d)
+    if not {"cdf", "icdf"} <= own:
+        raise InputError(
+            f"{type(d).__name__} redefines {' and '.join(sorted(own & _DEFINING))} of "
+            f"{parent.__name__}, so it may be another distribution. Give it both icdf and cdf."
+        )
+    return _of_subclass(d, own)
+
+
+def _of_subclass(d: dist.Distribution, own: set[str]) -> Transform:
+    """By its own icdf and cdf, since the density and support that it inherits are its parent's."""
+
+    def log_slope(x: Array) -> Array:
+        x = jnp.asarray(x, float)
+        return jnp.log(jax.jvp(d.cdf, (x,), (jnp.ones_like(x),))[1])
+
+    transform = _of_family.dispatch(object)(d)
+    if "log_prob" not in own:
+        transform = transform._replace(log_density=log_slope)
+    if "support" not in own:
+        low, high = (jax.lax.stop_gradient(d.icdf(jnp.asarray(end))) for end in (0.0, 1.0))
+        low, high = _open_if_nan(low, high)
+        transform = transform._replace(low=low, high=high)
+    return transform
+
+
+def scalar_transform(d: dist.Distribution) -> tuple[Transform, Callable[[Array], Array]]:
     """The transform of a distribution of single numbers, and its inverse."""
     transform = transform_of(d)
     if transform.to_normal is None:
@@ -54,7 +97,7 @@ def scalar_transform(d: Any) -> tuple[Transform, Callable[[Array], Array]]:
     return transform, transform.to_normal
 
 
-def _unsupported(d: Any) -> InputError:
+def _unsupported(d: dist.Distribution) -> InputError:
     return InputError(
         f"{type(d).__name__} has no transform from standard normal space. Build it from "
         "supported families with numpyro.deterministic, or give the class icdf and cdf methods."
@@ -66,7 +109,9 @@ def _from_upper_tail(log_above: Array) -> Array:
 
 
 def _symmetric(
-    d: Any, lower_quantile: Callable[[Array], Array], log_lower_tail: Callable[[Array], Array]
+    d: dist.Distribution,
+    lower_quantile: Callable[[Array], Array],
+    log_lower_tail: Callable[[Array], Array],
 ) -> Transform:
     """A location-scale family from the left half of its standard member."""
 
@@ -81,18 +126,18 @@ def _symmetric(
     return Transform(from_normal, to_normal, d.log_prob)
 
 
-@transform_of.register(dist.Normal)
-def _normal(d: Any) -> Transform:
+@register(dist.Normal)
+def _normal(d: dist.Distribution) -> Transform:
     return Transform(lambda u: d.loc + d.scale * u, lambda x: (x - d.loc) / d.scale, d.log_prob)
 
 
-@transform_of.register(dist.MultivariateNormal)
-def _multivariate_normal(d: Any) -> Transform:
+@register(dist.MultivariateNormal)
+def _multivariate_normal(d: dist.Distribution) -> Transform:
     return Transform(lambda u: d.loc + jnp.matvec(d.scale_tril, u), None, d.log_prob)
 
 
-@transform_of.register(dist.Uniform)
-def _uniform(d: Any) -> Transform:
+@register(dist.Uniform)
+def _uniform(d: dist.Distribution) -> Transform:
     width = d.high - d.low
     return Transform(
         lambda u: jnp.where(u < 0, d.low + width * ndtr(u), d.high - width * ndtr(-u)),
@@ -108,15 +153,15 @@ def _hazard(u: Array) -> Array:
     return -jnp.where(u < 0, jnp.log1p(-ndtr(jnp.where(u < 0, u, 0.0))), log_ndtr(-u))
 
 
-@transform_of.register(dist.Exponential)
-def _exponential(d: Any) -> Transform:
+@register(dist.Exponential)
+def _exponential(d: dist.Distribution) -> Transform:
     return Transform(
         lambda u: _hazard(u) / d.rate, lambda x: _from_upper_tail(-d.rate * x), d.log_prob, 0.0
     )
 
 
-@transform_of.register(dist.Weibull)
-def _weibull(d: Any) -> Transform:
+@register(dist.Weibull)
+def _weibull(d: dist.Distribution) -> Transform:
     return Transform(
         lambda u: d.scale * _hazard(u) ** (1 / d.concentration),
         lambda x: _from_upper_tail(-((x / d.scale) ** d.concentration)),
@@ -125,8 +170,8 @@ def _weibull(d: Any) -> Transform:
     )
 
 
-@transform_of.register(dist.Gumbel)
-def _gumbel(d: Any) -> Transform:
+@register(dist.Gumbel)
+def _gumbel(d: dist.Distribution) -> Transform:
     return Transform(
         lambda u: d.loc - d.scale * jnp.log(_hazard(-u)),
         lambda x: -_from_upper_tail(-jnp.exp((d.loc - x) / d.scale)),
@@ -134,25 +179,25 @@ def _gumbel(d: Any) -> Transform:
     )
 
 
-@transform_of.register(dist.Logistic)
-def _logistic(d: Any) -> Transform:
+@register(dist.Logistic)
+def _logistic(d: dist.Distribution) -> Transform:
     return _symmetric(d, lambda u: log_ndtr(u) - log_ndtr(-u), log_sigmoid)
 
 
-@transform_of.register(dist.Laplace)
-def _laplace(d: Any) -> Transform:
+@register(dist.Laplace)
+def _laplace(d: dist.Distribution) -> Transform:
     return _symmetric(d, lambda u: log_ndtr(u) + jnp.log(2), lambda t: t - jnp.log(2))
 
 
-@transform_of.register(dist.Cauchy)
-def _cauchy(d: Any) -> Transform:
+@register(dist.Cauchy)
+def _cauchy(d: dist.Distribution) -> Transform:
     return _symmetric(
         d, lambda u: -1 / jnp.tan(jnp.pi * ndtr(u)), lambda t: jnp.log(jnp.arctan2(1, -t) / jnp.pi)
     )
 
 
-@transform_of.register(dist.StudentT)
-def _student(d: Any) -> Transform:
+@register(dist.StudentT)
+def _student(d: dist.Distribution) -> Transform:
     # t²/df has the logit of a Beta(1/2, df/2) variable. That form is singular at the median,
     # where the first term of the series takes over.
     half_df = d.df / 2
@@ -174,19 +219,19 @@ def _student(d: Any) -> Transform:
     return _symmetric(d, lower_quantile, log_lower_tail)
 
 
-@transform_of.register(dist.Gamma)
-def _gamma(d: Any) -> Transform:
+@register(dist.Gamma)
+def _gamma(d: dist.Distribution) -> Transform:
     shape = jnp.asarray(d.concentration, float)
     return Transform(
         lambda u: jnp.maximum(jnp.exp(tails.gamma_log_quantile(shape, u)) / d.rate, TINY),
         lambda x: normal_score(*tails.gamma_tails(shape, jnp.log(d.rate * x))),
-        d.log_prob,
+        lambda x: tails.gamma_log_density(shape, d.rate * x) + jnp.log(d.rate),
         0.0,
     )
 
 
-@transform_of.register(dist.Beta)
-def _beta(d: Any) -> Transform:
+@register(dist.Beta)
+def _beta(d: dist.Distribution) -> Transform:
     a, b = jnp.asarray(d.concentration1, float), jnp.asarray(d.concentration0, float)
 
     def inside(x: Array) -> Array:
@@ -206,17 +251,19 @@ def _beta(d: Any) -> Transform:
     )
 
 
-def _truncate(parent: Any, low: Any, high: Any) -> Transform:
+def _truncate(
+    parent: dist.Distribution, low: ArrayLike | None, high: ArrayLike | None
+) -> Transform:
     base, to_normal = scalar_transform(parent)
 
-    def tails_at(end: Any, open_end: float) -> tuple[Any, ...]:
+    def tails_at(end: ArrayLike | None, open_end: float) -> tuple[Array, ...]:
         if end is None:
             return ndtr(open_end), ndtr(-open_end)
         finite = jnp.isfinite(end)
         score = to_normal(jnp.where(finite, end, 1.0))
         return tuple(jnp.where(finite, ndtr(s * score), ndtr(s * open_end)) for s in (1, -1))
 
-    def between(left: Any, right: Any) -> Array:
+    def between(left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
         return jnp.where(left[0] < right[1], right[0] - left[0], left[1] - right[1])
 
     left, right = tails_at(low, -jnp.inf), tails_at(high, jnp.inf)
@@ -239,17 +286,17 @@ def _truncate(parent: Any, low: Any, high: Any) -> Transform:
     )
 
 
-def _truncated(d: Any) -> Transform:
+def _truncated(d: dist.Distribution) -> Transform:
     return _truncate(d.base_dist, getattr(d, "low", None), getattr(d, "high", None))
 
 
 for _side in ("Left", "Right", "TwoSided"):
     for _parent in ("Distribution", "Gamma"):
-        transform_of.register(getattr(truncated, f"{_side}Truncated{_parent}"), _truncated)
+        register(getattr(truncated, f"{_side}Truncated{_parent}"), _truncated)
 
 
-@transform_of.register(dist.HalfNormal)
-def _half_normal(d: Any) -> Transform:
+@register(dist.HalfNormal)
+def _half_normal(d: dist.Distribution) -> Transform:
     def from_normal(u: Array) -> Array:
         near_zero = jnp.sqrt(2) * erfinv(ndtr(jnp.where(u < 0, u, 0.0)))
         return d.scale * jnp.where(u < 0, near_zero, -ndtri(ndtr(-u) / 2))
@@ -261,23 +308,21 @@ def _half_normal(d: Any) -> Transform:
     return Transform(from_normal, to_normal, d.log_prob, 0.0)
 
 
-@transform_of.register(dist.ExpandedDistribution)
-@transform_of.register(dist.Independent)
-def _reshaped(d: Any) -> Transform:
+@register(dist.ExpandedDistribution)
+@register(dist.Independent)
+def _reshaped(d: dist.Distribution) -> Transform:
     return transform_of(d.base_dist)
 
 
-@transform_of.register(dist.TransformedDistribution)
-def _transformed(d: Any) -> Transform:
+@register(dist.TransformedDistribution)
+def _transformed(d: dist.Distribution) -> Transform:
     if isinstance(d, dist.FoldedDistribution) or d.shape() != d.base_dist.shape():
         raise _unsupported(d)
     base = transform_of(d.base_dist)
     chain = dist.transforms.ComposeTransform(d.transforms)
     base_to_normal = base.to_normal
     if base_to_normal is None or chain.domain.event_dim or chain.codomain.event_dim:
-        shape = d.base_dist.shape()
-        ends = [chain(jnp.broadcast_to(end, shape)) for end in (base.low, base.high)]
-        return Transform(lambda u: chain(base.from_normal(u)), None, d.log_prob, *_ordered(*ends))
+        return _jointly_transformed(d, base, chain)
 
     # A falling map, as in the Gumbel for minima, turns u round so that x still rises with it.
     ends = [chain(jnp.asarray(end, float)) for end in (base.low, base.high)]
@@ -296,7 +341,41 @@ def _transformed(d: Any) -> Transform:
     )
 
 
+def _jointly_transformed(
+    d: dist.Distribution, base: Transform, chain: dist.transforms.Transform
+) -> Transform:
+    """A vector, whose steps may mix its coordinates. A box is then mapped to no box."""
+    shape = d.base_dist.shape()
+    base_low, base_high = (jnp.broadcast_to(end, shape) for end in (base.low, base.high))
+    low, high, is_skew = base_low, base_high, jnp.any(base.mark != 0)
+    for step in d.transforms:
+        if step.domain.event_dim or step.codomain.event_dim:
+            is_skew |= jnp.isfinite(low).any() | jnp.isfinite(high).any()
+            low, high = jnp.full(shape, -jnp.inf), jnp.full(shape, jnp.inf)
+        else:
+            low, high = _ordered(step(low), step(high))
+    # Unequal scores, so that the moves of two coordinates do not cancel.
+    inner = base.from_normal(jnp.sin(1.0 + jnp.arange(low.size)).reshape(shape))
+    mark = jax.lax.stop_gradient(jnp.where(is_skew, chain(inner), 0.0))
+
+    def by_batch(terms: Array) -> Array:
+        return terms.sum(axis=tuple(range(len(d.batch_shape), terms.ndim)))
+
+    def log_density(x: Array) -> Array:
+        source = chain.inv(x)
+        slack = 1e-12 * jnp.abs(source).max()  # the round-off of the inverse
+        inside = (source >= base_low - slack) & (source <= base_high + slack)
+        stretch = by_batch(chain.log_abs_det_jacobian(source, x))
+        density = by_batch(base.log_density(source)) - stretch
+        return jnp.where(by_batch(~inside) > 0, -jnp.inf, density)
+
+    return Transform(lambda u: chain(base.from_normal(u)), None, log_density, low, high, mark)
+
+
 def _ordered(one: Array, other: Array) -> tuple[Array, Array]:
     one, other = jax.lax.stop_gradient((one, other))
-    low, high = jnp.minimum(one, other), jnp.maximum(one, other)
+    return _open_if_nan(jnp.minimum(one, other), jnp.maximum(one, other))
+
+
+def _open_if_nan(low: Array, high: Array) -> tuple[Array, Array]:
     return jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)

@@ -1,7 +1,6 @@
 """Is every input a proper distribution everywhere in the box?"""
 
 from itertools import product
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +13,25 @@ from bqfpf.core.errors import InputError
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.program import Inputs
 
+# How far out each trial sample lies, as a factor on standard normal values.
+_TRIAL_SPREADS = np.array([0.3, 1.0, 1.5, 2.0])
 
-def check_inputs(inputs: Inputs) -> None:
-    """Raise, naming the input and parameter, if a distribution is invalid in the box."""
+
+def check_inputs(inputs: Inputs) -> np.ndarray:
+    """Raise, naming the input and parameter, if a distribution is invalid in the box.
+
+    Gives a few trial samples of all the sites, which the same compiled program draws.
+    """
     if inputs.dimension == 0:
         raise InputError("No input is random, so there is no probability. Give one a distribution.")
-    box = inputs.box
+    box, count = inputs.box, len(_TRIAL_SPREADS)
     thetas = _trial_points(box, box.low, box.high)
-    holds = np.asarray(_valid(inputs, thetas))
+    random = np.random.default_rng(0)
+    u = random.normal(size=(count, inputs.dimension)) * _TRIAL_SPREADS[:, None]
+    u = np.vstack([np.zeros((len(thetas), inputs.dimension)), u])
+    inside = box.at(random.uniform(size=(count, box.size)))
+    holds, sites = map(np.asarray, _drawn(inputs, u, np.vstack([thetas, inside])))
+    holds = holds[:-count]
     for row, column in np.argwhere(~holds):
         theta, site = thetas[row], list(inputs.samples.shapes)[column]
         where = ", ".join(
@@ -34,6 +44,7 @@ def check_inputs(inputs: Inputs) -> None:
             f"{_reason(inputs, theta).removeprefix(f'Input {site!r}: ')} "
             "Correct the value, or narrow the interval so that it holds valid values only."
         )
+    return sites[-count:]
 
 
 def widest_valid(inputs: Inputs, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,9 +54,8 @@ def widest_valid(inputs: Inputs, reach: np.ndarray) -> tuple[np.ndarray, np.ndar
         for share in (1.0, 0.5, 0.25, 0.125, 0.0):
             moves[side, index] = share * reach[index]
             # Twice as far must be valid too: next to an invalid value a distribution degenerates.
-            if _valid(
-                inputs, _trial_points(box, box.low - 2 * moves[0], box.high + 2 * moves[1])
-            ).all():
+            thetas = _trial_points(box, box.low - 2 * moves[0], box.high + 2 * moves[1])
+            if _drawn(inputs, np.zeros((len(thetas), inputs.dimension)), thetas)[0].all():
                 break
     return box.low - moves[0], box.high + moves[1]
 
@@ -57,12 +67,12 @@ def _trial_points(box: Box, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 @compiled_with(0)
-def _valid(inputs: Inputs, thetas: Array) -> Array:
-    """Whether each sample site is a proper distribution at each θ."""
+def _drawn(inputs: Inputs, u: Array, thetas: Array) -> tuple[Array, Array]:
+    """For each row: whether each sample site is a proper distribution, and all sites' values."""
 
-    def valid(theta: Array) -> Array:
-        trace = inputs.draw(jnp.zeros(inputs.dimension), theta)
-        return jnp.stack(
+    def draw(u: Array, theta: Array) -> tuple[Array, Array]:
+        trace = inputs.draw(u, theta)
+        holds = jnp.stack(
             [
                 _arguments_hold(distribution)
                 & jnp.isfinite(trace.values[name]).all()
@@ -70,11 +80,12 @@ def _valid(inputs: Inputs, thetas: Array) -> Array:
                 for name, distribution in trace.distributions.items()
             ]
         )
+        return holds, inputs.sites.join(trace.values)
 
-    return jax.vmap(valid)(thetas)
+    return jax.vmap(draw)(u, thetas)
 
 
-def _arguments_hold(distribution: Any) -> Array:
+def _arguments_hold(distribution: dist.Distribution) -> Array:
     holds = jnp.array(True)
     for name, value in vars(distribution).items():
         rule = distribution.arg_constraints.get(name)

@@ -1,9 +1,9 @@
 """The findings of a run, with what they cost and how far they can be trusted."""
 
+import math
 import platform
 import sys
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 
@@ -19,7 +19,7 @@ def versions() -> dict[str, str]:
     return found | {"Python": platform.python_version()}
 
 
-def seed_of(key: Any) -> str:
+def seed_of(key: jax.Array) -> str:
     """The whole number that gives this key."""
     return str(int.from_bytes(jax.device_get(jax.random.key_data(key)).astype(">u4"), signed=True))
 
@@ -38,15 +38,29 @@ class Record:
     earlier_runs: int
     seed: str
     versions: dict[str, str]
+    journal_calls: int = 0  # those of `calls` whose answers were on record
+    repeated_calls: int = 0  # beside `calls`, to verify the record
 
     @classmethod
     def of(
-        cls, findings: Findings, runner: Runner, method: Any, quantity: str, key: Any
+        cls, findings: Findings, runner: Runner, method: object, quantity: str, key: jax.Array
     ) -> "Record":
-        system, counts = runner.system, (runner.calls, runner.gradient_calls, runner.invalid_calls)
-        course = system.on_error, tuple(runner.history), runner.earlier_runs
-        origin = seed_of(key), versions()
-        return cls(system, findings, repr(method), quantity, *counts, *course, *origin)
+        return cls(
+            system=runner.system,
+            findings=findings,
+            method=repr(method),
+            quantity=quantity,
+            calls=runner.calls,
+            gradient_calls=runner.gradient_calls,
+            invalid_calls=runner.invalid_calls,
+            on_error=runner.system.on_error,
+            history=tuple(runner.history),
+            earlier_runs=runner.earlier_runs,
+            seed=seed_of(key),
+            versions=versions(),
+            journal_calls=runner.journal_calls,
+            repeated_calls=runner.repeated_calls,
+        )
 
     @property
     def constant(self) -> Estimate:
@@ -57,8 +71,17 @@ class Record:
         return bool(self.findings.box.free.any())
 
     @property
+    def shortfall(self) -> str:
+        """Why the result has not converged. A method's own tests all pass on NaN."""
+        estimates = (self.constant, *self.findings.bounds)
+        if any(math.isnan(estimate.value) or math.isnan(estimate.std) for estimate in estimates):
+            advice = self.findings.shortfall or "Try another method."
+            return f"The result holds NaN, and cannot be used. {advice}"
+        return self.findings.shortfall
+
+    @property
     def converged(self) -> bool:
-        return not self.findings.shortfall
+        return not self.shortfall
 
     @property
     def unresolved(self) -> list[str]:
@@ -75,7 +98,7 @@ class Record:
 
     @property
     def message(self) -> str:
-        sentences = [self.findings.shortfall or "The method met its tolerance.", *self.cautions]
+        sentences = [self.shortfall or "The method met its tolerance.", *self.cautions]
         if self.earlier_runs:
             runs = f"{self.earlier_runs} earlier run{'s' * (self.earlier_runs > 1)}"
             sentences.append(f"The surrogate started from {runs}.")

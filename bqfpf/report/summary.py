@@ -43,7 +43,14 @@ def _cost(record: Record) -> str:
     gradients = f" and {record.gradient_calls:,} of its gradient" if record.gradient_calls else ""
     state = "converged" if record.converged else "NOT CONVERGED"
     invalid = f" ({record.invalid_calls:,} gave no answer)" if record.invalid_calls else ""
-    return f"{record.calls:,} calls of g{invalid}{gradients}; {state}"
+    parts = [f"{record.calls:,} calls of g{invalid}{gradients}"]
+    if record.journal_calls:
+        parts.append(f"{record.journal_calls:,} of them came from the journal")
+    if record.earlier_runs:
+        parts.append(f"{record.earlier_runs:,} earlier runs from the journal or a table")
+    if record.repeated_calls:
+        parts.append(f"{record.repeated_calls} more to verify the journal")
+    return "; ".join([*parts, state])
 
 
 def probability_row(label: str, estimate: Estimate) -> list[str]:

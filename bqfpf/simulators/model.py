@@ -2,71 +2,86 @@
 
 import inspect
 import math
-from collections.abc import Callable
-from typing import Any
+import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
 
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.inputs.program import Layout
 from bqfpf.simulators.black_box import BlackBox
-from bqfpf.simulators.responses import check_number_type, mode_names, response_parts
+from bqfpf.simulators.responses import Function, flat_response
+from bqfpf.simulators.tracing import plain_form, trace
+
+_LIKE_MEASUREMENTS = 8  # a constant array of fewer numbers is more often one for each member
 
 
 class Model:
-    """g as a function of one flat point: its arguments laid end to end."""
+    """g as a function of one flat point: its arguments laid end to end.
 
-    def __init__(self, g: Callable[..., Any] | BlackBox, sites: Layout) -> None:
+    `trials` holds a few samples of all the sites, one in each row, at which a trace is tested.
+    """
+
+    def __init__(self, g: Function | BlackBox, sites: Layout, trials: np.ndarray) -> None:
         self.fn = g.fn if isinstance(g, BlackBox) else g
         if not callable(self.fn):
             raise InputError(f"g must be a function of the inputs, not {g!r}.")
         self.arguments = _arguments(self.fn, sites)
+        columns = sites.split(np.arange(sites.size))
+        used = np.concatenate([np.ravel(columns[name]) for name in self.arguments.shapes])
+        self._trials = trials[:, used]
         self.black_box = g if isinstance(g, BlackBox) else None
         self.chunk = 1
         self.mode_names: tuple[str, ...] = ()  # known here only if g is traced
-        if self.black_box is None:
-            graph = self._graph()
-            if graph is None:
-                self.black_box = BlackBox(self.fn)
-            else:
-                # About 100 MB of intermediate values in flight, in a power of two of rows.
-                self.chunk = 2 ** int(np.clip(math.log2(1e7 / _numbers_in(graph)), 0, 13))
         self.batch = compiled(jax.vmap(self.modes))
+        if self.black_box is None:
+            self._trace()
 
     def modes(self, point: Array) -> Array:
         """The response of each failure mode, for a g that JAX can trace."""
-        parts = response_parts(self.fn(**self.arguments.split(point)))
-        return jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in parts])
+        return flat_response(self.fn(**self.arguments.split(point)))
 
-    def _graph(self) -> Any:
-        """g's JAX program, or None where it has to be called as plain Python."""
-        follows_inputs = False
+    def has_changed(self) -> bool:
+        """Whether g now reads other values from around it than those compiled into its trace."""
+        if self.black_box is not None:
+            return False
+        again = trace(self.fn, self.arguments, self._trials)
+        return again is None or not np.array_equal(again.responses, self._traced, equal_nan=True)
 
-        def probe(point: Array) -> Array:
-            nonlocal follows_inputs
-            response = self.fn(**self.arguments.split(point))
-            parts, self.mode_names = response_parts(response), mode_names(response)
-            # A function that writes its arguments to a file traces without complaint, and
-            # would then stand for a constant.
-            follows_inputs = all(isinstance(part, jax.core.Tracer) for part in parts)
-            return jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in parts])
+    def notice_constant_modes(self, modes: int) -> None:
+        """Warn where measurements may have been given as an input, and became failure modes."""
+        for name, values in self.arguments.split(self._trials).items():
+            is_constant = (values == values[0]).all()
+            if is_constant and values[0].size == modes >= _LIKE_MEASUREMENTS:
+                warnings.warn(
+                    f"Input {name!r} is a constant array, and makes {modes} failure modes of a "
+                    "series system. If it holds measurements of one random input, give "
+                    "bq.pbox_from_data(family, measurements) in its place.",
+                    stacklevel=5,
+                )
 
-        try:
-            graph = jax.make_jaxpr(probe)(np.zeros(self.arguments.size))
-        except Exception:  # a true fault shows at the first real call, with its inputs
-            return None
-        check_number_type(graph.out_avals[0].dtype)
-        return graph.jaxpr if follows_inputs else None
+    def _trace(self) -> None:
+        traced = trace(self.fn, self.arguments, self._trials)
+        if traced is None:
+            self.black_box = BlackBox(self.fn)
+        elif plain := plain_form(self.fn, self.arguments, self._trials, traced):
+            self.black_box = BlackBox(plain)
+        else:
+            self.mode_names, self._traced = traced.mode_names, traced.responses
+            # About 100 MB of intermediate values in flight, in a power of two of rows.
+            self.chunk = 2 ** int(np.clip(math.log2(1e7 / _numbers_in(traced.graph.jaxpr)), 0, 13))
+            self.notice_constant_modes(len(self.mode_names))
 
 
-def _arguments(fn: Any, sites: Layout) -> Layout:
+def _arguments(fn: Function, sites: Layout) -> Layout:
+    # A solver knows where each name stands, and so gives the better message.
+    if hasattr(fn, "check_shapes"):
+        fn.check_shapes(sites.shapes)
     # A solver's or a formula's names need not be valid in a Python signature.
-    listed = hasattr(fn, "argument_names")
-    names = set(fn.argument_names) if listed else _in_signature(fn, sites)
+    names = set(fn.argument_names) if hasattr(fn, "argument_names") else _in_signature(fn, sites)
     for name in sorted(names.difference(sites.shapes)):
         raise InputError(
             f"g takes the argument {name!r}, but no input has that name. "
@@ -74,11 +89,10 @@ def _arguments(fn: Any, sites: Layout) -> Layout:
         )
     if not names:
         raise InputError(f"g takes none of the inputs. Name its arguments {list(sites.shapes)}.")
-    getattr(fn, "check_shapes", lambda _: None)(sites.shapes)
     return Layout({name: shape for name, shape in sites.shapes.items() if name in names})
 
 
-def _in_signature(fn: Callable[..., Any], sites: Layout) -> set[str]:
+def _in_signature(fn: Function, sites: Layout) -> set[str]:
     try:
         parameters = list(inspect.signature(fn).parameters.values())
     except ValueError as error:
@@ -97,7 +111,7 @@ def _in_signature(fn: Callable[..., Any], sites: Layout) -> set[str]:
     return names
 
 
-def _numbers_in(graph: Any) -> int:
+def _numbers_in(graph: Jaxpr) -> int:
     """A bound on the numbers that one call holds in memory."""
     count = 1
     for equation in graph.eqns:

@@ -1,21 +1,37 @@
 """What g may return."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from bqfpf.core.errors import InputError
 
+if TYPE_CHECKING:  # a cluster's workers import this module, and need not wait for JAX
+    from jax import Array
 
-def response_parts(response: Any) -> list[Any]:
+Response: TypeAlias = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
+Function: TypeAlias = Callable[..., Response]
+
+
+def response_parts(response: Response) -> list[ArrayLike]:
     """The arrays in a response; a dict's are ordered by name, as in JAX."""
     if isinstance(response, Mapping):
         return [response[name] for name in sorted(response)]
-    return list(response) if isinstance(response, list | tuple) else [response]
+    if isinstance(response, list | tuple):
+        return list(response)
+    return [cast(ArrayLike, response)]
 
 
-def mode_names(response: Any, rows: int = 1) -> tuple[str, ...]:
+def flat_response(response: Response) -> "Array":
+    """One number for each mode, of a g that JAX traces."""
+    import jax.numpy as jnp
+
+    return jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in response_parts(response)])
+
+
+def mode_names(response: Response, rows: int = 1) -> tuple[str, ...]:
     """A name for each number of a response: a dict's keys, "[0]" and on, or "" for a lone one."""
 
     def numbered(name: str, size: int) -> list[str]:
@@ -28,12 +44,12 @@ def mode_names(response: Any, rows: int = 1) -> tuple[str, ...]:
     return tuple(name for key, size in pairs for name in numbered(str(key), size))
 
 
-def has_nan(response: Any) -> bool:
+def has_nan(response: Response) -> bool:
     arrays = map(np.asarray, response_parts(response))
     return any(array.dtype.kind == "f" and np.isnan(array).any() for array in arrays)
 
 
-def check_number_type(dtype: Any) -> None:
+def check_number_type(dtype: DTypeLike) -> None:
     if dtype == np.bool_:
         raise InputError(
             "g returned True or False. Return the safety margin: a number that is at most zero "
@@ -43,7 +59,7 @@ def check_number_type(dtype: Any) -> None:
         raise InputError("g must return a real number, or an array or dict of real numbers.")
 
 
-def as_rows(response: Any, rows: int, vectorized: bool) -> np.ndarray:
+def as_rows(response: Response, rows: int, vectorized: bool) -> np.ndarray:
     """Sample × mode."""
     arrays = [np.asarray(part) for part in response_parts(response)]
     for array in arrays:

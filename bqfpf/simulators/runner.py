@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, SupportsFloat, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.errors import InputError, SimulatorError
-from bqfpf.simulators.ledger import Ledger
+from bqfpf.simulators.cache import EvaluationCache
+from bqfpf.simulators.signals import sigterm_interrupts
 from bqfpf.simulators.system import System
 
 _REMEDY = 'Mend g or the inputs, set retries, or count such runs with on_error="failed" or "safe".'
@@ -28,11 +30,18 @@ class Step(NamedTuple):
     measure_name: str
 
 
+@runtime_checkable
+class RunWatcher(Protocol):
+    """A `progress` that also wants to hear of each run of a black box, between the steps."""
+
+    def runs_finished(self, count: int) -> None: ...
+
+
 class Runner:
     def __init__(
         self,
         system: System,
-        progress: Callable[[Step], Any] | None = None,
+        progress: Callable[[Step], object] | None = None,
         for_moment: bool = False,
     ) -> None:
         self.system, self.for_moment = system, for_moment
@@ -45,23 +54,33 @@ class Runner:
         self._progress = progress
         self.earlier_runs = 0  # those that a surrogate started from
         model = system.model
-        self.ledger = Ledger(model.black_box, model.arguments) if model.black_box else None
+        self.cache: EvaluationCache | None = None
+        if model.black_box is not None:
+            on_runs = progress.runs_finished if isinstance(progress, RunWatcher) else None
+            self.cache = EvaluationCache(model.black_box, model.arguments, on_runs)
 
-    def report(self, estimate: Any, measure: Any, target: float | None, name: str) -> None:
+    @property
+    def ledger(self) -> EvaluationCache | None:
+        return self.cache
+
+    def report(
+        self, estimate: SupportsFloat, measure: SupportsFloat, target: float | None, name: str
+    ) -> None:
         self.history.append(Step(self.calls, float(estimate), float(measure), target, name))
         if self._progress:
             self._progress(self.history[-1])
 
     @contextmanager
-    def journalled(self, settings: list[Any], anew: bool, from_earlier: bool) -> Iterator[None]:
+    def journalled(self, settings: list[object], anew: bool, from_earlier: bool) -> Iterator[None]:
         """Open a black box's journal and earlier runs, for the analysis with these settings."""
-        if self.ledger is None:
+        if self.cache is None:
             yield
             return
         system = self.system
-        with closing(self.ledger):
-            self.ledger.open(lambda: [settings, system.probe, system.on_error], anew, from_earlier)
+        with sigterm_interrupts(), closing(self.cache):
+            self.cache.open(lambda: [settings, system.probe, system.on_error], anew, from_earlier)
             yield
+            self.cache.finish()
 
     def require(self, calls: int) -> None:
         if self.limit is not None and self.calls + calls > self.limit:
@@ -87,23 +106,27 @@ class Runner:
         finally:
             self._lenient = False
 
-    def trial(self, points: Any) -> np.ndarray:
+    def trial(self, points: ArrayLike) -> np.ndarray:
         """Real calls, whatever is on record, that must give an answer, whatever `on_error` is."""
         self._strict = True
-        if self.ledger:
-            self.ledger.recalls = False
-        return self.modes(points)
+        if self.cache is None:
+            return self.modes(points)
+        with sigterm_interrupts(), closing(self.cache):
+            self.cache.open_for_trial()
+            return self.modes(points)
 
-    def margins(self, points: Any, flags: Any = None) -> np.ndarray:
+    def margins(self, points: ArrayLike, flags: np.ndarray | None = None) -> np.ndarray:
         """g of the series system, or of its flagged modes, at each row of points."""
         return self.modes(points)[:, slice(None) if flags is None else flags].min(axis=1)
 
-    def modes(self, points: Any) -> np.ndarray:
+    def modes(self, points: ArrayLike) -> np.ndarray:
         """g of each failure mode. A run counted as failed gives -inf, and as safe +inf."""
         points, model = np.asarray(points), self.system.model
         self.require(len(points))
-        if self.ledger is not None:
-            responses = self.ledger.responses(points, self._tolerate, self._tolerant)
+        if self.cache is not None:
+            responses = self.cache.responses(points, self._tolerate, self._tolerant)
+            if not self.calls:
+                model.notice_constant_modes(responses.shape[1])
         elif len(points) <= 16:
             responses = np.concatenate([model.batch(point[None]) for point in points])
         else:
@@ -119,7 +142,9 @@ class Runner:
         stand_in = -np.inf if self.system.on_error == "failed" else np.inf
         return np.where(np.isnan(responses), stand_in, responses)
 
-    def account(self, calls: int, gradient_calls: int, invalid: int, point: Any) -> None:
+    def account(
+        self, calls: int, gradient_calls: int, invalid: int, point: np.ndarray | None
+    ) -> None:
         """Book calls, of which `invalid` gave no answer, one of them at `point`."""
         self.calls += calls
         self.gradient_calls += gradient_calls
@@ -127,24 +152,36 @@ class Runner:
         if invalid:
             self._tolerate(point, "returned NaN")
 
-    def finished_runs(self) -> list[tuple[dict[str, Any], np.ndarray]]:
-        return self.ledger.finished_runs() if self.ledger else []
+    def finished_runs(self) -> list[tuple[dict[str, np.ndarray], np.ndarray]]:
+        return self.cache.finished_runs() if self.cache else []
+
+    @property
+    def journal_calls(self) -> int:
+        """Those of the calls whose answers were on record."""
+        return self.cache.recalled if self.cache else 0
+
+    @property
+    def repeated_calls(self) -> int:
+        """Runs made again to verify the record. They are no part of `calls`."""
+        return self.cache.repeated if self.cache else 0
 
     @property
     def batch(self) -> int:
         """How many calls are best asked for at once."""
-        return self.ledger.workers if self.ledger else 1
+        return self.cache.workers if self.cache else 1
 
     @property
     def mode_names(self) -> tuple[str, ...]:
         """Of a black box, once it has answered."""
-        return (self.ledger.modes or ()) if self.ledger else self.system.model.mode_names
+        return (self.cache.modes or ()) if self.cache else self.system.model.mode_names
 
     @property
     def _tolerant(self) -> bool:
         return (self._lenient or self.system.on_error != "stop") and not self._strict
 
-    def _tolerate(self, point: np.ndarray | None, what: str, cause: Any = None) -> None:
+    def _tolerate(
+        self, point: np.ndarray | None, what: str, cause: BaseException | None = None
+    ) -> None:
         """Stop on an invalid run, unless the user chose to count it."""
         if self._tolerant and point is not None:
             return

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from bqfpf.core.compiling import compiled
 from bqfpf.inputs.box import Box
@@ -41,7 +41,7 @@ class System:
         return np.stack([box.low, box.high]), np.hstack(drawn)
 
     @cached_property
-    def realise(self) -> Callable[[Any, Any], tuple[Array, Array]]:
+    def realise(self) -> Callable[[ArrayLike, ArrayLike], tuple[Array, Array]]:
         """From u and θ, the random inputs x and the point at which g is called. Traced once."""
         return jax.jit(self._realise, inline=True)
 

@@ -40,6 +40,8 @@ def fill(text: str, values: Mapping[str, Any]) -> str:
 
 def check_indices(text: str, shapes: Mapping[str, tuple[int, ...]]) -> None:
     for match in _PLACEHOLDER.finditer(text):
+        if match[1] not in shapes:
+            continue
         shape, index = shapes[match[1]], match[2].split(",") if match[2] else []
         if len(index) > len(shape) or any(int(i) >= n for i, n in zip(index, shape, strict=False)):
             raise InputError(f"{match[0]} is outside the input's shape {shape}. Count from 0.")

@@ -24,8 +24,12 @@ class Diverged(Exception):
     """A resumed analysis asks for other points than before, as it may on another processor."""
 
 
-class Ledger:
-    def __init__(self, box: BlackBox, arguments: Layout) -> None:
+class EvaluationCache:
+    def __init__(
+        self, box: BlackBox, arguments: Layout, on_runs: Callable[[int], None] | None
+    ) -> None:
+        self.recalled = self.repeated = 0
+        self._on_runs = on_runs
         self.box, self.arguments, self.workers = box, arguments, worker_count(box)
         self.modes: tuple[str, ...] | None = None
         self.earlier: list[Run] = []
@@ -54,6 +58,13 @@ class Ledger:
             self._agree(self._journal.note("modes"))
             runs += self._journal.earlier() * start_from_earlier
         self.earlier = list({packed(run.point): run for run in runs if not run.fault}.values())
+
+    def open_for_trial(self) -> None:
+        self.recalls = False
+        self.open(lambda: "trial", True, False)
+
+    def finish(self) -> None:
+        """The analysis has ended as it should."""
 
     def close(self) -> None:
         if self._journal is not None:
@@ -97,6 +108,8 @@ class Ledger:
         def finish(call: tuple[np.ndarray, dict[str, Any]], outcome: Outcome) -> None:
             rows, arguments = call
             found.append((rows, self._keep(points[rows], outcome)))
+            if self._on_runs:
+                self._on_runs(len(rows))
             if not outcome.fault:
                 getattr(self.box.fn, "release", lambda _: None)(arguments)
             if (invalid := np.isnan(found[-1][1]).any(axis=1)).any():
@@ -124,6 +137,7 @@ class Ledger:
                 continue
             if run.response is not None:
                 found.append((row, run.response))
+                self.recalled += 1
                 self._finished.append((point[None], run.response[None]))
         if missing and self._journal is not None and not self._journal.replayed:
             raise Diverged
