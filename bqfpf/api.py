@@ -84,7 +84,7 @@ def optimize(
 
 def load(path: str | Path, problem: Problem) -> Result:
     """A result that `Result.save` wrote, for the problem that it was computed for."""
-    from bqfpf.report.storage import load_record
+    from bqfpf.io.results import load_record
 
     record = load_record(path, checked(problem)._system)
     return Result(record.findings.estimator, record)

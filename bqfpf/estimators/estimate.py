@@ -4,63 +4,98 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
+from bqfpf.core.arrays import Number, namespace_of
 from bqfpf.core.errors import check_fraction
 from bqfpf.core.pytree import frozen
+from bqfpf.inputs.transforms import transform_of
 
 DRAWS = 64  # joint draws of the error, from which components and indices take theirs
 # No failure in n samples leaves a 95% interval that ends at 3.69/n, which is 1.96 times this/n.
 UNSEEN = 1.88
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Estimate:
-    """A value and its standard error, which covers sampling and surrogate error together."""
+    """A value and its standard error, which covers sampling and surrogate error together.
 
-    value: float
-    std: float
-    _scale: str = field(default="real", repr=False)  # or "positive", "probability", "share"
-    _freedom: float = field(default=math.inf, repr=False)  # of the estimate of std
+    It is a pytree. In a `Result` both are floats. From `bq.estimate` they are JAX arrays, with a
+    leading axis under `vmap`, and `cov` and `interval` then work element by element.
+
+    Attributes:
+        value: the estimate.
+        std: its standard error.
+
+    Example:
+        >>> bq.Estimate(3.0, 0.5).interval()
+        (2.02..., 3.97...)
+    """
+
+    value: Number
+    std: Number
+    # "real", "positive", "probability" or "share"
+    _scale: str = field(default="real", repr=False, metadata={"static": True})
+    _degrees_of_freedom: Number = field(default=math.inf, repr=False)  # of the estimate of std
 
     @property
-    def cov(self) -> float:
+    def cov(self) -> Number:
         """The coefficient of variation, std/|value|."""
-        return self.std / abs(self.value) if self.value else math.inf
+        xp = namespace_of(self.value, self.std)
+        size = xp.abs(self.value)
+        return _plain(xp.where(size == 0, np.inf, self.std / xp.where(size == 0, 1.0, size)))
 
-    def interval(self, level: float = 0.95) -> tuple[float, float]:
+    def interval(self, level: float = 0.95) -> tuple[Number, Number]:
         """A confidence interval. For a probability it is skewed, and stays within [0, 1]."""
         check_fraction("level", level)
-        factor = float(stdtrit(min(self._freedom, 1e9), (1 + level) / 2))
+        xp = namespace_of(self.value, self.std)
+        factor = _student_quantile(self._degrees_of_freedom, (1 + level) / 2)
         value, reach = self.value, factor * self.std
-        if self._scale == "real":
-            return value - reach, value + reach
+        low, high = value - reach, value + reach
         if self._scale == "positive":
-            return max(value - reach, 0.0), value + reach
-        if self._scale == "share":
+            low = xp.maximum(low, 0.0)
+        elif self._scale == "share":
             # A share is a squared amplitude a, so its error grows with it: std² = 4a²s² + 3s⁴.
             # The upper end lies `factor` times s above a.
-            noise = math.sqrt((math.hypot(2 * value, math.sqrt(3) * self.std) - 2 * value) / 3)
-            high = max(value + reach, (math.sqrt(value) + factor * noise) ** 2)
-            return max(value - reach, 0.0), min(high, 1.0)
-        small = min(value, 1 - value)
-        low, high = 0.0, small + reach
-        if small > 0:
+            noise = xp.sqrt((xp.hypot(2 * value, math.sqrt(3) * self.std) - 2 * value) / 3)
+            high = xp.maximum(high, (xp.sqrt(value) + factor * noise) ** 2)
+            low, high = xp.maximum(low, 0.0), xp.minimum(high, 1.0)
+        elif self._scale == "probability":
             # Errors of small probabilities are multiplicative, as long as they are resolved.
-            cov = self.std / small
-            low = small * math.exp(-factor * cov)
-            high = max(high, small * math.exp(factor * math.sqrt(math.log1p(min(cov, 1) ** 2))))
-        high = min(high, 1.0)
-        return (low, high) if value <= 0.5 else (1 - high, 1 - low)
+            small = xp.minimum(value, 1 - value)
+            cov = self.std / xp.where(small > 0, small, 1.0)
+            low = small * xp.exp(-factor * cov)
+            high = small * xp.exp(factor * xp.sqrt(xp.log1p(xp.minimum(cov, 1.0) ** 2)))
+            high = xp.minimum(xp.maximum(high, small + reach), 1.0)
+            low, high = xp.where(value <= 0.5, low, 1 - high), xp.where(value <= 0.5, high, 1 - low)
+        return _plain(low), _plain(high)
 
     def __float__(self) -> float:
-        return self.value
+        return float(self.value)
 
     def __str__(self) -> str:
-        return f"{self.value:.4g} ± {self.std:.2g}"
+        if np.ndim(self.value) or isinstance(self.value, jax.core.Tracer):
+            return f"{self.value} ± {self.std}"
+        return f"{float(self.value):.4g} ± {float(self.std):.2g}"
+
+
+def _plain(number: Number) -> Number:
+    """A float in place of one NumPy number."""
+    return number if isinstance(number, Array) or np.ndim(number) else float(number)
+
+
+def _student_quantile(degrees_of_freedom: Number, probability: float) -> Number:
+    if not isinstance(degrees_of_freedom, jax.core.Tracer):
+        return stdtrit(np.minimum(np.asarray(degrees_of_freedom), 1e9), probability)
+    # JAX has no Student quantile. Ours loses digits beyond 1e6, where it is normal to six.
+    student = dist.StudentT(jnp.minimum(degrees_of_freedom, 1e6), validate_args=False)
+    return transform_of(student).from_normal(jnp.full(student.batch_shape, ndtri(probability)))
 
 
 class Assessment(NamedTuple):
@@ -106,14 +141,9 @@ class Estimator(Protocol):
     def tabulate(self, thetas: Array) -> Table: ...
 
 
-def arrays_of(values: Any) -> Any:
-    """NumPy for what is on the host, and else jax.numpy."""
-    return np if isinstance(values, np.ndarray | np.generic) else jnp
-
-
 def root(variance: Any) -> Array:
     """A square root that is never NaN from round-off, and has a finite gradient at zero."""
-    xp = arrays_of(variance)
+    xp = namespace_of(variance)
     return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))
 
 

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from bqfpf.core.arrays import namespace_of
 from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.pytree import frozen
-from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, arrays_of, root
+from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, root
 
 
 @frozen
@@ -55,7 +56,7 @@ class Tally:
     def assess(self, ratios: Any = 1.0, dilution: Any = 1.0) -> Assessment:
         """The sum with each sample reweighted; `dilution` is what that does to the resolution."""
         terms = self.terms * ratios
-        xp, total = arrays_of(terms), terms.sum()
+        xp, total = namespace_of(terms), terms.sum()
         scale = xp.maximum(abs(terms).max(), 1e-300)
         scale = scale if xp is np else jax.lax.stop_gradient(scale)
         shares = terms / scale
@@ -96,7 +97,7 @@ def _renumbered(groups: np.ndarray) -> np.ndarray:
 
 def group_spread(terms: Any, groups: Any, count: Any) -> tuple[Any, Any]:
     """The standard error of a sum over `count` independent groups, and its degrees of freedom."""
-    xp, size = arrays_of(terms), len(terms)
+    xp, size = namespace_of(terms), len(terms)
     sums = (
         np.bincount(groups, terms, size) if xp is np else jax.ops.segment_sum(terms, groups, size)
     )

@@ -147,7 +147,7 @@ class Result:
 
     def save(self, path: str | Path) -> None:
         """Write a file that `bq.load` reads back. It replaces an old one whole, or not at all."""
-        from bqfpf.report.storage import save_record
+        from bqfpf.io.results import save_record
 
         save_record(path, self._record)
 

@@ -4,8 +4,10 @@ The files under samples/ are never rewritten: a new format gets new ones beside 
 """
 
 import json
+import re
 import shutil
 import zipfile
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,11 +16,12 @@ from helpers import SAMPLES, STANDARD, Counted, central_differences, quietly
 
 import bqfpf as bq
 from bqfpf.cli.study import load_study
+from bqfpf.io import schema
 
 LOAD = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
 PROBLEM = bq.Problem({"x": LOAD}, lambda x: 1.5 - x)
 FEW = bq.MonteCarlo(600)
-# One for each common kind of estimator.
+MORE = json.loads((SAMPLES / "result-1-more.json").read_text())
 METHODS = {
     "surface": (bq.failure_probability, bq.IASS(600)),
     "local": (bq.failure_probability, bq.NISS("local", FEW)),
@@ -46,6 +49,51 @@ def test_results_of_format_1_open_whole(name, tmp_path):
     assert str(bq.load(tmp_path / "again", PROBLEM)) == str(result)
     if name in ("local", "global", "augmented"):
         assert result.cdf(1.0)([0.2]) == pytest.approx(0.382, abs=0.08)
+
+
+def test_a_constant_of_format_1_opens_whole():
+    problem = bq.Problem({"x": STANDARD}, lambda x: 1.5 - x)
+    result = bq.load(SAMPLES / "result-1-constant.bqfpf", problem)
+    found = [result(), result.std(), result.constant.value, *result.bounds().upper.interval()]
+    np.testing.assert_allclose([*found, result.calls], MORE["constant"], rtol=1e-9)
+
+
+def test_a_synthesis_of_format_1_opens_whole():
+    x = bq.PBox(bq.normal, mean=bq.Interval(np.full(5, -1.5), 1.5), std=1)
+    problem, theta = bq.Problem({"x": x}, lambda x: 1.5 - x[0]), [0.2] * 5
+    result = bq.load(SAMPLES / "result-1-synthesis.bqfpf", problem)
+    found = [result(theta), result.std(theta), result.component("x.mean[0]")(0.4)]
+    found += [result.constant.value, *quietly(result.bounds).upper.interval(), result.calls]
+    np.testing.assert_allclose(found, MORE["synthesis"], rtol=1e-6)
+
+
+def test_the_samples_hold_every_kind_of_object():
+    documents = [zipfile.ZipFile(path).read("result.json") for path in SAMPLES.glob("*.bqfpf")]
+    assert {*re.findall(r'"kind": "(.*?)"', b"".join(documents).decode())} == {*schema.KINDS}
+
+
+@pytest.mark.parametrize("kind", schema.KINDS)
+def test_the_schema_names_only_fields_that_exist(kind):
+    entry = schema.KINDS[kind]
+    assert {*entry.names.values()} <= {*schema.field_names(entry.target)}
+
+
+def test_a_class_and_its_fields_can_be_renamed_and_added_to(monkeypatch, tmp_path):
+    class Entry(NamedTuple):
+        runs: int
+        estimate: float
+        measure: float
+        target: float
+        measure_name: str
+        seconds: float = -1.0
+
+    names = schema.KINDS["step"].names | {"calls": "runs"}
+    monkeypatch.setitem(schema.KINDS, "step", schema.Entry(Entry, names))
+    result = bq.load(SAMPLES / "result-1-local.bqfpf", PROBLEM)
+    assert (result.history[-1].runs, result.history[-1].seconds) == (600, -1.0)
+    result.save(tmp_path / "again")
+    assert b'"runs"' not in zipfile.ZipFile(tmp_path / "again").read("result.json")
+    assert bq.load(tmp_path / "again", PROBLEM).history == result.history
 
 
 def test_a_new_result_comes_back_exactly(tmp_path):

@@ -1,7 +1,6 @@
 """Saved results: a zip file of one JSON document and NumPy arrays, with no pickle.
 
-The document names each object by its key in _KINDS, and nothing else can be built from it. Those
-keys and the fields of their classes are the format: to change one, raise FORMAT and migrate.
+The document names each object as the schema does, and nothing else can be built from it.
 """
 
 import dataclasses
@@ -15,72 +14,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from bqfpf.analysis.bounds import Bound, Bounds
-from bqfpf.analysis.cut import Cut
-from bqfpf.analysis.expansion import Expansion
-from bqfpf.analysis.findings import Findings
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import replacing
 from bqfpf.core.limits import RESULT_BYTES
-from bqfpf.estimators.bayes import JointRatios
-from bqfpf.estimators.components import Terms
-from bqfpf.estimators.estimate import Assessment, Constant
-from bqfpf.estimators.quadrature import Quadrature
-from bqfpf.estimators.reweighting import Ratios, Reweighting
-from bqfpf.estimators.statistic import Statistic
-from bqfpf.estimators.surface import Surface
-from bqfpf.estimators.synthesis import Synthesis
-from bqfpf.estimators.tally import Tally
-from bqfpf.estimators.weighted_moment import WeightedMoment
-from bqfpf.gp.posterior import GP, Data, Hyperparameters
-from bqfpf.methods import niss, single_run
-from bqfpf.methods.nipi import ClosedForm
+from bqfpf.io.schema import FORMAT, FUNCTIONS, KINDS, Entry, field_names
 from bqfpf.report.record import Record
-from bqfpf.sampling.response import Sample
-from bqfpf.sampling.space import Space
-from bqfpf.simulators.runner import Step
 from bqfpf.simulators.system import System
 
-FORMAT = 1
-_KINDS: dict[str, Any] = {
-    "record": Record,
-    "step": Step,
-    "findings": Findings,
-    "assessment": Assessment,
-    "bounds": Bounds,
-    "bound": Bound,
-    "constant": Constant,
-    "surface": Surface,
-    "reweighting": Reweighting,
-    "synthesis": Synthesis,
-    "weighted moment": WeightedMoment,
-    "quadrature": Quadrature,
-    "tally": Tally,
-    "ratios": Ratios,
-    "joint ratios": JointRatios,
-    "statistic": Statistic,
-    "terms": Terms,
-    "gp": GP,
-    "data": Data,
-    "hyperparameters": Hyperparameters,
-    "space": Space,
-    "sample": Sample,
-    "evidence": single_run.Evidence,
-}
-_STEPS: dict[str, Any] = {
-    "expansion": Expansion,
-    "cut": Cut,
-    "closed form": ClosedForm,
-    "at threshold": single_run.at_threshold,
-    "reweighted": single_run.reweighted,
-    "local": niss.local_findings,
-    "global": niss.global_findings,
-}
 
-
-def _references(system: System) -> dict[str, Any]:
+def _references(system: System) -> dict[str, object]:
     """What a file refers to without holding it."""
-    return {"system": system, "inputs": system.inputs, "box": system.box, **_STEPS}
+    functions = {name: entry.target for name, entry in FUNCTIONS.items()}
+    return {"system": system, "inputs": system.inputs, "box": system.box, **functions}
+
+
+def _entry_of(function: object) -> Entry:
+    for entry in FUNCTIONS.values():
+        if entry.target is function:
+            return entry
+    raise InputError(f"A saved result cannot hold the function {function!r}.")
 
 
 def _signature(system: System) -> dict[str, Any]:
@@ -94,17 +46,18 @@ def _signature(system: System) -> dict[str, Any]:
 def save_record(path: str | Path, record: Record) -> None:
     system, arrays = record.system, dict[str, Any]()
     references = {id(thing): name for name, thing in _references(system).items()}
-    kinds = {kind: name for name, kind in _KINDS.items()}
+    kinds: dict[object, str] = {entry.target: name for name, entry in KINDS.items()}
 
     def encode(thing: Any) -> Any:
         if id(thing) in references:
             return {"is": references[id(thing)]}
         if type(thing) in kinds:
-            names = getattr(thing, "_fields", None) or [f.name for f in dataclasses.fields(thing)]
-            fields = {name: encode(getattr(thing, name)) for name in names}
-            return {"kind": kinds[type(thing)], "fields": fields}
+            kind = kinds[type(thing)]
+            fields = {name: encode(getattr(thing, name)) for name in field_names(thing)}
+            return {"kind": kind, "fields": KINDS[kind].to_stored(fields)}
         if isinstance(thing, partial):
-            return {"partial": encode((thing.func, thing.args, thing.keywords))}
+            keywords = _entry_of(thing.func).to_stored(thing.keywords)
+            return {"partial": encode((thing.func, thing.args, keywords))}
         if isinstance(thing, dict):
             return {"dict": {name: encode(value) for name, value in thing.items()}}
         if isinstance(thing, tuple | list):
@@ -157,10 +110,11 @@ def _read(archive: zipfile.ZipFile, system: System) -> Record:
             case {"is": name}:
                 return references[name]
             case {"kind": kind, "fields": fields}:
-                return _KINDS[kind](**decode({"dict": fields}))
+                entry = KINDS[kind]
+                return entry.target(**entry.to_code(decode({"dict": fields})))
             case {"partial": parts}:
                 function, arguments, keywords = decode(parts)
-                return partial(function, *arguments, **keywords)
+                return partial(function, *arguments, **_entry_of(function).to_code(keywords))
             case {"dict": items}:
                 return {name: decode(value) for name, value in items.items()}
             case {"key": data}:

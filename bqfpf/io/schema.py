@@ -1,0 +1,116 @@
+"""The names in a saved result, and what each stands for in the code.
+
+The stored names are the format, and never change. To rename a class, field or function, change
+only what its stored name points to here. A field with a default may be added: a file that lacks it
+gets the default.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from bqfpf.analysis.bounds import Bound, Bounds
+from bqfpf.analysis.cut import Cut
+from bqfpf.analysis.expansion import Expansion
+from bqfpf.analysis.findings import Findings
+from bqfpf.estimators.bayes import JointRatios
+from bqfpf.estimators.components import Terms
+from bqfpf.estimators.estimate import Assessment, Constant
+from bqfpf.estimators.quadrature import Quadrature
+from bqfpf.estimators.reweighting import Ratios, Reweighting
+from bqfpf.estimators.statistic import Statistic
+from bqfpf.estimators.surface import Surface
+from bqfpf.estimators.synthesis import Synthesis
+from bqfpf.estimators.tally import Tally
+from bqfpf.estimators.weighted_moment import WeightedMoment
+from bqfpf.gp.posterior import GP, Data, Hyperparameters
+from bqfpf.methods import niss, single_run
+from bqfpf.methods.nipi import ClosedForm
+from bqfpf.report.record import Record
+from bqfpf.sampling.response import Sample
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Step
+
+FORMAT = 1
+
+
+class Entry(NamedTuple):
+    """A class and its fields, or a function and its keywords."""
+
+    target: Callable[..., Any]
+    names: Mapping[str, str]  # from each stored name to the one in the code
+
+    def to_code(self, stored: Mapping[str, Any]) -> dict[str, Any]:
+        return {self.names.get(name, name): value for name, value in stored.items()}
+
+    def to_stored(self, own: Mapping[str, Any]) -> dict[str, Any]:
+        stored = {name: stored_name for stored_name, name in self.names.items()}
+        return {stored.get(name, name): value for name, value in own.items()}
+
+
+def _entry(target: Callable[..., Any], same: str = "", /, **renamed: str) -> Entry:
+    """`same` lists the stored names that the code uses too."""
+    return Entry(target, {name: name for name in same.split()} | renamed)
+
+
+def field_names(kind: Any) -> tuple[str, ...]:
+    """Of a named tuple or a dataclass."""
+    if dataclasses.is_dataclass(kind):
+        return tuple(field.name for field in dataclasses.fields(kind))
+    return kind._fields
+
+
+KINDS = {
+    "record": _entry(
+        Record,
+        """system findings method quantity calls gradient_calls invalid_calls on_error history
+        earlier_runs seed versions""",
+    ),
+    "step": _entry(Step, "calls estimate measure target measure_name"),
+    "findings": _entry(
+        Findings,
+        """box estimator constant bounds shortfall scale decompose constant_name spread remark
+        at_threshold typical_responses error""",
+    ),
+    "assessment": _entry(Assessment, "value sampling surrogate effective freedom"),
+    "bounds": _entry(Bounds, "lower upper"),
+    "bound": _entry(Bound, "value std _scale at resolved note", _freedom="_degrees_of_freedom"),
+    "constant": _entry(Constant, "assessment"),
+    "surface": _entry(Surface, "scale gp doubts resolution landmarks normals waves"),
+    "reweighting": _entry(Reweighting, "tally ratios probe noise rival"),
+    "synthesis": _entry(
+        Synthesis, "box terms coefficients significant in_single in_pair pairs doubt effective"
+    ),
+    "weighted moment": _entry(
+        WeightedMoment, "statistic responses groups ratios multipliers rival"
+    ),
+    "quadrature": _entry(Quadrature, "box scale fits reach landmarks normals"),
+    "tally": _entry(Tally, "offset terms doubts groups group_count resolution"),
+    "ratios": _entry(Ratios, "inputs x log_source"),
+    "joint ratios": _entry(JointRatios, "space x own log_source log_gain bandwidths degree"),
+    "statistic": _entry(Statistic, "order central"),
+    "terms": _entry(Terms, "degrees coefficients surrogate"),
+    "gp": _entry(
+        GP,
+        """data hyperparameters whiten white_basis whiten_trend coefficients weights variance
+        log_likelihood evidence""",
+    ),
+    "data": _entry(Data, "trend x y mask noise x_shift x_scale y_shift y_scale warps"),
+    "hyperparameters": _entry(
+        Hyperparameters, "kernel log_lengths log_variance log_slope_variance bend"
+    ),
+    "space": _entry(Space, "system augmented low high auxiliary"),
+    "sample": _entry(Sample, "w margins weights groups resolution shortfall"),
+    "evidence": _entry(single_run.Evidence, "space sample gp"),
+}
+
+# What a result can still compute. The order of their leading arguments is part of the format.
+FUNCTIONS = {
+    "expansion": _entry(Expansion, "known"),
+    "cut": _entry(Cut),
+    "closed form": _entry(ClosedForm),
+    "at threshold": _entry(single_run.at_threshold),
+    "reweighted": _entry(single_run.reweighted),
+    "local": _entry(niss.local_findings),
+    "global": _entry(niss.global_findings),
+}
