@@ -3,9 +3,9 @@
 import json
 import math
 import numbers
-import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import deepcopy
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -19,20 +19,23 @@ from bqfpf.methods.names import resolve, settings_of
 from bqfpf.problem import Problem
 from bqfpf.report.comparison import QUANTITIES, Comparison
 from bqfpf.simulators.identity import digest
+from bqfpf.simulators.ownership import Owner
+from bqfpf.simulators.reachable import fingerprint
+from bqfpf.simulators.system import System
 
-FORMAT = 1
+FORMAT = 2
 Row = dict[str, Any]
 
 
 def compare(
     problem: Problem,
-    methods: Sequence[Any] | Mapping[str, Any],
+    methods: Sequence[object] | Mapping[str, object],
     seeds: int | Iterable[int] = 10,
     *,
     reference: float | Mapping[str, float] | None = None,
     statistic: str | int | None = None,
     path: str | Path | None = None,
-    progress: Callable[[Row], Any] | None = None,
+    progress: Callable[[Row], object] | None = None,
 ) -> Comparison:
     """Run each method with each seed; a number of `seeds` counts from zero.
 
@@ -45,8 +48,8 @@ def compare(
     verb = "moment" if moment else "failure_probability"
     labelled = {label: resolve(method, verb) for label, method in _labelled(methods).items()}
     reference, seeds = _reference(reference), _seeds(seeds)
-    study = digest(system.probe, system.model.fn, system.on_error, repr(moment))
-    log, rows = _Log(Path(path), study) if path else None, []
+    log = _Log(Path(path), system, moment) if path else None
+    rows = []
     for (label, method), seed in product(labelled.items(), seeds):
         name = digest(settings_of(method), seed)
         row = log.rows.get(name) if log else None
@@ -60,7 +63,7 @@ def compare(
     return Comparison(rows, reference, bool(system.box.free.any()))
 
 
-def _one_run(problem: Problem, method: Any, moment: Statistic | None, seed: int) -> Row:
+def _one_run(problem: Problem, method: object, moment: Statistic | None, seed: int) -> Row:
     start = time.perf_counter()
     try:
         # Other methods' runs would be an unfair start.
@@ -78,7 +81,7 @@ def _one_run(problem: Problem, method: Any, moment: Statistic | None, seed: int)
     return row | {"refusal": ""}
 
 
-def _labelled(methods: Any) -> dict[str, Any]:
+def _labelled(methods: object) -> dict[str, object]:
     if isinstance(methods, Mapping):
         labelled = {str(label): method for label, method in methods.items()}
     else:
@@ -91,7 +94,7 @@ def _labelled(methods: Any) -> dict[str, Any]:
     return labelled
 
 
-def _seeds(seeds: Any) -> list[int]:
+def _seeds(seeds: int | Iterable[int]) -> list[int]:
     listed = range(int(seeds)) if isinstance(seeds, numbers.Integral) else seeds
     listed = list(listed) if isinstance(listed, Iterable) else []
     if not listed or not all(isinstance(seed, numbers.Integral) for seed in listed):
@@ -99,7 +102,7 @@ def _seeds(seeds: Any) -> list[int]:
     return list(dict.fromkeys(map(int, listed)))
 
 
-def _reference(reference: Any) -> dict[str, float]:
+def _reference(reference: float | Mapping[str, float] | None) -> dict[str, float]:
     if not isinstance(reference, Mapping):
         reference = {} if reference is None else {"average": reference}
     for name, value in reference.items():
@@ -110,30 +113,55 @@ def _reference(reference: Any) -> dict[str, float]:
 
 
 class _Log:
-    """A line of JSON that names the format and the study, then one for each finished run."""
+    """A line of JSON that names the format, the study and the model, then one for each run.
 
-    def __init__(self, path: Path, study: str) -> None:
-        self.path, head = path, {"bqfpf comparison": FORMAT, "study": study}
+    Format 1 had one digest for the study and the model.
+    """
+
+    def __init__(self, path: Path, system: System, moment: Statistic | None) -> None:
+        self.path, self._fn = path, system.model.fn
+        study = digest(system.probe, system.on_error, repr(moment))
+        self._head = {"bqfpf comparison": FORMAT, "study": study}
+        version = system.model.black_box.version if system.model.black_box else None
+        self._before = fingerprint(self._fn, path.absolute().parent)
+        self._owner = Owner(system.model.arguments.labels, version, deepcopy(self._before))
         text = read_text(path, TABLE_BYTES) if path.exists() else ""
-        lines = [line for line in text.split("\n") if line.strip()] or [json.dumps(head)]
+        lines = [line for line in text.split("\n") if line.strip()] or [json.dumps(self._head)]
         if len(lines) > 1 and "}}" not in lines[-1]:  # cut short by a kill
             lines.pop()
         try:
             found, *entries = map(json.loads, lines)
-            version, self.rows = (
-                int(found["bqfpf comparison"]),
-                {e["run"]: e["row"] for e in entries},
-            )
+            found_format = int(found["bqfpf comparison"])
+            self.rows: dict[str, Row] = {entry["run"]: entry["row"] for entry in entries}
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is not a comparison's file. Name another.") from None
-        if version > FORMAT:
-            raise InputError(f"{path} has format {version}, from a later bqfpf. Upgrade.")
-        if found != head and entries:
-            raise InputError(f"{path} compares on other inputs or another g. Name a new one.")
-        write_text(path, "\n".join([json.dumps(head), *lines[1:], ""]))
+        if found_format > FORMAT:
+            raise InputError(f"{path} has format {found_format}, from a later bqfpf. Upgrade.")
+        if entries:
+            if found_format == 1:
+                study = digest(system.probe, self._fn, system.on_error, repr(moment))
+            elif found["study"] == study:
+                self._take_over(Owner.from_json(found["model"]), checks=system.on_error != "stop")
+            if found["study"] != study:
+                raise InputError(f"{path} compares on other inputs or another g. Name a new one.")
+        self._write()
+
+    def _take_over(self, owner: Owner, checks: bool) -> None:
+        if objection := owner.objection(self._owner, checks):
+            raise InputError(
+                f"{self.path} compares on another g: {objection.reason}. Name a new one."
+            )
+        owner.version = self._owner.version or owner.version
+        self._owner = owner
 
     def add(self, name: str, row: Row) -> None:
         self.rows[name] = row
-        with self.path.open("a", encoding="utf-8") as file:
-            print(json.dumps({"run": name, "row": row}), file=file, flush=True)
-            os.fsync(file.fileno())
+        # What has changed since g began to run is a counter, a log or a cache.
+        later = fingerprint(self._fn, self.path.absolute().parent)
+        self._owner.fingerprint.note_changes(self._before, later)
+        self._write()
+
+    def _write(self) -> None:
+        head = self._head | {"model": self._owner.to_json()}
+        lines = [head, *({"run": name, "row": row} for name, row in self.rows.items())]
+        write_text(self.path, "".join(f"{json.dumps(line)}\n" for line in lines))

@@ -129,5 +129,8 @@ if __name__ == "__main__":
     chosen = options(__doc__, seeds=3)
     for part in (data, kills, parallel, earlier):
         if chosen.wants(part.__name__):
-            part(*[chosen.keys] * (part in (parallel, earlier)))
+            if part in (parallel, earlier):
+                part(chosen.keys)
+            else:
+                part()
             print()

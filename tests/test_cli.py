@@ -26,6 +26,7 @@ def study(folder, text, name="study.py"):
     return str(folder / name)
 
 
+@pytest.mark.slow
 def test_json_alone_on_standard_output_and_figures_in_the_folder(tmp_path):
     command = [sys.executable, "-m", "bqfpf", "run", study(tmp_path, STUDY), "--method", "alapi"]
     command += ["--json", "--out", str(tmp_path / "new folder")]

@@ -12,8 +12,8 @@ from helpers import STANDARD, wait_for
 
 import bqfpf as bq
 from bqfpf.core.errors import RunFailed
+from bqfpf.simulators.patterns import Pattern
 from bqfpf.simulators.runner import Runner
-from bqfpf.simulators.templates import compile_pattern, fill, find_number
 
 POINTS = np.linspace(-1, 1, 5)[:, None]
 
@@ -52,19 +52,13 @@ def is_running(pid):
     ],
 )
 def test_numbers_as_solvers_print_them(pattern, text, number):
-    assert find_number(compile_pattern(pattern), text) == number
+    assert Pattern.of(pattern).find(text).value == number
 
 
 @pytest.mark.parametrize("text", ["", "U = *****", "U = NaN", "U = 1,5", "U = 1\nU = diverged"])
 def test_what_is_no_number_is_a_failed_run(text):
     with pytest.raises(RunFailed):
-        find_number(compile_pattern("U ="), text)
-
-
-def test_templates_keep_every_digit():
-    values = np.random.default_rng(0).normal(size=200) * 10.0 ** np.arange(-100, 100)
-    assert list(map(float, fill("{{x}}", {"x": values}).split())) == values.tolist()
-    assert fill("{a} {{ x[1]:8.2f}} {{1, 2}}", {"x": [1, 2]}) == "{a}     2.00 {{1, 2}}"
+        Pattern.of("U =").find(text)
 
 
 def test_a_run_from_template_to_margin_leaves_nothing_behind():
@@ -96,8 +90,8 @@ def test_reading_by_a_function_and_keeping_every_folder():
     [
         ("sys.exit('mesh inverted')", "status 1, saying 'mesh inverted'"),
         ("os.kill(os.getpid(), 9)", "signal 9"),
-        ("time.sleep(60)", "limit of 2 s"),
-        ("sys.exit(0)", "nothing that matches"),
+        pytest.param("time.sleep(60)", "limit of 2 s", marks=pytest.mark.slow),
+        pytest.param("sys.exit(0)", "nothing that matches", marks=pytest.mark.slow),
     ],
 )
 def test_a_fault_on_call_37_keeps_36_and_names_its_folder(fault, words):
@@ -124,6 +118,7 @@ def test_the_time_limit_ends_the_solvers_children():
     wait_for(lambda: not is_running(Path("runs/child").read_text()))
 
 
+@pytest.mark.slow
 def test_retrying_and_counting():
     flaky = "m = f'../{x}'\nif not os.path.exists(m): open(m, 'w'); sys.exit(1)\nprint('g =', x)"
     np.testing.assert_array_equal(margins(script(flaky, retries=1, workers=2)), POINTS[:, 0])
@@ -156,7 +151,10 @@ def test_mistakes_show_before_any_run(arguments, options, words):
     assert not Path("runs").exists()
 
 
-@pytest.mark.parametrize("stop, workers", [(signal.SIGKILL, 1), (signal.SIGINT, 2)])
+@pytest.mark.parametrize(
+    "stop, workers", [(signal.SIGKILL, 1), (signal.SIGINT, 2), (signal.SIGTERM, 1)]
+)
+@pytest.mark.slow
 def test_a_killed_command_repeats_no_finished_run(stop, workers):
     """The eighth run waits, so that the signal finds a solver at work."""
     script(
@@ -170,7 +168,7 @@ def test_a_killed_command_repeats_no_finished_run(stop, workers):
         'inputs.x = { distribution = "normal", mean = 0, std = 1 }\n'
         'method = { name = "iass", samples = 20 }\n'
         '[solver]\ncommand = ["python", "-IS", "solver.py", "{{x}}"]\nfiles = ["solver.py"]\n'
-        f'read = "g ="\ntimeout = 100\nworkers = {workers}'
+        f'read = "g ="\non_error = "failed"\ntimeout = 100\nworkers = {workers}'
     )
     # A test run that was started in the background would pass on its deafness to Ctrl-C.
     program = "import runpy, signal as s; s.signal(s.SIGINT, s.default_int_handler)\n"
@@ -180,7 +178,7 @@ def test_a_killed_command_repeats_no_finished_run(stop, workers):
     process = subprocess.Popen(command, env=environment)
     wait_for(lambda: Path("runs/waiting").exists() and Path("runs/waiting").read_text())
     process.send_signal(stop)
-    assert process.wait(60) == (130 if stop == signal.SIGINT else -stop)
+    assert process.wait(60) == (-stop if stop == signal.SIGKILL else 128 + stop)
     time.sleep(0.1)
     assert is_running(Path("runs/waiting").read_text()) == (stop == signal.SIGKILL)
     Path("runs/go").touch()

@@ -15,7 +15,6 @@ from scipy.special import ndtr
 
 import bqfpf as bq
 from bqfpf.learning.batches import diverse
-from bqfpf.simulators.identity import digest
 
 SMALL = bq.IASS(200)
 
@@ -49,9 +48,14 @@ def test_an_interrupted_analysis_repeats_no_call_and_ends_the_same(method):
     whole, seen = analyse(curved([]), method), []
     with pytest.raises(KeyboardInterrupt):
         analyse(curved(seen, stop_at=6), method, journal="j")
-    assert analyse(curved(seen), method, journal="j").to_dict() == whole.to_dict()
-    assert analyse(curved(seen), method, journal="j").to_dict() == whole.to_dict()
+    resumed = analyse(curved(seen), method, journal="j")
+    assert resumed.to_dict() == whole.to_dict() and "6 of them came from the journal" in str(
+        resumed
+    )
     assert len(seen) == len(set(seen)) == whole.calls
+    again = analyse(curved(seen), method, journal="j")
+    assert again.to_dict() == whole.to_dict() and "1 more to verify the journal" in str(again)
+    assert len(seen) == whole.calls + 1
 
 
 def test_an_analysis_that_cannot_retrace_its_steps_starts_from_them():
@@ -63,6 +67,7 @@ def test_an_analysis_that_cannot_retrace_its_steps_starts_from_them():
 
 
 @pytest.mark.parametrize("source", ["same", "journal", "table"])
+@pytest.mark.slow
 def test_earlier_runs_make_a_new_interval_cheap(source):
     first = analyse(curved([]), "auto", loads(0.5), journal="j")
     assert bq.export_journal("j", "runs.csv") == first.calls
@@ -74,6 +79,7 @@ def test_earlier_runs_make_a_new_interval_cheap(source):
     assert_holds(second.bounds().upper, ndtr(0.6 - brentq(curved([]), 2, 4)), within=0.05)
 
 
+@pytest.mark.slow
 def test_earlier_runs_at_another_value_of_a_constant_are_left_out():
     Path("runs.csv").write_text("x,limit,g\n" + "".join(f"{x},9,{9 - x}\n" for x in range(-4, 5)))
     g = bq.BlackBox(lambda x, limit: limit - x, earlier="runs.csv")
@@ -81,6 +87,7 @@ def test_earlier_runs_at_another_value_of_a_constant_are_left_out():
     assert_holds(result.constant, ndtr(-2), within=0.05)
 
 
+@pytest.mark.slow
 def test_a_tables_modes_are_matched_by_name():
     Path("runs.csv").write_text(
         "g.b,X,g.a\n" + "".join(f"{2 + x},{x},{3 - x}\n" for x in range(-4, 5))
@@ -129,11 +136,12 @@ def test_comments_checks_and_printing_do_not_make_another_model():
 
     def careful(x):
         """With a docstring."""
-        assert x < 99  # and a comment
+        if x > 99:  # and a comment
+            raise ValueError(x)
         print(x)
         return 1 - x
 
-    assert digest(plain) == digest(careful)
+    assert analyse(plain, journal="j").constant == analyse(careful, journal="j").constant
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
@@ -141,7 +149,7 @@ def test_counted_faults_are_not_run_again_and_the_export_is_exact(vectorized):
     g = Counted(lambda x: {"=up": np.where(x > 1, np.nan, 2 - x), "down": 2 + x})
     for _ in range(2):
         result = analyse(g, journal="j", on_error="safe", vectorized=vectorized)
-    assert g.calls == 200
+    assert g.calls == 200 + 1  # one to verify the journal
     bq.export_journal("j", "runs.csv")
     rows = list(csv.DictReader(Path("runs.csv").read_text().splitlines()))
     assert sum(bool(row["fault"]) for row in rows) == result.to_dict()["invalid_calls"] > 0
@@ -174,7 +182,11 @@ def test_a_batch_is_diverse():
     assert chosen.tolist() == [0, 3, 5]
 
 
-@pytest.mark.parametrize("method", ["auto", bq.ALAPI(5000, initial=5), "nipi"], ids=str)
+@pytest.mark.parametrize(
+    "method",
+    ["auto", bq.ALAPI(5000, initial=5), pytest.param("nipi", marks=pytest.mark.slow)],
+    ids=str,
+)
 def test_active_learning_keeps_all_workers_busy(method):
     steps, g = [], Counted(curved([]))
     problem = bq.Problem({"x": STANDARD}, bq.BlackBox(g, executor=ThreadPoolExecutor(4)))
@@ -193,6 +205,7 @@ def test_a_broken_executor_is_not_a_failure_of_the_structure():
         analyse(limit(1), executor=Broken(2), on_error="failed")
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     from distributed import Client, LocalCluster
 

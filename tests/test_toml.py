@@ -33,6 +33,7 @@ def test_the_help_lists_every_method():
     assert METHOD_NAMES.split(", ") == list(METHODS)
 
 
+@pytest.mark.slow
 def test_a_newcomer_goes_from_init_to_a_report(capfd):
     assert main(["init", "my <study>"]) == main(["check", "my <study>"]) == 0
     printed = capfd.readouterr().out
@@ -60,6 +61,7 @@ def test_a_formula_with_correlation(capfd, encoding):
     assert upper["value"] == pytest.approx(ndtr(-1.5), abs=3.3 * upper["std"])  # 1 in 1,000
 
 
+@pytest.mark.slow
 def test_a_design_study(capfd):
     Path("s.toml").write_text(DESIGN)
     assert main(["run", "s.toml", "--json", "--out", "out"]) == 0
@@ -94,6 +96,8 @@ def test_comparing_with_a_method_from_the_users_own_file(capfd):
         ("mean = 0,", 'mean = "0",', "mean must be a number"),
         ("- a - b", "- a - c", "no input has that name"),
         ("- a - b", "- a", "nothing uses this input"),
+        ("limit - a - b", "a + b <= limit", "that is limit - (a + b)"),
+        ("solver.margin", "solver.retries = 2\nsolver.margin", "remove retries"),
         ("- a - b", "- a.b", "may not hold"),
         ("value = 2", "value = 2,5", "not valid TOML"),
         ("inputs.a", "format = 2\ninputs.a", "Upgrade"),

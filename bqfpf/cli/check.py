@@ -5,6 +5,7 @@ from argparse import Namespace
 
 import numpy as np
 
+from bqfpf.cli import plausibility
 from bqfpf.cli.study import Study, load_study
 from bqfpf.cli.terminal import analysing
 from bqfpf.estimators.statistic import Statistic
@@ -13,7 +14,10 @@ from bqfpf.optimization.goal import Goal
 from bqfpf.report.layout import Section, as_text
 from bqfpf.report.summary import input_sections
 from bqfpf.sampling.space import Space
+from bqfpf.simulators.reader import Reader, Readings
 from bqfpf.simulators.runner import Runner
+from bqfpf.simulators.runs import columns
+from bqfpf.simulators.solver import Solver
 
 
 def check(options: Namespace) -> None:
@@ -22,30 +26,66 @@ def check(options: Namespace) -> None:
         plan, goal = _plan(study)
     system = study.problem._system
     print(as_text([*input_sections(system, study.descriptions), Section(text=plan)]), flush=True)
-    point = Space.at(system, system.box.centre).samples(np.zeros((1, system.inputs.dimension)))[2]
-    runner, start = Runner(system, for_moment=study.statistic is not None), time.perf_counter()
-    with analysing():
-        margins = runner.trial(point)[0]
-    if goal:
-        goal.modes_of(runner.mode_names)
-    how = f"took {time.perf_counter() - start:.2g} s"
-    given = zip(system.model.arguments.labels, point[0], strict=True)
-    found = zip(runner.mode_names, margins, strict=True)
-    rows = [["", "value"], *([name, f"{value:.8g}"] for name, value in given)]
-    rows += [[f"g {name}".strip(), f"{value:.8g}"] for name, value in found]
-    notes = []
-    if study.statistic is None and goal is None and margins.min() <= 0:
-        notes.append("This point fails. If it should not, check the sign: failure is g <= 0.")
-    print(f"\n{as_text([Section(f'A trial call at the medians {how}', '', rows, notes)])}")
-    print("\nThe study is valid.")
+    warnings = list(study.warnings)
+    try:
+        warnings += plausibility.distribution_warnings(system.inputs, study.descriptions)
+        warnings += _trial(study, goal)
+    finally:  # they may be why the trial failed
+        for warning in warnings:
+            print(f"\nWarning: {warning}")
+    if warnings:
+        print("\nThe study can run, but look at the warnings first.")
+    else:
+        print("\nThe study is valid.")
 
 
 def _plan(study: Study) -> tuple[str, Goal | None]:
+    if study.design is not None:
+        study.design_budget(study.method, study.statistic)
+        goal = Goal(study.problem._inputs, **{"constraints": (), "start": None} | study.design)
+        return f"It finds the cheapest design with a worst case of at most {goal.targets}.", goal
     if study.statistic is not None:
         name = Statistic.named(study.statistic).name
         return f"It finds the {name} of g by {resolve(study.method, 'moment')}.", None
     method = resolve(study.method, "failure_probability")
-    if study.design is None:
-        return f"It finds the failure probability by {method}.", None
-    goal = Goal(study.problem._inputs, **{"constraints": (), "start": None} | study.design)
-    return f"It finds the cheapest design with a worst case of at most {goal.targets}.", goal
+    return f"It finds the failure probability by {method}.", None
+
+
+def _trial(study: Study, goal: Goal | None) -> list[str]:
+    """Make one call and show it. Gives the warnings."""
+    system = study.problem._system
+    point = Space.at(system, system.box.centre).samples(np.zeros((1, system.inputs.dimension)))[2]
+    runner, start = Runner(system, for_moment=study.statistic is not None), time.perf_counter()
+    with analysing():
+        responses = runner.trial(point)[0]
+    if goal:
+        goal.modes_of(runner.mode_names)
+    title = f"A trial call at the medians took {time.perf_counter() - start:.2g} s"
+    arguments, solver = system.model.arguments, system.model.fn
+    given = dict(zip(arguments.labels, point[0], strict=True))
+    margins = {f"g {n}".strip(): x for n, x in zip(runner.mode_names, responses, strict=True)}
+    rows = [[name, f"{value:.8g}"] for name, value in (*given.items(), *margins.items())]
+    notes = []
+    if study.statistic is None and goal is None and responses.min() <= 0:
+        notes.append("This point fails. If it should not, check the sign: failure is g <= 0.")
+    sections = [Section(title, "", [["", "value"], *rows], notes)]
+    warnings = list(plausibility.margin_warnings(margins))
+    if isinstance(solver, Solver) and runner.cache and (readings := runner.cache.readings):
+        sections.append(_what_was_read(solver.reader, readings))
+        warnings += plausibility.solver_warnings(solver, arguments.split(point[0]), readings)
+    print(f"\n{as_text(sections)}")
+    return warnings
+
+
+def _what_was_read(reader: Reader, readings: Readings) -> Section:
+    if reader.function:
+        values = {k: v for name, x in readings.values.items() for k, v in columns(name, x).items()}
+        rows = [[name, f"{value:.8g}"] for name, value in values.items()]
+        return Section("What was read", rows=[["", "value"], *rows])
+    rows = [["", "value", "matches", "taken", "line", ""]]
+    for name, (value, matches, line, text) in readings.sources.items():
+        shown = f"{np.min(value):.8g}" + (f" to {np.max(value):.8g}" if np.ndim(value) else "")
+        take = reader.patterns[name].take or "last"
+        place = f"from {line}" if take in ("sum", "all") else str(line)
+        rows.append([name, shown, str(matches), take, place, text])
+    return Section(f"What was read from {reader.output}", rows=rows)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bqfpf import comparison
 from bqfpf.cli.study import load_method, load_study
-from bqfpf.cli.terminal import analysing, prepare, progress_bar, rescuing
+from bqfpf.cli.terminal import analysing, prepare, progress_bar, rescuing, warn
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import write_text
 from bqfpf.report.comparison import QUANTITIES
@@ -17,6 +17,10 @@ def compare(options: Namespace) -> None:
     folder = options.out or Path(f"{name}-comparison")
     with analysing():
         study = load_study(options.study)
+        for warning in filter(None, [*study.warnings, study.settings_lost_by("--methods")]):
+            warn(warning)
+        if study.design is not None:
+            warn("compare finds no design. It compares the methods at the central one.")
         names = filter(None, map(str.strip, options.methods.split(",")))
         methods = {name.rpartition(":")[2]: load_method(name) for name in names}
         reference = _reference(options.reference) if options.reference else study.reference

@@ -2,14 +2,16 @@
 
 import argparse
 import gc
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from bqfpf import __version__
+from bqfpf.cli.streams import harden_streams
 from bqfpf.core.errors import InputError, SimulatorError
+from bqfpf.simulators.signals import Terminated, sigterm_interrupts
 
 METHOD_NAMES = (
     "auto, alapi, iass, lemcs, gemcs, less, gess, ak-lemcs, ak-gemcs, ak-less, ak-gess, asi-mcs, "
@@ -26,14 +28,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bqfpf {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
 
-    def command(name: str, purpose: str, study: bool = True) -> Any:
+    def command(name: str, purpose: str, study: bool = True) -> Callable[..., object]:
         add = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         if study:
             text = "a TOML file, a Python file that defines `problem`, or FILE.py:NAME"
             add.add_argument("study", metavar="STUDY", help=text)
         return add.add_argument
 
-    def add_statistic(add: Any) -> None:
+    def add_statistic(add: Callable[..., object]) -> None:
         add(
             "--statistic",
             type=lambda text: int(text) if text.isdecimal() else text,
@@ -69,19 +71,21 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        getattr(import_module(f"bqfpf.cli.{options.command}"), options.command)(options)
+        with sigterm_interrupts():
+            getattr(import_module(f"bqfpf.cli.{options.command}"), options.command)(options)
     except (InputError, SimulatorError, OSError) as error:
         _complain(f"error: {error}", error)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as error:
         _complain("interrupted.", error)
-        return 130
+        return 128 + (signal.SIGTERM if isinstance(error, Terminated) else signal.SIGINT)
     return 0
 
 
 def launch() -> int:
     """As a process of its own. Collecting garbage is a fifth of the time to load JAX and trace."""
     gc.set_threshold(200_000, 20, 20)
+    harden_streams()
     try:
         return main()
     finally:

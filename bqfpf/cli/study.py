@@ -2,6 +2,7 @@
 
 import sys
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -9,16 +10,36 @@ from typing import Any, NamedTuple
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.core.files import read_bytes
 from bqfpf.core.limits import TABLE_BYTES
+from bqfpf.methods.auto import Auto
+from bqfpf.methods.names import METHODS, resolve
 from bqfpf.problem import Problem
 
 
 class Study(NamedTuple):
     problem: Problem
-    method: Any
-    statistic: Any  # None for the failure probability
+    method: object
+    statistic: str | int | None  # None for the failure probability
     design: dict[str, Any] | None  # the arguments of bq.optimize
-    reference: Any
+    reference: float | Mapping[str, float] | None
     descriptions: dict[str, str]  # of inputs, where the study says more than the problem does
+    warnings: tuple[str, ...] = ()
+
+    @staticmethod
+    def design_budget(method: object, statistic: str | int | None) -> Auto:
+        budget = resolve(method, "failure_probability")
+        if statistic is not None or not isinstance(budget, Auto):
+            raise InputError(
+                "A design study takes no statistic, and no method but auto. Remove it."
+            )
+        if budget != Auto(budget.rtol, budget.max_calls):
+            raise InputError("Of its method, a design study takes only rtol and max_calls.")
+        return budget
+
+    def settings_lost_by(self, flag: str) -> str:
+        """A warning, if the study's method has settings of its own."""
+        if isinstance(self.method, str) or self.method in METHODS.values():
+            return ""
+        return f"{flag} replaces the study's method and all its settings: {self.method}."
 
 
 def _located(address: str, default: str) -> tuple[Path, str]:
@@ -38,6 +59,8 @@ def load_study(address: str) -> Study:
     if path.suffix.lower() == ".toml":
         from bqfpf.cli.toml_study import read_study
 
+        if name != "problem":
+            raise InputError(f"A TOML study holds one problem. Remove :{name}.")
         return read_study(path)
     if path.suffix.lower() != ".py":
         raise InputError(f"{path} is no study. A study is a .toml file, or a .py file.")
@@ -46,17 +69,20 @@ def load_study(address: str) -> Study:
     if name not in problems:
         others = f" Or name one as {path}:NAME. {suggest(name, problems)}" if problems else ""
         raise InputError(f"{path} must define {name} = bq.Problem(inputs, g).{others}")
-    design: Any = None
+    design: dict[str, Any] | None = None
+    warnings = []
     if names[name].design_variables and {"cost", "max_pf"} & set(names):
         if not {"cost", "max_pf"} <= set(names):
             raise InputError(f"{path} must define both cost and max_pf to find a design.")
         design = {k: names[k] for k in ("cost", "max_pf", "constraints", "start") if k in names}
+    elif name == "problem" and "max_pf" in names:
+        warnings.append("max_pf has no effect, since no input is a bq.Design.")
     reference = names.get("reference") if name == "problem" else None
     method, statistic = names.get("method", "auto"), names.get("statistic")
-    return Study(names[name], method, statistic, design, reference, {})
+    return Study(names[name], method, statistic, design, reference, {}, tuple(warnings))
 
 
-def load_method(address: str) -> Any:
+def load_method(address: str) -> object:
     """A method's name as it is, or for `FILE.py:NAME` what the file defines."""
     path, name = _located(address, "method")
     if path.suffix.lower() != ".py":

@@ -1,11 +1,12 @@
 """The [inputs] of a TOML study."""
 
 import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from bqfpf.cli.plausibility import cov_warnings, outlier_warnings
 from bqfpf.cli.settings import NUMBER, Settings
 from bqfpf.core.errors import check_choice
 from bqfpf.core.tables import Table
@@ -20,8 +21,8 @@ _PLAIN = ("value", "interval", "design")
 _DATA = ("data", "column", "confidence", "decimal")
 
 
-def read_input(name: str, table: Settings, folder: Path) -> tuple[Any, str]:
-    """The input as a Problem takes it, and in words."""
+def read_input(name: str, table: Settings, folder: Path, warnings: list[str]) -> tuple[object, str]:
+    """The input as a Problem takes it, and in words. What looks wrong is added to `warnings`."""
     if "distribution" not in table:
         table.allow(["distribution", *_PLAIN, *_DATA, "mean", "std", "cov", "low", "high"])
         if len(table.values) != 1 or not set(table.values) <= set(_PLAIN):
@@ -35,26 +36,34 @@ def read_input(name: str, table: Settings, folder: Path) -> tuple[Any, str]:
         family, source = getattr(families, kind), ""
         if "data" in table:
             table.allow(["distribution", *_DATA])
-            pbox, source = _from_data(name, table, family, folder)
+            pbox, source = _from_data(name, table, family, folder, warnings)
         else:
             table.allow(["distribution", *inspect.signature(family).parameters, "data"])
             keys = [key for key in table.values if key != "distribution"]
             pbox = PBox(family, **{key: quantity(table, key) for key in keys})
+            if isinstance(cov := table.values.get("cov"), int | float | list):
+                warnings += cov_warnings(name, np.max(cov))
     parts = ", ".join(f"{key} {_in_words(value)}" for key, value in pbox.params.items())
     return pbox, f"{kind}: {parts}{source}"
 
 
-def _from_data(name: str, table: Settings, family: Any, folder: Path) -> tuple[PBox, str]:
+def _from_data(
+    name: str, table: Settings, family: Callable[..., object], folder: Path, warnings: list[str]
+) -> tuple[PBox, str]:
     column, file = table.get("column", str, default=name), table.get("data", str)
     decimal = table.get("decimal", str, default=None)
-    values = Table(folder / file, [column], decimal).numbers([column])[:, 0]
-    values, confidence = values[~np.isnan(values)], table.get("confidence", float, default=0.95)
+    by_line = Table(folder / file, [column], decimal).measurements(column)
+    values, confidence = (
+        np.array(list(by_line.values())),
+        table.get("confidence", float, default=0.95),
+    )
     pbox = pbox_from_data(family, values, confidence)
+    warnings += outlier_warnings(file, by_line)
     source = f"{len(values)} measurements of {values.min():.6g} to {values.max():.6g}"
     return pbox, f" (at {100 * confidence:g}%, from {source})"
 
 
-def quantity(table: Settings, key: str) -> Any:
+def quantity(table: Settings, key: str) -> float | Interval:
     """A number, a pair for an interval, or { design = [low, high] }."""
     value = table.get(key, *NUMBER, list, dict)
     if isinstance(value, dict):
@@ -69,7 +78,7 @@ def _range(table: Settings, key: str) -> Interval:
     return (Design if key == "design" else Interval)(*ends)
 
 
-def _in_words(value: Any) -> str:
+def _in_words(value: object) -> str:
     if isinstance(value, Interval):
         return f"{'chosen ' * isinstance(value, Design)}in [{value.low:.6g}, {value.high:.6g}]"
     return f"= {value:.6g}"

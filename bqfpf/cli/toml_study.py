@@ -4,8 +4,11 @@ import atexit
 import dataclasses
 import os
 import tomllib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bqfpf.cli.settings import NUMBER, Settings
 from bqfpf.cli.study import Study
@@ -17,12 +20,15 @@ from bqfpf.core.limits import STUDY_BYTES
 from bqfpf.methods.names import METHODS
 from bqfpf.problem import Problem
 from bqfpf.report.comparison import QUANTITIES
+from bqfpf.simulators.black_box import Submitter
 from bqfpf.simulators.command import Command
+from bqfpf.simulators.responses import Function
+from bqfpf.simulators.solver import Files
 
 FORMAT = 1
 _TOP = "format inputs correlation solver method design reference".split()
 _SOLVER = """command templates files output read margin timeout retries on_error workers scheduler
-journal earlier decimal folder keep""".split()
+journal earlier decimal folder keep fail_on noise version verify""".split()
 
 
 def read_study(path: Path) -> Study:
@@ -46,7 +52,8 @@ def _study(top: Settings, path: Path) -> Study:
     for key in ("inputs", "solver"):
         top.get(key, dict)
     listed, solver = top.table("inputs"), top.table("solver", _SOLVER)
-    read = {name: read_input(name, listed.table(name), path.parent) for name in listed.values}
+    warnings: list[str] = []
+    read = {n: read_input(n, listed.table(n), path.parent, warnings) for n in listed.values}
     pairs = _correlation(top.get("correlation", list, default=[]))
     method, statistic = _method(top.table("method"))
     with solver.placed():
@@ -67,10 +74,10 @@ def _study(top: Settings, path: Path) -> Study:
         design = _design(top.table("design", ["cost", "max_pf", "constraints", "start"]), problem)
     reference = top.table("reference", QUANTITIES).values
     descriptions = {name: words for name, (_, words) in read.items()}
-    return Study(problem, method, statistic, design, reference, descriptions)
+    return Study(problem, method, statistic, design, reference, descriptions, tuple(warnings))
 
 
-def _correlation(entries: list[Any]) -> dict[Any, Any]:
+def _correlation(entries: list[object]) -> dict:
     pairs = {}
     for entry in entries:
         table = Settings(entry, "[[correlation]]", ["between", "value"])
@@ -81,16 +88,18 @@ def _correlation(entries: list[Any]) -> dict[Any, Any]:
     return pairs
 
 
-def _solver(table: Settings, path: Path) -> Any:
+def _solver(table: Settings, path: Path) -> Function | Command:
     folder, margin = path.parent, table.get("margin", str, dict, default=None)
     if margin is not None:
         margin = Formula(margin) if isinstance(margin, str) else _Modes(table.texts("margin"))
     if "command" not in table:
-        if margin is None or set(table.values) - {"margin", "on_error"}:
+        if margin is None:
             raise table.mistake("give a command, or just a margin that is a formula of the inputs.")
+        if idle := sorted(set(table.values) - {"margin", "on_error"}):
+            raise table.mistake(f"give a command, or remove {', '.join(idle)}, which need one.")
         return margin
 
-    def copied(key: str) -> Any:
+    def copied(key: str) -> Files:
         named = {name: folder / source for name, source in table.texts(key).items()}
         return named if isinstance(table.values.get(key), dict) else list(named.values())
 
@@ -99,14 +108,21 @@ def _solver(table: Settings, path: Path) -> Any:
         command = [folder / os.path.expanduser(command[0]), *command[1:]]
     journal = table.get("journal", str, bool, default=True)
     journal = f"{path.stem}.journal" if journal is True else journal
-    kinds: dict[str, Any] = {"output": [str], "decimal": [str], "keep": [bool], "timeout": NUMBER}
-    kinds |= {"retries": [int], "workers": [int]}
+    kinds: dict[str, Sequence[type]] = {
+        "output": [str],
+        "decimal": [str],
+        "keep": [bool],
+        "timeout": NUMBER,
+    }
+    kinds |= {"retries": [int], "workers": [int], "verify": [bool], "version": [str, int]}
+    kinds["noise"] = [str, *NUMBER]
     return Command(
         command,
         read=table.get("read", str, dict),
         templates=copied("templates"),
         files=copied("files"),
         margin=margin,
+        fail_on=list(table.texts("fail_on").values()),
         folder=folder / table.get("folder", str, default="runs"),
         journal=folder / journal if journal else None,
         earlier=[folder / name for name in table.texts("earlier").values()],
@@ -123,11 +139,11 @@ class _Modes:
         names = (name for formula in self.formulas.values() for name in formula.argument_names)
         self.argument_names, self.identity = tuple(dict.fromkeys(names)), (self.formulas,)
 
-    def __call__(self, /, **values: Any) -> dict[str, Any]:
+    def __call__(self, /, **values: np.ndarray) -> dict[str, np.ndarray]:
         return {name: formula(**values) for name, formula in self.formulas.items()}
 
 
-def _cluster(address: str) -> Any:
+def _cluster(address: str) -> Submitter:
     try:
         from distributed import Client
     except ImportError:
@@ -142,7 +158,7 @@ def _cluster(address: str) -> Any:
     return client
 
 
-def _method(table: Settings) -> tuple[Any, Any]:
+def _method(table: Settings) -> tuple[object, str | int | None]:
     name = table.get("name", str, default="auto").lower()
     with table.placed():
         check_choice("method", name, METHODS)
@@ -177,7 +193,7 @@ def _design(table: Settings, problem: Problem) -> dict[str, Any]:
             raise table.mistake(f"{name!r} is no design variable. {suggest(name, names)}")
         return names[name]
 
-    def function(text: str) -> Any:
+    def function(text: str) -> Callable[[dict[str, np.ndarray]], np.ndarray]:
         with table.placed():
             formula = Formula(text)
         used = {name: variable(name) for name in formula.argument_names}

@@ -52,9 +52,9 @@ def check_choice(setting: str, value: object, choices: Iterable[str]) -> None:
 
 def check_count(settings: object, name: str, least: int) -> None:
     """Check a whole-number setting and store it as an int, so that 1e5 is accepted."""
-    value: Any = getattr(settings, name)
+    value = getattr(settings, name)
     whole = isinstance(value, numbers.Real) and float(value).is_integer()
-    if not whole or isinstance(value, bool) or value < least:
+    if not whole or isinstance(value, bool) or float(value) < least:
         raise InputError(
             f"{type(settings).__name__}: {name} must be a whole number of at least {least}, "
             f"not {value!r}."
@@ -62,6 +62,6 @@ def check_count(settings: object, name: str, least: int) -> None:
     object.__setattr__(settings, name, int(value))
 
 
-def check_fraction(name: str, value: Any, most: float = 1.0) -> None:
+def check_fraction(name: str, value: object, most: float = 1.0) -> None:
     if not (isinstance(value, numbers.Real) and 0 < float(value) < most):
         raise InputError(f"{name} must lie strictly between 0 and {most:g}, not {value!r}.")

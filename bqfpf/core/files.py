@@ -9,18 +9,18 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from bqfpf.core.errors import InputError
 from bqfpf.core.limits import Limit
 
 # UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
 }
+ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 
 
 @cache
@@ -50,19 +50,22 @@ def encoding_of(data: bytes) -> str:
     even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
     if abs(even - odd) > min(len(data), 2000) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8-sig"
+    return "utf-8"
 
 
-def decoded(data: bytes) -> tuple[str, str]:
-    """Text that encodes back to the same bytes, whatever its code page, and its encoding."""
-    encoding = encoding_of(data).removesuffix("-sig")
-    return data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace"), encoding
+def decoded(data: bytes, errors: str = "strict") -> tuple[str, str]:
+    """Text that encodes back to the same bytes, whatever its code page, and its encoding.
+
+    A byte-order mark stays in the text. `errors` is for damaged UTF-16 and UTF-32.
+    """
+    encoding = encoding_of(data)
+    return data.decode(encoding, "surrogateescape" if encoding == "utf-8" else errors), encoding
 
 
 def read_text(path: Path, limit: Limit, legacy: bool = False) -> str:
     """With `legacy`, a file that is not Unicode is read as Windows-1252, which spares digits."""
     data = read_bytes(path, limit)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if data.startswith(ARCHIVES):
         raise InputError(f"{path} is a workbook or an archive. Save it as plain text (CSV UTF-8).")
     try:
         text = data.decode(encoding_of(data))
@@ -98,11 +101,11 @@ def write_text(path: str | Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def write_csv(path: str | Path, rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(path: str | Path, rows: Iterable[Iterable[object]]) -> None:
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows(map(_inert, row) for row in rows)
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith((*"=+-@",)) else cell

@@ -5,13 +5,14 @@ import math
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from importlib import import_module
 
 import numpy
+from numpy.typing import ArrayLike
 
 from bqfpf.core.errors import InputError, suggest
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., numpy.ndarray]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -20,6 +21,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
+_ORDERS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _FUNCTIONS = ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "min", "max")
 
 
@@ -40,7 +42,7 @@ class Formula:
             raise InputError(f"Cannot read the formula {text!r}: {reason}.") from None
         self.argument_names = tuple(self._names)
 
-    def _check(self, node: Any) -> None:
+    def _check(self, node: ast.AST) -> None:
         match node:
             case ast.Constant(value=int() | float()):
                 pass
@@ -58,26 +60,38 @@ class Formula:
                     )
                 for argument in arguments:
                     self._check(argument)
+            case ast.Subscript(value=ast.Name() as array, slice=index) if _index(index):
+                self._check(array)
+            case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _ORDERS:
+                low, high = (left, right) if isinstance(op, ast.Lt | ast.LtE) else (right, left)
+                difference = ast.unparse(ast.BinOp(high, ast.Sub(), low))
+                raise InputError(
+                    f"The formula {self.text!r} may not hold a comparison. Write a number that is "
+                    f"positive where all is well: for {ast.unparse(node)}, that is {difference}."
+                )
             case _:
                 raise InputError(
                     f"The formula {self.text!r} may not hold {ast.unparse(node)!r}. Use numbers, "
                     f"names, + - * / ^, pi and {', '.join(_FUNCTIONS)}."
                 )
 
-    def __call__(self, /, **values: Any) -> Any:
-        spaces = [v.__array_namespace__() for v in values.values() if hasattr(v, "aval")]
-        arrays = spaces[0] if spaces else numpy
+    def __call__(self, /, **values: ArrayLike) -> numpy.ndarray:
+        is_jax = any(hasattr(value, "aval") for value in values.values())
+        arrays = import_module("jax.numpy") if is_jax else numpy
 
-        def value(node: Any) -> Any:
+        def value(node: ast.expr) -> numpy.ndarray:
             if isinstance(node, ast.Constant):
                 return numpy.asarray(node.value, float)
             if isinstance(node, ast.Name):
-                return math.pi if node.id == "pi" else arrays.asarray(values[node.id])
+                return arrays.asarray(math.pi if node.id == "pi" else values[node.id])
+            if isinstance(node, ast.Subscript):
+                return value(node.value)[_index(node.slice)]
             if isinstance(node, ast.BinOp):
                 return _OPERATORS[type(node.op)](value(node.left), value(node.right))
             if isinstance(node, ast.UnaryOp):
                 return _OPERATORS[type(node.op)](value(node.operand))
-            name, arguments = node.func.id, map(value, node.args)
+            assert isinstance(node, ast.Call)
+            name, arguments = ast.unparse(node.func), map(value, node.args)
             if name in ("min", "max"):
                 return reduce(getattr(arrays, f"{name}imum"), arguments)
             return getattr(arrays, name)(*arguments)
@@ -88,3 +102,10 @@ class Formula:
     @property
     def identity(self) -> tuple[str]:
         return (ast.unparse(self._tree),)
+
+
+def _index(node: ast.expr) -> tuple[int, ...]:
+    """The whole numbers of an index such as [2] or [0, 1]; none if it holds anything else."""
+    parts = node.elts if isinstance(node, ast.Tuple) else [node]
+    index = [p.value for p in parts if isinstance(p, ast.Constant) and type(p.value) is int]
+    return tuple(index) if len(index) == len(parts) else ()

@@ -19,6 +19,26 @@ _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|std|stdev)\W*"
 )
+_STATISTIC = re.compile(
+    r"(sample |arithmetic |geometric )?(mean|average|avg|median|min(imum)?|max(imum)?|range|count"
+    r"|variance|st(d|and(ard)?)?[. ]*(dev(iation)?|error)?\b(?<!st)|sd|c\.?o\.?v|cv|μ|σ"
+    r"|coef(f|ficient)?\.? of var(iation)?|characteristic|\d+ ?% ?(fractile|quantile)|number of.*"
+    r"|mittelwert|standardabweichung|variationskoeffizient|moyenne|[ée]cart[- ]type|media)"
+    r"\.?( values?)?\W*([(\[].*)?"
+)
+_NOT_FINITE = re.compile(r"(?i)[+-]?(inf(inity)?|nan)")
+_SAME_STATISTIC = 0.02  # as a share of the standard deviation, for one that was rounded
+
+
+def _sums_up(value: float, above: list[float]) -> bool:
+    """Whether a value is the mean, sum or spread of those above it, whatever its label says."""
+    if len(above) < 3:
+        return False
+    mean, stds = np.mean(above), np.array([np.std(above), np.std(above, ddof=1)])
+    is_mean = abs(value - mean) <= _SAME_STATISTIC * stds[1]
+    covs = stds / abs(mean) if mean else stds
+    others = np.isclose(value, [sum(above), *stds, *covs, *(100 * covs)], _SAME_STATISTIC, 0)
+    return bool(is_mean or others.any())
 
 
 def _folded(name: str) -> str:
@@ -94,8 +114,11 @@ class Table:
             raise InputError(f"{self.path} has {len(found)} columns named {name!r}. Rename one.")
         return found[0]
 
-    def numbers(self, names: Sequence[str]) -> np.ndarray:
-        """Row × name, with NaN for an empty cell."""
+    def has(self, name: str) -> bool:
+        return _folded(name) in map(_folded, self.header)
+
+    def numbers(self, names: Sequence[str], infinite: Sequence[str] = ()) -> np.ndarray:
+        """Row × name, with NaN for an empty cell. The columns `infinite` may hold inf and nan."""
         columns = [self._index(name) for name in names]
         if len(set(columns)) < len(columns):
             raise InputError(f"{self.path} needs a column for each of {list(names)}.")
@@ -105,7 +128,37 @@ class Table:
             for name, column in zip(names, columns, strict=True)
         ]
         decimal = self.decimal or self._decimal_mark(cells)
-        return np.reshape([self._number(*cell, decimal) for cell in cells], (-1, len(names)))
+        values = [
+            float(text)
+            if name in infinite and _NOT_FINITE.fullmatch(text)
+            else self._number(line, name, text, decimal)
+            for line, name, text in cells
+        ]
+        return np.reshape(values, (-1, len(names)))
+
+    def measurements(self, name: str) -> dict[int, float]:
+        """The numbers of a column by their line. Statistics of them among its rows are an error."""
+        column, found = self._index(name), dict[int, float]()
+        numbered = True  # whether every row so far has a digit in its label, as specimens have
+        pairs = zip(self.rows, self.numbers([name])[:, 0].tolist(), strict=True)
+        for (line, row), value in pairs:
+            if math.isnan(value):
+                continue
+            label = next((cell for i, cell in enumerate(row) if cell and i != column), "")
+            has_digit = any(map(str.isdigit, label))
+            is_odd = numbered and not has_digit and _sums_up(value, list(found.values()))
+            if is_odd or (_STATISTIC.fullmatch(label.casefold()) and self._is_lone(label)):
+                raise InputError(
+                    f"{self.path}, line {line}: the row {label or row[column]!r} is a summary. "
+                    "Remove it, or if it is a measurement, give it a label like the others'."
+                )
+            numbered &= has_digit
+            found[line] = value
+        return found
+
+    def _is_lone(self, label: str) -> bool:
+        """A word in several rows is a category, or somebody's name."""
+        return sum(label in row for _, row in self.rows) == 1
 
     def _decimal_mark(self, cells: list[tuple[int, str, str]]) -> str:
         marked = [cell for cell in cells if re.search("[.,]", cell[2])]

@@ -3,41 +3,62 @@
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 from bqfpf.core.errors import InputError, check_count
+from bqfpf.simulators.responses import Function
 
 File = str | os.PathLike[str]
+
+
+class Submitter(Protocol):
+    """An executor, or a Dask client."""
+
+    @property
+    def submit(self) -> Callable[..., object]: ...
 
 
 @dataclass(frozen=True, eq=False)
 class BlackBox:
     """A plain Python g, called with NumPy values and never traced.
 
-    With `vectorized=True` each argument has a leading axis of samples, and so has the response.
-    `workers` calls run at once: on threads, or on an `executor` from `concurrent.futures` or a
-    Dask client, whose size is then the default. A call with no answer is tried `retries` more
-    times. `journal` is a file that keeps every finished call. `earlier` names journals or CSV
-    tables whose runs start the surrogate; `decimal` is the tables' decimal mark, if in doubt.
+    Args:
+        fn: takes inputs by name, and returns g or its modes.
+        vectorized: each argument has a leading axis of samples, and so has the response.
+        executor: from `concurrent.futures`, or a Dask client, on which the calls run.
+        journal: a file that keeps every finished call.
+        workers: calls at once, on threads unless there is an executor, whose size is the default.
+        retries: further tries of a call that gives no answer.
+        earlier: journals or CSV tables whose runs start the surrogate.
+        decimal: those tables' decimal mark, if in doubt.
+        noise: the standard deviation by which a response scatters about a smooth function of the
+            inputs, as from rounding or a solver's tolerance. With "auto" it is found from the
+            runs, and 0 says that there is none.
+        version: your own name for the model. A journal then knows it by this name, and not by
+            its code and values. Change it whenever the responses change.
+        verify: whether one stored run is made again, and compared, when a journal is reused.
 
-    `noise` is the standard deviation by which a response scatters about a smooth function of the
-    inputs, as from rounding or a solver's tolerance. With "auto" the surrogate finds it from the
-    runs, and 0 says that there is none.
+    Example:
+        >>> g = bq.BlackBox(lambda load: 25 - deflection(load), journal="beam.journal", workers=4)
+        >>> problem = bq.Problem({"load": bq.gumbel(mean=4000, cov=0.12)}, g)
     """
 
-    fn: Callable[..., Any]
+    fn: Function
     _: KW_ONLY
     vectorized: bool = False
-    executor: Any = None
+    executor: Submitter | None = None
     journal: File | None = None
     workers: int | None = None
     retries: int = 0
     earlier: File | Sequence[File] = ()
     decimal: str | None = None
     noise: float | str = "auto"
+    version: str | None = None
+    verify: bool = True
 
     def __post_init__(self) -> None:
         if isinstance(self.fn, BlackBox):
@@ -53,9 +74,15 @@ class BlackBox:
         _check_noise(self.noise)
         if self.workers is not None:
             check_count(self, "workers", 1)
-        several = isinstance(self.earlier, list | tuple)
-        earlier: Any = self.earlier if several else [self.earlier] * (self.earlier is not None)
-        object.__setattr__(self, "earlier", tuple(_path("earlier", file) for file in earlier))
+        earlier = self.earlier if isinstance(self.earlier, list | tuple) else [self.earlier]
+        paths = tuple(_path("earlier", file) for file in earlier if file is not None)
+        object.__setattr__(self, "earlier", paths)
+        if self.decimal is not None and not paths:
+            warnings.warn("decimal has no effect without a table under earlier.", stacklevel=3)
+        if self.version is not None:
+            object.__setattr__(self, "version", _version(self.version))
+        if not isinstance(self.verify, bool):
+            raise InputError(f"verify must be True or False, not {self.verify!r}.")
         if self.journal is not None:
             object.__setattr__(self, "journal", _path("journal", self.journal))
 
@@ -70,7 +97,13 @@ def _check_noise(noise: object) -> None:
         )
 
 
-def _path(setting: str, file: Any) -> Path:
+def _version(version: object) -> str:
+    if isinstance(version, bool) or not isinstance(version, str | int) or version == "":
+        raise InputError(f'version must be a name such as "mesh 2", not {version!r}.')
+    return str(version)
+
+
+def _path(setting: str, file: object) -> Path:
     """Absolute, since g may change the working folder."""
     if not isinstance(file, str | os.PathLike):
         raise InputError(f"{setting} must be the path of a file, not {file!r}.")

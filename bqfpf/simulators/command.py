@@ -2,47 +2,83 @@
 
 import numbers
 import os
-import re
 import shutil
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, Unpack, cast
+
+import numpy as np
 
 from bqfpf.core.errors import InputError
-from bqfpf.simulators.black_box import BlackBox, File
-from bqfpf.simulators.reader import Reader
+from bqfpf.simulators.black_box import BlackBox, File, Submitter
+from bqfpf.simulators.margin import Margin
+from bqfpf.simulators.patterns import Expression
+from bqfpf.simulators.reader import Read, Reader
+from bqfpf.simulators.responses import Function, Response
 from bqfpf.simulators.solver import Files, Solver
 
 
+class Options(TypedDict, total=False):
+    vectorized: bool
+    executor: Submitter | None
+    journal: File | None
+    workers: int | None
+    retries: int
+    earlier: File | Sequence[File]
+    decimal: str | None
+    noise: float | str
+    version: str | None
+    verify: bool
+
+
 class Command(BlackBox):
-    """Runs `arguments`, with no shell, in a new folder under `folder` for each call.
+    r"""An external program as g, run with no shell in a new folder for each call.
 
-    Each of `templates` is copied there with `{{name}}` replaced by that input, as it is in the
-    arguments; `files` are copied as they are. Both are lists of paths, or dicts from the name in
-    the run's folder to a path. The program "python" is the interpreter that is running.
+    Args:
+        arguments: the program and its arguments. "python" is the interpreter that is running.
+        read: finds the responses. It is a regular expression, a dict of them by name, or a
+            function of the run's folder. In place of an expression, `{"pattern": ..., "take": ...}`
+            says which of its matches count: "last" (the default), "first", "max", "min", "absmax",
+            "sum" or "all".
+        templates: copied to the run's folder, with `{{name}}` or `{{a formula}}` of the inputs
+            filled in, as in the arguments. A list of paths, or a dict from new names to paths.
+        files: copied as they are.
+        output: the file that the patterns search; by default what the program printed.
+        margin: turns what was read into g. It takes that and any inputs by name, a lone value
+            being `response`. The journal keeps what was read, so another margin repeats no run.
+        fail_on: regular expressions. If one matches in `output`, or in what the program printed,
+            the run has no answer.
+        timeout: seconds after which the program, and all that it started, are ended.
+        folder: where the runs' folders are made.
+        keep: keep the folders of good runs too, and not only of those that failed.
+        **black_box: the options of `BlackBox`, such as `journal`, `workers` and `version`.
 
-    `read` finds the response in the file `output` (by default what the solver printed): it is a
-    regular expression, a dict of them by name, or a function of the run's folder. `margin` turns
-    that into g. It takes by name the inputs and what was read, a lone value being `response`.
-
-    After `timeout` seconds the solver and its children are ended. A failed run keeps its folder,
-    and with `keep=True` every run does. Other keywords are those of BlackBox.
+    Example:
+        >>> g = bq.Command(
+        ...     ["ccx", "beam"],
+        ...     templates=["beam.inp"],
+        ...     output="beam.dat",
+        ...     read={"stress": {"pattern": r"^ *\d+ +\d+ +(\S+)", "take": "absmax"}},
+        ...     margin=lambda strength, stress: strength - stress,
+        ...     fail_on=r"\*ERROR",
+        ... )
     """
 
     def __init__(
         self,
         arguments: Sequence[File],
         *,
-        read: str | re.Pattern[str] | Mapping[str, Any] | Callable[[Path], Any],
+        read: Read,
         templates: Files = (),
         files: Files = (),
         output: str | None = None,
-        margin: Callable[..., Any] | None = None,
+        margin: Function | None = None,
+        fail_on: Expression | Sequence[Expression] = (),
         timeout: float | None = None,
         folder: File = "runs",
         keep: bool = False,
-        **black_box: Any,
+        **black_box: Unpack[Options],
     ) -> None:
         if os.name != "posix":
             raise InputError("bq.Command needs Linux or macOS. On Windows, run it under WSL.")
@@ -50,20 +86,29 @@ class Command(BlackBox):
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         if black_box.get("vectorized"):
             raise InputError("A Command runs one sample at a time. Remove vectorized=.")
-        reader = Reader(read, output, margin)
+        reader = Reader(read, output, fail_on)
         where = Path(folder).expanduser().absolute()
-        solver = Solver(_checked(arguments), templates, files, reader, timeout, where, keep)
+        solver = Solver(
+            _checked(arguments),
+            templates,
+            files,
+            reader,
+            Margin(margin, reader),
+            timeout,
+            where,
+            keep,
+        )
         super().__init__(solver, **black_box)
 
-    def __call__(self, /, **inputs: Any) -> Any:
+    def __call__(self, /, **inputs: np.ndarray) -> Response:
         """One run, outside any analysis and its journal."""
-        solver: Any = self.fn
+        solver = cast(Solver, self.fn)
         response = solver(**inputs)
         solver.release(inputs)
         return response
 
 
-def _checked(arguments: Any) -> list[str]:
+def _checked(arguments: object) -> list[str]:
     if not isinstance(arguments, list | tuple) or not arguments:
         raise InputError(
             f"The command must be a list, such as ['solver', '-i', 'job'], not {arguments!r}. "

@@ -1,39 +1,72 @@
 """Calls of a black box, one at a time or side by side, each handed over as soon as it ends."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, suppress
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
 
 from bqfpf.core.errors import InputError, RunFailed, RunStopped, SimulatorError
 from bqfpf.simulators.black_box import BlackBox
-from bqfpf.simulators.responses import has_nan
+from bqfpf.simulators.responses import Response, has_nan
+from bqfpf.simulators.signals import raise_if_terminated
+from bqfpf.simulators.supervisor import TERMINATED
+
+Tag = TypeVar("Tag")
+Arguments = dict[str, np.ndarray]
+_dispatcher: int | None = None  # the process that last sent out calls, which a fork inherits
 
 
 class Outcome(NamedTuple):
-    response: Any
+    response: object
     fault: str = ""
     cause: BaseException | None = None
 
 
-def attempt(
-    fn: Callable[..., Any], arguments: dict[str, Any], retries: int, local: bool
-) -> Outcome:
+def attempt(fn: Callable[..., object], arguments: Arguments, retries: int, local: bool) -> Outcome:
     """Runs on the worker. So whatever the future itself raises is no fault of the model."""
     for _ in range(1 + retries):
         try:
-            # Copies, so that a g which writes to its arguments cannot change the design.
-            outcome = Outcome(fn(**{name: value.copy() for name, value in arguments.items()}))
+            with _refusing_jax_in_a_fork():
+                # Copies, so that a g which writes to its arguments cannot change the design.
+                outcome = Outcome(fn(**{name: value.copy() for name, value in arguments.items()}))
         except RunStopped:
             raise
         except (Exception, SystemExit) as error:
+            if isinstance(error, subprocess.CalledProcessError) and error.returncode in TERMINATED:
+                raise RunStopped("A program that g ran got SIGTERM. Run again.") from error
             fault = f"raised {type(error).__name__}: {error}"
             fault = str(error) if isinstance(error, RunFailed) else fault
             outcome = Outcome(None, fault, error if local else None)  # not every error pickles
-        if not (outcome.fault or has_nan(outcome.response)):
+        if not (outcome.fault or has_nan(cast(Response, outcome.response))):
             break
+        raise_if_terminated()
     return outcome
+
+
+@contextmanager
+def _refusing_jax_in_a_fork() -> Iterator[None]:
+    """A fork has none of JAX's threads, and would wait for them for ever."""
+    if _dispatcher in (None, os.getpid()) or "jax" not in sys.modules:
+        yield
+        return
+    import jax
+
+    try:
+        with jax.no_tracing(True), jax.no_execution(True), jax.transfer_guard("disallow_explicit"):
+            yield
+    except Exception as error:
+        if any(word in str(error) for word in ("no_tracing", "no_execution", "Disallowed host")):
+            raise RunStopped(
+                "g uses JAX, which hangs in a forked process. Start the workers by spawn: "
+                'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+            ) from None
+        raise
 
 
 def worker_count(box: BlackBox) -> int:
@@ -51,17 +84,21 @@ def worker_count(box: BlackBox) -> int:
 
 def dispatch(
     box: BlackBox,
+    fn: Callable[..., object],
     workers: int,
-    calls: Iterable[tuple[Any, dict[str, Any]]],
-    finish: Callable[[Any, Outcome], None],
+    calls: Iterable[tuple[Tag, Arguments]],
+    finish: Callable[[Tag, Outcome], None],
 ) -> None:
     """`calls` pairs a tag with arguments, and `finish` takes each tag with its outcome.
 
     After an error or an interrupt no call starts, but those under way are still handed over.
     """
+    global _dispatcher
+    _dispatcher = os.getpid()
     if box.executor is None and workers == 1:
         for tag, arguments in calls:
-            outcome = attempt(box.fn, arguments, box.retries, True)
+            outcome = attempt(fn, arguments, box.retries, True)
+            raise_if_terminated()
             try:
                 finish(tag, outcome)
             except KeyboardInterrupt:  # it came while the run was being recorded
@@ -69,19 +106,24 @@ def dispatch(
                     finish(tag, outcome)
                 raise
         return
-    running: dict[Future[Outcome], Any] = {}
+    running: dict[Future[Outcome], Tag] = {}
     errors: list[BaseException] = []
 
-    def collect() -> None:
+    def collect(interrupted: bool = False) -> None:
         for future in wait(running, return_when=FIRST_COMPLETED).done:
             try:
-                finish(running[future], _outcome(future))
+                outcome = _outcome(future)
+                # The signal may have reached g's own programs, so that a fault says nothing.
+                if not (
+                    interrupted and (outcome.fault or has_nan(cast(Response, outcome.response)))
+                ):
+                    finish(running[future], outcome)
             except Exception as error:
                 errors.append(error)
             del running[future]
 
     with ExitStack() as stack:
-        executor = box.executor or stack.enter_context(ThreadPoolExecutor(workers))
+        executor = cast(Executor, box.executor or stack.enter_context(ThreadPoolExecutor(workers)))
         if hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
         local = isinstance(executor, ThreadPoolExecutor)
@@ -91,7 +133,7 @@ def dispatch(
                     collect()
                 if errors:
                     break
-                call = partial(attempt, box.fn, arguments, box.retries, local)
+                call = partial(attempt, fn, arguments, box.retries, local)
                 running[_submit(executor, call)] = tag
             while running:
                 collect()
@@ -100,12 +142,12 @@ def dispatch(
             if isinstance(error, KeyboardInterrupt):
                 getattr(box.fn, "stop", lambda: None)()
             while running:  # a second interrupt leaves at once
-                collect()
+                collect(interrupted=isinstance(error, KeyboardInterrupt))
     if errors:
         raise errors[0]
 
 
-def _submit(executor: Any, call: Callable[[], Outcome]) -> Future[Outcome]:
+def _submit(executor: Executor, call: Callable[[], Outcome]) -> Future[Outcome]:
     try:
         return executor.submit(call)
     except Exception as error:

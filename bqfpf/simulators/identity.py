@@ -1,4 +1,7 @@
-"""A digest that tells one model from another, so that a journal serves only its own.
+"""The digest of format 1. It must not change, or the files of that format would be refused.
+
+It misses many changes of a model, so it now only recognises such files, and names analyses and
+run folders. Models are told apart by `reachable.py`.
 
 A Python function is known by its code, by the values that it takes from around it, and by the
 functions of the user's own that it calls. Comments, layout, checks, printing and counters are
@@ -21,14 +24,14 @@ import numpy as np
 _MUTATORS = {"append", "add", "extend", "update", "pop", "setdefault", "insert", "clear"}
 
 
-def digest(*things: Any) -> str:
+def digest(*things: object) -> str:
     sha = hashlib.sha256()
     for part in _parts(things, {}, False):
         sha.update(b"%d:%b" % (len(part), part))
     return sha.hexdigest()
 
 
-def _parts(thing: Any, seen: dict[int, Any], nested: bool) -> Iterator[bytes]:
+def _parts(thing: object, seen: dict[int, object], nested: bool) -> Iterator[bytes]:
     """Once `nested` in a function, what comes from a library is known by its name in the code."""
     if thing is None or isinstance(thing, bool | int | float | complex | str | bytes | PurePath):
         yield thing if isinstance(thing, bytes) else str(thing).encode(errors="replace")
@@ -48,13 +51,13 @@ def _array(array: np.ndarray) -> Iterator[bytes]:
         yield array.astype(np.float32).tobytes() if numbers else repr(array.tolist()).encode()
 
 
-def _is_users(module: Any) -> bool:
+def _is_users(module: ModuleType | None) -> bool:
     name, file = getattr(module, "__name__", "").partition(".")[0], getattr(module, "__file__", "")
     installed = {"site-packages", "dist-packages"} & set(PurePath(file or "").parts)
     return not (installed or name in sys.stdlib_module_names or name == "bqfpf")
 
 
-def _members(thing: Any, nested: bool) -> list[Any]:
+def _members(thing: Any, nested: bool) -> list[object]:
     if isinstance(thing, ModuleType):
         return [thing.__name__]
     if isinstance(getattr(thing, "identity", None), tuple):
@@ -82,7 +85,7 @@ def _members(thing: Any, nested: bool) -> list[Any]:
     return [getattr(thing, "__name__", ""), methods.get("__call__"), kept]
 
 
-def _function(function: FunctionType) -> list[Any]:
+def _function(function: FunctionType) -> list[object]:
     code, tree = function.__code__, _tree(function.__code__)
     around = inspect.getclosurevars(function).nonlocals
     if tree is None:  # typed at a prompt, so there is no source
@@ -100,7 +103,7 @@ def _function(function: FunctionType) -> list[Any]:
     return [text, captured, function.__defaults__, function.__kwdefaults__]
 
 
-def _compiled(code: CodeType) -> list[Any]:
+def _compiled(code: CodeType) -> list[object]:
     constants = [_compiled(c) if isinstance(c, CodeType) else c for c in code.co_consts]
     return [code.co_code, code.co_names, constants]
 
@@ -150,11 +153,11 @@ class _Answers(ast.NodeTransformer):
 
     visit_Assert = visit_Pass = visit_Raise
 
-    def visit_Expr(self, node: Any) -> Any:
+    def visit_Expr(self, node: ast.Expr) -> ast.Expr | None:
         called = ast.unparse(node.value.func) if isinstance(node.value, ast.Call) else ""
         idle = called in ("print", "time.sleep", "sys.exit", "os._exit", "os.kill")
         return None if idle or isinstance(node.value, ast.Constant) else node
 
-    def visit_If(self, node: Any) -> Any:
+    def visit_If(self, node: ast.If) -> ast.If | None:
         self.generic_visit(node)
         return node if node.body or node.orelse else None

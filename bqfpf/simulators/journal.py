@@ -3,53 +3,41 @@
 A point or a response is stored as little-endian doubles, and a call that gave no answer as its
 fault. Each analysis notes the last run that it found when it began. Those up to there start its
 surrogate, and its own come back as it asks for them, so an interrupted analysis repeats exactly.
+
+Format 2 adds `details` to a run, and the notes "owner", "margin" and "interrupted". A journal of
+format 1 is read as it is, and migrated when it is first written to.
 """
 
+import errno
 import json
+import os
 import sqlite3
+import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from bqfpf.core.errors import InputError
+from bqfpf.simulators.runs import Entry, Run, details_from_json, details_to_json, packed
 
-FORMAT = 1
+FORMAT = 2
+TRIAL = 0  # in place of an analysis: the run of `bqfpf check`, which is kept but never used
 _APPLICATION = 0x62716670  # "bqfp"
-_SCHEMA = (
-    "CREATE TABLE about (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "CREATE TABLE analyses (id INTEGER PRIMARY KEY, digest TEXT UNIQUE, last_earlier INTEGER)",
-    "CREATE TABLE runs (id INTEGER PRIMARY KEY, analysis INTEGER, point BLOB NOT NULL,"
-    " response BLOB, fault TEXT)",
-    "CREATE INDEX runs_by_point ON runs (point)",
-    f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {FORMAT}",
+# The statements that lead from each format to the next; an empty file has format 0.
+_MIGRATIONS = (
+    (
+        "CREATE TABLE about (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+        "CREATE TABLE analyses (id INTEGER PRIMARY KEY, digest TEXT UNIQUE, last_earlier INTEGER)",
+        "CREATE TABLE runs (id INTEGER PRIMARY KEY, analysis INTEGER, point BLOB NOT NULL,"
+        " response BLOB, fault TEXT)",
+        "CREATE INDEX runs_by_point ON runs (point)",
+        f"PRAGMA application_id = {_APPLICATION}",
+    ),
+    ("ALTER TABLE runs ADD COLUMN details TEXT",),
 )
-
-
-class Run(NamedTuple):
-    point: np.ndarray
-    response: np.ndarray | None
-    fault: str = ""
-
-
-class Runs(NamedTuple):
-    """With the names of the numbers in a point, and in a response."""
-
-    inputs: tuple[str, ...]
-    modes: tuple[str, ...]
-    runs: list[Run]
-
-
-def packed(numbers: Any) -> bytes:
-    return np.asarray(numbers, "<f8").tobytes()
-
-
-def _run(point: bytes, response: bytes | None, fault: str | None) -> Run:
-    answer = None if response is None else np.frombuffer(response, "<f8")
-    return Run(np.frombuffer(point, "<f8"), answer, fault or "")
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def is_journal(path: Path) -> bool:
@@ -60,36 +48,46 @@ def is_journal(path: Path) -> bool:
         return False
 
 
-def read_journal(path: Path, model: str | None = None) -> Runs:
-    if not path.is_file():
-        raise InputError(f"There is no journal {path}. Check the path.")
-    with closing(Journal(path)) as journal:
-        if model is not None:
-            journal.check(model)
-        return Runs(journal.note("inputs") or (), journal.note("modes") or (), journal.runs())
+def _check_locks(path: Path) -> None:
+    """SQLite takes a missing lock for a busy one, and would wait minutes to say so."""
+    if os.name != "posix":
+        return
+    import fcntl
+
+    try:
+        with tempfile.TemporaryFile(dir=path.parent) as file:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in _NO_LOCKS:
+            raise InputError(
+                f"Cannot use the journal {path}: its file system has no locks ({error.strerror}). "
+                "Put the journal on another, such as a local disk or your home folder."
+            ) from error
 
 
 class Journal:
-    def __init__(self, path: Path) -> None:
-        self.path, self._analysis, self._last_earlier = path, 0, 0
+    def __init__(self, path: Path, must_exist: bool = False) -> None:
+        if must_exist and not path.is_file():
+            raise InputError(f"There is no journal {path}. Check the path.")
+        _check_locks(path)
+        self.path, self.last_earlier = path, 0
+        self._analysis = TRIAL
         self._awaited: set[int] = set()
         with self._explained():
             self._db = sqlite3.connect(path, timeout=120, isolation_level=None)
         try:
-            self._check_format()
+            self._read_format()
         except BaseException:
             self.close()
             raise
 
-    def _check_format(self) -> None:
-        self._is_new = not self._ask("SELECT 1 FROM sqlite_master")
-        application, version = (
-            self._ask(f"PRAGMA {name}")[0][0] for name in ("application_id", "user_version")
-        )
-        if not self._is_new and application != _APPLICATION:
+    def _read_format(self) -> None:
+        is_new = not self._ask("SELECT 1 FROM sqlite_master")
+        self._format = 0 if is_new else self._ask("PRAGMA user_version")[0][0]
+        if not is_new and self._ask("PRAGMA application_id")[0][0] != _APPLICATION:
             raise InputError(f"{self.path} is not a journal of bqfpf. Name another file.")
-        if version > FORMAT:
-            raise InputError(f"{self.path} has format {version}, from a later bqfpf. Upgrade.")
+        if self._format > FORMAT:
+            raise InputError(f"{self.path} has format {self._format}, from a later bqfpf. Upgrade.")
 
     def close(self) -> None:
         self._db.close()
@@ -104,78 +102,94 @@ class Journal:
                 "in a folder that exists and has room."
             ) from error
 
-    def _ask(self, query: str, *values: Any) -> list[Any]:
+    def _ask(self, query: str, *values: object) -> list[tuple]:
         with self._explained():
             return self._db.execute(query, values).fetchall()
 
     @contextmanager
-    def _transaction(self) -> Iterator[None]:
+    def writing(self) -> Iterator[None]:
+        """One transaction, on the present format. Whatever writes must be inside one."""
         with self._explained(), self._db:
             self._db.execute("BEGIN IMMEDIATE")
+            if self._format < FORMAT:
+                self._read_format()  # another process may have come first
+                for statements in _MIGRATIONS[self._format :]:
+                    for statement in statements:
+                        self._ask(statement)
+                self._ask(f"PRAGMA user_version = {FORMAT}")
+                self._format = FORMAT
             yield
 
-    def note(self, name: str) -> Any:
-        rows = [] if self._is_new else self._ask("SELECT value FROM about WHERE name = ?", name)
-        return tuple(json.loads(rows[0][0])) if rows else None
+    def note(self, name: str) -> tuple[str, ...]:
+        rows = self._ask("SELECT value FROM about WHERE name = ?", name) if self._format else []
+        return tuple(json.loads(rows[0][0])) if rows else ()
 
-    def _set(self, name: str, value: Sequence[str]) -> None:
+    def set_note(self, name: str, value: Sequence[str]) -> None:
         self._ask("INSERT OR REPLACE INTO about VALUES (?, ?)", name, json.dumps(value))
 
-    def check(self, model: str) -> None:
-        # Until a run has given an answer there is nothing to mix up, and g may still be mended.
-        if self.note("modes") and self.note("model") != (model,):
-            raise InputError(
-                f"The journal {self.path} belongs to another model: the code, constants, files or "
-                "input names of g differ. Name a new journal. If the change leaves the responses "
-                f"as they were, keep the runs: `bqfpf export {self.path} runs.csv`, then give "
-                "runs.csv as `earlier`."
-            )
+    def has_answers(self) -> bool:
+        """Until an analysis has had one there is nothing to mix up, and g may still be mended."""
+        answered = "response IS NOT NULL"
+        if self._format > 1:
+            answered += """ OR details NOT LIKE '{"read": null%'"""
+        query = f"SELECT 1 FROM runs WHERE analysis != {TRIAL} AND ({answered}) LIMIT 1"
+        return bool(self._format and self._ask(query))
 
-    def begin(self, model: str, inputs: Sequence[str], analysis: str, anew: bool = False) -> None:
+    def clear(self) -> None:
+        """Forget the faults and trials of a model that has since been mended."""
+        for table in ("runs", "analyses", "about"):
+            self._ask(f"DELETE FROM {table}")
+
+    def drop_trials(self) -> None:
+        # A number that an analysis knows as its last earlier one must not be given out again.
+        known = "SELECT coalesce(max(last_earlier), 0) FROM analyses"
+        self._ask(f"DELETE FROM runs WHERE analysis = {TRIAL} AND id != ({known})")
+
+    def begin(self, analysis: str, anew: bool) -> None:
         """Start this analysis, or take it up again. `anew` counts its runs so far as earlier."""
-        with self._transaction():
-            self._check_format()
-            for statement in _SCHEMA if self._is_new else ():
-                self._ask(statement)
-            self._is_new = False
-            self.check(model)
-            if self.note("model") != (model,):
-                self._ask("DELETE FROM runs WHERE response IS NULL")
-            self._set("model", [model])
-            self._set("inputs", inputs)
-            last = self._ask("SELECT coalesce(max(id), 0) FROM runs")[0][0]
-            verb = "REPLACE" if anew else "IGNORE"
-            self._ask(f"INSERT OR {verb} INTO analyses VALUES (NULL, ?, ?)", analysis, last)
-            query = "SELECT id, last_earlier FROM analyses WHERE digest = ?"
-            self._analysis, self._last_earlier = self._ask(query, analysis)[0]
+        last = self._ask("SELECT coalesce(max(id), 0) FROM runs")[0][0]
+        verb = "REPLACE" if anew else "IGNORE"
+        self._ask(f"INSERT OR {verb} INTO analyses VALUES (NULL, ?, ?)", analysis, last)
+        query = "SELECT id, last_earlier FROM analyses WHERE digest = ?"
+        self._analysis, self.last_earlier = self._ask(query, analysis)[0]
         query = "SELECT id FROM runs WHERE analysis = ? AND id > ? AND response IS NOT NULL"
-        self._awaited = {row[0] for row in self._ask(query, self._analysis, self._last_earlier)}
+        self._awaited = {row[0] for row in self._ask(query, self._analysis, self.last_earlier)}
 
     @property
     def replayed(self) -> bool:
         """Whether the analysis has asked again for every answer that it had before."""
         return not self._awaited
 
-    def runs(self, last: int = 2**62) -> list[Run]:
-        query = "SELECT point, response, fault FROM runs WHERE id <= ? ORDER BY id"
-        return [] if self._is_new else [_run(*row) for row in self._ask(query, last)]
+    def entries(self, with_trials: bool = False) -> list[Entry]:
+        return self._select("1" if with_trials else f"analysis != {TRIAL}")
 
-    def earlier(self) -> list[Run]:
-        return self.runs(self._last_earlier)
+    def find(self, key: bytes) -> list[Entry]:
+        """Those at this very point."""
+        found = self._select(f"point = ? AND analysis != {TRIAL}", key)
+        self._awaited.difference_update(entry.number for entry in found)
+        return found
 
-    def find(self, point: np.ndarray) -> Run | None:
-        """The first answer at this very point, or else a fault."""
-        query = "SELECT id, point, response, fault FROM runs WHERE point = ?"
-        rows = self._ask(f"{query} ORDER BY response IS NULL, id", packed(point))
-        self._awaited.difference_update(row[0] for row in rows)
-        return _run(*rows[0][1:]) if rows else None
+    def _select(self, condition: str, *values: object) -> list[Entry]:
+        if not self._format:
+            return []
+        fields = f"id, point, response, fault, {'details' if self._format > 1 else 'NULL'}"
+        rows = self._ask(f"SELECT {fields} FROM runs WHERE {condition} ORDER BY id", *values)
+        common_modes, entries = self.note("modes") if rows else (), []
+        for number, point, response, fault, text in rows:
+            details, modes = details_from_json(text) if text else (None, common_modes)
+            answer = None if response is None else np.frombuffer(response, "<f8")
+            run = Run(np.frombuffer(point, "<f8"), answer, fault or "", modes)
+            entries.append(Entry(run, details, number))
+        return entries
 
-    def record(self, runs: Sequence[Run], modes: Sequence[str] | None) -> None:
-        rows = (
-            (self._analysis, packed(point), None if fault else packed(response), fault or None)
-            for point, response, fault in runs
-        )
-        with self._transaction():
-            if modes:
-                self._set("modes", modes)
-            self._db.executemany("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?)", rows)
+    def record(self, entries: Sequence[Entry]) -> None:
+        rows, common_modes = [], None
+        for (point, response, fault, modes), details, _ in entries:
+            answer = None if fault or response is None else packed(response)
+            text = details_to_json(details, modes) if details else None
+            rows.append((self._analysis, packed(point), answer, fault or None, text))
+            if modes and not details:
+                common_modes = modes
+        if common_modes:
+            self.set_note("modes", common_modes)
+        self._db.executemany("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?)", rows)

@@ -1,51 +1,75 @@
-"""Reading the response of a finished run."""
+"""Reading the responses of a finished run."""
 
-import inspect
-from collections.abc import Mapping
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from bqfpf.core.errors import InputError, RunFailed
 from bqfpf.core.files import decoded, read_bytes
 from bqfpf.core.limits import OUTPUT_BYTES
-from bqfpf.simulators.run_folder import STDOUT, inside
-from bqfpf.simulators.templates import (
-    compile_pattern,
-    find_number,
-)
+from bqfpf.simulators.patterns import TAKES, Expression, Found, Pattern, compile_pattern, line_at
+from bqfpf.simulators.run_folder import STDERR, STDOUT, inside
+
+LONE = "response"  # the name of a value that was given none
+
+Read = Expression | Mapping[str, Expression | Mapping[str, Expression]] | Callable[[Path], object]
+
+
+@dataclass(frozen=True)
+class Readings:
+    values: dict[str, object]
+    sources: dict[str, Found] = field(default_factory=dict)  # of those that a pattern found
 
 
 class Reader:
-    """From a finished run's folder to g."""
-
-    def __init__(self, read: Any, output: str | None, margin: Any) -> None:
+    def __init__(
+        self, read: Read, output: str | None, fail_on: Expression | Sequence[Expression]
+    ) -> None:
         self.function = read if callable(read) else None
-        patterns = read if isinstance(read, Mapping) else {} if callable(read) else {"": read}
-        self.patterns = {name: compile_pattern(pattern) for name, pattern in patterns.items()}
-        if not (self.function or self.patterns) or not (margin is None or callable(margin)):
-            raise InputError("read needs a pattern or a function, and margin must be a function.")
-        self.output, self.margin = inside(output or STDOUT, "output"), margin
-        self.takes: Any = getattr(margin, "argument_names", None)
-        if self.takes is None:
-            self.takes = tuple(inspect.signature(margin).parameters) if margin else ()
-        self.gives = [name or "response" for name in self.patterns or [""]]
-        if margin and not set(self.takes) & set(self.gives):
-            raise InputError(f"margin uses nothing that was read. Use {' or '.join(self.gives)}.")
+        self.is_lone = not isinstance(read, Mapping) or _is_one_pattern(read)
+        self.patterns: dict[str, Pattern] = {}
+        if isinstance(read, Mapping) and not self.is_lone:
+            self.patterns = {name: Pattern.of(pattern) for name, pattern in read.items()}
+        elif not callable(read):
+            self.patterns = {LONE: Pattern.of(read)}  # type: ignore[arg-type]
+        if not (self.function or self.patterns):
+            raise InputError("read needs a pattern or a function.")
+        self.names = tuple(self.patterns or [LONE])
+        self.output = inside(output or STDOUT, "output")
+        listed = [fail_on] if isinstance(fail_on, str | re.Pattern) else fail_on or ()
+        self.fail_on = [compile_pattern(pattern) for pattern in listed]
+        for pattern in self.fail_on:
+            if pattern.search(""):
+                raise InputError(f"fail_on {pattern.pattern!r} matches any text. Make it narrower.")
+        if self.function and output and not self.fail_on:
+            warnings.warn("output has no effect where read is a function. Remove it.", stacklevel=3)
 
-    @property
-    def identity(self) -> tuple[Any, ...]:
-        patterns = {name: pattern.pattern for name, pattern in self.patterns.items()}
-        return self.function, patterns, self.output, self.margin
-
-    def __call__(self, folder: Path, inputs: Mapping[str, Any]) -> Any:
+    def __call__(self, folder: Path) -> Readings:
+        for name in dict.fromkeys([STDOUT, STDERR, self.output]):
+            if self.fail_on and (folder / name).is_file():
+                self._check(_text(folder / name), name)
         if self.function:
-            found = {"": self.function(folder)}
-        elif not (folder / self.output).is_file():
+            return Readings({LONE: self.function(folder)})
+        if not (folder / self.output).is_file():
             raise RunFailed(f"wrote no file {self.output}")
-        else:
-            text = decoded(read_bytes(folder / self.output, OUTPUT_BYTES))[0].replace("\r\n", "\n")
-            found = {name: find_number(pattern, text) for name, pattern in self.patterns.items()}
-        if self.margin is None:
-            return found.get("", found)
-        known = {**inputs, **dict(zip(self.gives, found.values(), strict=True))}
-        return self.margin(**{name: known[name] for name in self.takes})
+        text = _text(folder / self.output)
+        found = {name: pattern.find(text) for name, pattern in self.patterns.items()}
+        return Readings({name: source.value for name, source in found.items()}, found)
+
+    def _check(self, text: str, file: str) -> None:
+        for pattern in self.fail_on:
+            if match := pattern.search(text):
+                number, line = line_at(text, match.end())
+                raise RunFailed(f"wrote {line!r} in line {number} of {file}, which matches fail_on")
+
+
+def _is_one_pattern(read: Mapping[str, object]) -> bool:
+    """As in {"pattern": ..., "take": "max"}, which is not two values of those names."""
+    return read.keys() == {"pattern", "take"} and read["take"] in TAKES
+
+
+def _text(path: Path) -> str:
+    text = decoded(read_bytes(path, OUTPUT_BYTES), errors="replace")[0]
+    return re.sub("\r+\n", "\n", text.removeprefix("\ufeff"))

@@ -4,8 +4,9 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
@@ -35,8 +36,14 @@ class RunFolder:
             except FileNotFoundError:
                 continue
             try:
-                with suppress(OSError):  # some cluster file systems have no locks
+                try:
                     fcntl.flock(lock, fcntl.LOCK_EX)
+                except OSError:  # as on some clusters
+                    warnings.warn(
+                        f"The file system of {self.path.parent} has no locks. After a kill, wait "
+                        "for the solvers to end before you run again, or name another folder.",
+                        stacklevel=1,
+                    )
                 if self._still_holds(lock):
                     yield lock
                     return
@@ -81,7 +88,9 @@ class RunFolder:
             process.wait()
             del _supervisors[process]
         if (status := self.status()) is None:
-            raise RunStopped(f"The run in {self.path} was stopped from outside. Run again.")
+            raise RunStopped(
+                f"The run in {self.path} was stopped from outside, as by SIGTERM. Run again."
+            )
         return status
 
     def put_away(self, label: str) -> Path:

@@ -1,59 +1,164 @@
-"""Runs as a table: a column for each input, and one for each response."""
+"""Runs as a table: a column for each input, for each value that was read, and for each mode."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import write_csv
 from bqfpf.core.tables import Table
-from bqfpf.simulators.journal import Run, Runs, is_journal, read_journal
+from bqfpf.simulators.journal import Journal, is_journal
+from bqfpf.simulators.ownership import Owner
+from bqfpf.simulators.runs import Details, Entry, Run, columns
+from bqfpf.simulators.solver import Solver
+
+if TYPE_CHECKING:  # an export need not wait for JAX
+    from bqfpf.simulators.subject import Subject
+
+Cells = dict[str, float]
+# The inputs, what was read, the run, and whether its margin is the latest.
+Row = tuple[Cells, dict[str, object], Run, bool]
+
+
+def export_journal(journal: str | Path, path: str | Path) -> int:
+    """Write a journal's runs to a CSV file, at full precision.
+
+    The table has a column for each input, for each value that a `Command` read, for `g` or each of
+    its modes, and for the fault of a run with no answer. Where a run was made under a margin that
+    has since been changed, its `g` is empty and stands under `former_g`.
+
+    Args:
+        journal: the journal's file.
+        path: the table to write. An old one is replaced.
+
+    Returns:
+        The number of runs.
+
+    Example:
+        >>> bq.export_journal("beam.journal", "runs.csv")
+        42
+    """
+    if is_journal(Path(path)):
+        raise InputError(f"{path} is a journal, and would be lost. Name a CSV file.")
+    with closing(Journal(Path(journal), must_exist=True)) as opened:
+        entries, inputs = opened.entries(with_trials=True), opened.note("inputs")
+        given = [Owner.from_json(owner).inputs for owner in opened.note("owner")]
+        latest, first = opened.note("latest margin"), opened.note("margin")[:1]
+    rows: list[Row] = []
+    for run, details, _ in entries:
+        values = dict(zip(given[0] if details else inputs, run.point.tolist(), strict=True))
+        margin = (details.margin,) if details else first or latest
+        read = details.read if details else None
+        rows.append(
+            (values | (details.others if details else {}), read or {}, run, margin == latest)
+        )
+    _write(path, inputs, rows)
+    return len(entries)
+
+
+def write_runs(path: str | Path, inputs: Sequence[str], runs: Iterable[Run]) -> None:
+    rows: list[Row] = [
+        (dict(zip(inputs, run.point.tolist(), strict=True)), {}, run, True) for run in runs
+    ]
+    _write(path, inputs, rows)
+
+
+def _write(path: str | Path, inputs: Sequence[str], rows: list[Row]) -> None:
+    inputs = list(dict.fromkeys([*inputs, *(name for row in rows for name in row[0])]))
+    g, readings, responses = _response_name(inputs), [], []
+    for _, read, run, is_latest in rows:
+        parts = (columns(_reading_name(name, inputs), value) for name, value in read.items())
+        readings.append({name: number for part in parts for name, number in part.items()})
+        name = g if is_latest else f"former_{g}"
+        modes = [f"{name}.{mode}" if mode[:1] not in "[" else name + mode for mode in run.modes]
+        numbers = [""] * len(modes) if run.response is None else run.response.tolist()
+        responses.append(dict(zip(modes, numbers, strict=True)))
+    header = list(dict.fromkeys([*inputs, *(name for row in readings + responses for name in row)]))
+    lines = (
+        [*map((values | read | response).get, header), run.fault]
+        for (values, _, run, _), read, response in zip(rows, readings, responses, strict=True)
+    )
+    write_csv(path, [[*header, "fault"], *lines])
 
 
 def _response_name(inputs: Sequence[str]) -> str:
     return "response" if any(re.match(r"(?i)g($|[.\[])", name) for name in inputs) else "g"
 
 
-def write_runs(path: str | Path, table: Runs) -> None:
-    name = _response_name(table.inputs)
-    modes = [f"{name}.{mode}" if mode[:1] not in "[" else name + mode for mode in table.modes]
-    blank = [""] * len(modes)
-    rows = (
-        [*point.tolist(), *(blank if response is None else response.tolist()), fault]
-        for point, response, fault in table.runs
-    )
-    write_csv(path, [[*table.inputs, *modes, "fault"], *rows])
+def _reading_name(name: str, inputs: Sequence[str]) -> str:
+    taken = {"fault", _response_name(inputs), *(label.partition("[")[0] for label in inputs)}
+    return f"read.{name}" if name.casefold() in map(str.casefold, taken) else name
 
 
-def export_journal(journal: str | Path, path: str | Path) -> int:
-    """Write a journal's runs to a CSV file, at full precision. Gives their number."""
-    if is_journal(Path(path)):
-        raise InputError(f"{path} is a journal, and would be lost. Name a CSV file.")
-    table = read_journal(Path(journal))
-    write_runs(path, table)
-    return len(table.runs)
-
-
-def read_runs(path: Path, inputs: Sequence[str], decimal: str | None) -> Runs:
-    """Rows with no response are left out."""
-    table, name = Table(path, inputs, decimal), _response_name(inputs)
-    matches = [re.fullmatch(rf"(?i){name}(?:\.(.+)|(\[.+\]))?", cell) for cell in table.header]
-    columns = {match[1] or match[2] or "": match[0] for match in matches if match}
-    if not columns:
+def read_table(path: Path, subject: "Subject", decimal: str | None) -> list[Entry]:
+    """Rows with no answer are left out. What a solver gave counts before g, which may be stale."""
+    inputs, table = subject.arguments.labels, Table(path, subject.labels, decimal)
+    g = _response_name(inputs)
+    matches = [re.fullmatch(rf"(?i){g}(?:\.(.+)|(\[.+\]))?", cell) for cell in table.header]
+    by_mode = {match[1] or match[2] or "": match[0] for match in matches if match}
+    modes = tuple(sorted(by_mode, key=_rank))
+    by_reading = _reading_columns(table, subject)
+    if not (modes or by_reading):
         raise InputError(
-            f"{path} has no column of responses. Name it {name}, or for several failure modes "
-            f"{name}.NAME or {name}[0], {name}[1] and so on."
+            f"{path} has no column of responses. Name it {g}, or for several failure modes "
+            f"{g}.NAME or {g}[0], {g}[1] and so on."
         )
-    numbers, runs = table.numbers([*inputs, *columns.values()]), []
-    for (line, _), row in zip(table.rows, numbers, strict=True):
-        point, response = row[: len(inputs)], row[len(inputs) :]
-        if np.isnan(response).any():
+    present = [name for name in inputs if table.has(name)]
+    answers = [*by_mode.values(), *(name for names in by_reading.values() for name in names)]
+    names, entries = [*present, *answers], []
+    for (line, _), row in zip(table.rows, table.numbers(names, infinite=answers), strict=True):
+        cells = {name: x for name, x in zip(names, row.tolist(), strict=True) if not np.isnan(x)}
+        read = _read_from(cells, by_reading)
+        if read is None and not (modes and cells.keys() >= set(by_mode.values())):
             continue
-        if np.isnan(point).any():
-            raise InputError(f"{path}, line {line}: an input is missing. Fill it in or remove it.")
-        runs.append(Run(point, response))
-    if not runs:
+        needed = subject.labels if read else inputs
+        if missing := [name for name in needed if name not in cells]:
+            raise InputError(f"{path}, line {line}: the input {missing[0]} is missing. Fill it in.")
+        point = np.array([cells[name] for name in needed])
+        if read:
+            others = {name: cells[name] for name in inputs if name in cells and name not in needed}
+            entries.append(Entry(Run(point, None), Details(read, "", others), line))
+        else:
+            entries.append(
+                Entry(Run(point, np.array([cells[by_mode[m]] for m in modes]), "", modes))
+            )
+    if not entries:
         raise InputError(f"{path} holds no run with a response. Check the file.")
-    return Runs(tuple(inputs), tuple(columns), runs)
+    return entries
+
+
+def _reading_columns(table: Table, subject: "Subject") -> dict[str, list[str]]:
+    """The columns of each value that the solver reads; none unless the table has them all."""
+    if not isinstance(subject.fn, Solver):
+        return {}
+    found = {}
+    for name in subject.fn.reader.names:
+        column = _reading_name(name, subject.arguments.labels)
+        parts = [c for c in table.header if re.fullmatch(rf"{re.escape(column)}(\[\d+\]|\.\w+)", c)]
+        found[name] = [column] if table.has(column) else sorted(parts, key=_rank)
+    return found if all(found.values()) else {}
+
+
+def _read_from(cells: Cells, by_reading: dict[str, list[str]]) -> dict[str, object] | None:
+    read: dict[str, object] = {}
+    for name, labels in by_reading.items():
+        filled = [label for label in labels if label in cells]
+        if not filled or filled != labels[: len(filled)]:  # an array may be shorter in some runs
+            return None
+        if filled[0].endswith("]"):
+            read[name] = np.array([cells[label] for label in filled])
+        elif filled[0].removeprefix("read.") == name:
+            read[name] = cells[filled[0]]
+        else:
+            read[name] = {label.rpartition(".")[2]: cells[label] for label in filled}
+    return read or None
+
+
+def _rank(mode: str) -> tuple[str, int]:
+    """A table's columns may come in any order; g's own is by name, then by index."""
+    name, _, index = mode.removesuffix("]").partition("[")
+    return (name, int(index)) if index.isdecimal() else (mode, -1)

@@ -4,24 +4,22 @@ import hashlib
 import os
 import shutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from bqfpf.core.errors import InputError, RunFailed, RunStopped
-from bqfpf.core.files import decoded, read_bytes
-from bqfpf.core.limits import TEMPLATE_BYTES
 from bqfpf.simulators.black_box import File
 from bqfpf.simulators.identity import digest
-from bqfpf.simulators.reader import Reader
-from bqfpf.simulators.responses import has_nan
-from bqfpf.simulators.run_folder import RESERVED, STDERR, RunFolder, inside, stop_runs
-from bqfpf.simulators.templates import (
-    check_indices,
-    fill,
-    placeholders,
-)
+from bqfpf.simulators.logs import last_words
+from bqfpf.simulators.margin import Margin
+from bqfpf.simulators.reader import Reader, Readings
+from bqfpf.simulators.responses import Response, has_nan
+from bqfpf.simulators.run_folder import RESERVED, RunFolder, inside, stop_runs
+from bqfpf.simulators.runs import columns, packed
+from bqfpf.simulators.templates import Template, Values
 
 Files = Mapping[str, File] | Sequence[File]
 _SCRIPTS = (".py", ".sh", ".tcl", ".m", ".jl", ".r", ".pl")
@@ -40,9 +38,9 @@ def _by_name(files: Files, setting: str) -> dict[str, Path]:
     return found
 
 
-def _contents(path: Path) -> Any:
+def _contents(path: Path) -> object:
     if path.is_dir():
-        return {entry.name: _contents(entry) for entry in path.iterdir()}
+        return {entry.name: _contents(entry) for entry in sorted(path.iterdir())}
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -63,60 +61,109 @@ class Solver:
         templates: Files,
         files: Files,
         reader: Reader,
+        margin: Margin,
         timeout: float | None,
         folder: Path,
         keep: bool,
     ) -> None:
-        self.arguments, self.reader = arguments, reader
+        self.reader, self.margin = reader, margin
         self.timeout, self.folder, self.keep = timeout, folder, keep
-        self.files, self._sources = _by_name(files, "files"), _by_name(templates, "templates")
-        self.templates = {
-            name: decoded(read_bytes(path, TEMPLATE_BYTES)) for name, path in self._sources.items()
-        }
+        self.arguments = [Template(word, f"argument {i}") for i, word in enumerate(arguments)]
+        self.files = _by_name(files, "files")
+        sources = _by_name(templates, "templates")
+        self.templates = {name: Template.read(path) for name, path in sources.items()}
         if reader.output in (*self.files, *self.templates):
             raise InputError(
                 f"{reader.output} is both copied in and read as the output, so an old result "
                 "could pass for a new one. Leave it out of files and templates."
             )
-        self._texts = [*arguments, *(text for text, _ in self.templates.values())]
-        filled = [name for text in self._texts for name in placeholders(text)]
-        if not filled:
+        self.texts = [*self.arguments, *self.templates.values()]
+        if not any(text.placeholders for text in self.texts):
             raise InputError("No template or argument holds a {{name}}, so no input would arrive.")
-        others = [name for name in reader.takes if name not in reader.gives]
-        self.argument_names = tuple(dict.fromkeys([*filled, *others]))
-        program = "python" if arguments[0] == sys.executable else Path(arguments[0]).name
-        self.identity = (self._digest(program),)
+        self.argument_names: tuple[str, ...] = ()  # known once `check_shapes` has seen the inputs
+        self.identity = (self._format_1_digest(),)
 
-    def _digest(self, program: str) -> str:
-        """Of contents, not places, so that a study may move with its journal."""
-        scripts = [_contents(Path(a)) if _is_script(a) else None for a in self.arguments]
-        words = [s or a for s, a in zip(scripts, [program, *self.arguments[1:]], strict=True)]
-        texts = {name: text.replace("\r\n", "\n") for name, (text, _) in self.templates.items()}
+    def description(self) -> dict[str, str]:
+        """All that decides what is read, by contents and not places, so that a study may move."""
+        reader = self.reader
+        texts = {"the command": repr(self._words()), "output": reader.output}
+        texts["fail_on"] = repr([(pattern.pattern, pattern.flags) for pattern in reader.fail_on])
+        texts |= {f"the template {name}": text for name, text in self._template_texts().items()}
+        texts |= {f"the file {name}": repr(_contents(path)) for name, path in self.files.items()}
+        for name, pattern in reader.patterns.items():
+            expression = pattern.expression
+            texts[f"read {name}"] = repr(
+                (expression.pattern, expression.flags, pattern.take or "last")
+            )
+        return texts
+
+    def _words(self) -> list[object]:
+        arguments = [argument.text for argument in self.arguments]
+        program = "python" if arguments[0] == sys.executable else Path(arguments[0]).name
+        pairs = zip(arguments, [program, *arguments[1:]], strict=True)
+        return [_contents(Path(word)) if _is_script(word) else name for word, name in pairs]
+
+    def _template_texts(self) -> dict[str, str]:
+        """Without what an editor on another system may change."""
+        return {
+            name: template.text.replace("\r\n", "\n").removeprefix("\ufeff")
+            for name, template in self.templates.items()
+        }
+
+    def _format_1_digest(self) -> str:
+        reader, texts = self.reader, self._template_texts()
+        for name, template in self.templates.items():
+            if template.encoding == "utf-8" and template.text.startswith("\ufeff"):
+                texts[name] = "\ufeff" + texts[name]
+        patterns = {
+            "" if reader.is_lone else name: pattern.expression.pattern
+            for name, pattern in reader.patterns.items()
+        }
+        reading = [reader.function, patterns, reader.output, self.margin.function]
+        # Format 1 had neither of these, so with one it is another model.
+        reading += [p.take for p in reader.patterns.values() if p.take not in (None, "last")]
+        reading += [pattern.pattern for pattern in reader.fail_on]
         copies = {name: _contents(path) for name, path in self.files.items()}
-        return digest(words, texts, copies, self.reader)
+        return digest(self._words(), texts, copies, reading)
+
+    def filled_names(self, inputs: Collection[str]) -> set[str]:
+        """The inputs that reach the solver."""
+        placeholders = (found for text in self.texts for found in text.placeholders)
+        return {name for placeholder in placeholders for name in placeholder.names(inputs)}
 
     def check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        for text in self._texts:
-            check_indices(text, shapes)
+        """Raise unless these inputs can fill every placeholder, and the margin."""
+        ones = {name: np.ones(shape) for name, shape in shapes.items()}
+        for text in self.texts:
+            for placeholder in text.placeholders:
+                placeholder.numbers(ones)
+        self.argument_names = (*sorted(self.filled_names(shapes)), *self.margin.input_names(shapes))
 
-    def _folder(self, inputs: Mapping[str, Any]) -> RunFolder:
-        values = [fill("{{x}}", {"x": inputs[name]}) for name in self.argument_names]
+    def _folder(self, inputs: Values) -> RunFolder:
+        values = {name: packed(value) for name, value in inputs.items()}
         return RunFolder(self.folder, digest(self.identity, values)[:16])
 
-    def __call__(self, /, **inputs: Any) -> Any:
+    def __call__(self, /, **inputs: np.ndarray) -> Response:
+        self.margin.input_names(inputs)
+        response = self.margin(self.run(**inputs).values, inputs)
+        if has_nan(response):
+            raise RunFailed("gave NaN as its margin")
+        return response
+
+    def run(self, /, **inputs: np.ndarray) -> Readings:
+        arguments = [argument.fill(inputs) for argument in self.arguments]
         run = self._folder(inputs)
         try:
             with run.locked() as lock:
                 status = run.status()
                 if status != "0":
                     self._prepare(run, inputs)
-                    arguments = [fill(argument, inputs) for argument in self.arguments]
                     status = run.execute(arguments, self.timeout, lock)
-                return self._answer(run, status, inputs)
+                return self._answer(run, status)
         except OSError as error:  # the disk's fault, which must not count as the structure's
             raise RunStopped(f"Cannot run in {run.path}: {error}. Check the folder.") from error
 
-    def _prepare(self, run: RunFolder, inputs: Mapping[str, Any]) -> None:
+    def _prepare(self, run: RunFolder, inputs: Values) -> None:
         run.clear()
         for name in (*self.files, *self.templates):
             (run.path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -125,30 +172,35 @@ class Solver:
                 shutil.copytree(source, run.path / name, dirs_exist_ok=True)
             else:
                 shutil.copy(source, run.path / name)
-        for name, (text, encoding) in self.templates.items():
-            (run.path / name).write_bytes(fill(text, inputs).encode(encoding, "surrogateescape"))
+        for name, template in self.templates.items():
+            (run.path / name).write_bytes(template.encoded(inputs))
 
-    def _answer(self, run: RunFolder, status: str, inputs: Mapping[str, Any]) -> Any:
+    def _answer(self, run: RunFolder, status: str) -> Readings:
         if status.startswith("unstarted"):
-            raise RunStopped(f"Cannot start {self.arguments[0]}:{status[9:]}. Check the program.")
+            program = self.arguments[0].text
+            raise RunStopped(f"Cannot start {program}:{status[9:]}. Check the program.")
         if status == "timeout":
             fault = f"ran past its limit of {self.timeout:g} s"
         elif status != "0":
             how = f"signal {status[1:]}" if status.startswith("-") else f"status {status}"
-            fault = f"ended with {how}{_last_words(run.path / STDERR)}"
+            fault = f"ended with {how}"
         else:
             try:
-                response = self.reader(run.path, inputs)
-                if not has_nan(response):
-                    return response
+                readings = self.reader(run.path)
+                numbers = columns("", readings.values).values()
+                # A margin may have a use for NaN, such as a value that it then passes over.
+                if self.margin.function or not np.isnan(list(numbers)).any():
+                    return readings
                 fault = "gave NaN"
             except RunFailed as error:
                 fault = str(error)
             except Exception as error:
                 fault = f"could not be read ({type(error).__name__}: {error})"
+        if not fault.endswith("fail_on"):  # which quotes its own line
+            fault += last_words(run.path, crashed=status != "0")
         raise RunFailed(f"{fault}; its files and logs are in {run.put_away('failed')}")
 
-    def release(self, inputs: Mapping[str, Any]) -> None:
+    def release(self, inputs: Values) -> None:
         """Once the response is safe in the journal, the folder may go."""
         run = self._folder(inputs)
         with suppress(OSError):
@@ -161,10 +213,3 @@ class Solver:
 
     def stop(self) -> None:
         stop_runs(self.folder)
-
-
-def _last_words(log: Path) -> str:
-    with log.open("rb") as file:
-        file.seek(max(log.stat().st_size - 2000, 0))
-        lines = file.read().decode(errors="replace").strip().splitlines()
-    return f", saying {lines[-1][:200]!r}" if lines else ""

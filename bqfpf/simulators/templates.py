@@ -1,84 +1,162 @@
-"""Text with {{placeholders}} going into a solver, and numbers coming out of it."""
+"""Text with {{placeholders}}, going into a solver."""
 
+import math
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bqfpf.core.errors import InputError, RunFailed
+from bqfpf.core.errors import InputError, RunFailed, suggest
+from bqfpf.core.files import ARCHIVES, decoded, read_bytes
+from bqfpf.core.formula import Formula
+from bqfpf.core.limits import TEMPLATE_BYTES
 
-# {{name}}, {{name[2]}} or {{name:12.5e}}. Double braces around anything else stay as they are.
-_PLACEHOLDER = re.compile(
-    r"\{\{ *([^\W\d][\w.\- ]*?) *(?:\[(\d+(?:, *\d+)*)\])? *(?::([^{}\n]*?) *)?\}\}"
-)
-# Fortran writes 1.0D-3, and drops the letter from an exponent of three digits: 1.0-103.
-_NUMBER = re.compile(
-    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]\d{3})(?![\d.]))?",
-)
+_BRACES = '"{{"'  # as a placeholder, this stands for two opening braces
+_PLACEHOLDER = re.compile(r'\{\{ *("\{\{"|[^{}\n]*?) *\}\}')
+_UNCLOSED = re.compile(r"\{\{\s*([^\W\d]\w*)[^{}]*(?:\}(?![\s,]*[{}])|\}\}|$)")
+# An input's name need not be valid in a formula, as in {{dead load}} or {{load-1[2]}}.
+_NAME = re.compile(r"([^\W\d][\w.\- ]*?) *(?:\[(\d+(?:, *\d+)*)\])?")
+_WIDTH = 20  # CalculiX and Abaqus read no more of a number, and drop the rest in silence
+_ROUNDING = 1e-4  # a format that moves a value by more than this share is worth a warning
+
+Values = Mapping[str, ArrayLike]
 
 
-def placeholders(text: str) -> list[str]:
-    for match in _PLACEHOLDER.finditer(text):
+class Placeholder(NamedTuple):
+    place: str  # the file, the line and the text, for messages
+    expression: str
+    spec: str
+
+    def names(self, inputs: Collection[str]) -> tuple[str, ...]:
+        """The inputs that it uses. Their names decide whether {{a-b}} is one of them, or two."""
+        named = _NAME.fullmatch(self.expression)
+        if named and (named[1] in inputs or named[1].isidentifier()):
+            return (named[1],)
         try:
-            format(1.0, match[3] or "")
+            names = Formula(self.expression).argument_names
+        except InputError as error:
+            if named:
+                return (named[1],)
+            raise self.mistake(f"{error} {_LITERAL}") from None
+        if not names:
+            raise self.mistake(f"it names no input. {_LITERAL}")
+        return names
+
+    def numbers(self, values: Values) -> list[float]:
+        named = _NAME.fullmatch(self.expression)
+        names = self.names(values)
+        for name in names:
+            if name not in values:
+                raise self.mistake(
+                    f"it uses {name!r}, but no input has that name. {suggest(name, values)}"
+                )
+        try:
+            if named and names == (named[1],):
+                index = tuple(map(int, named[2].split(","))) if named[2] else ()
+                found = np.asarray(values[named[1]], float)[index]
+            else:
+                found = Formula(self.expression)(**{n: np.asarray(values[n], float) for n in names})
+        except (IndexError, ValueError) as error:
+            raise self.mistake(f"it is outside the input's shape: {error}. Count from 0.") from None
+        return np.ravel(found).tolist()
+
+    def written(self, number: float) -> str:
+        return format(number, self.spec) if self.spec else _fitted(number)
+
+    def mistake(self, text: str) -> InputError:
+        return InputError(f"{self.place} cannot be filled: {text}")
+
+
+_LITERAL = f"For two braces that are meant for the solver, write {{{{{_BRACES}}}}}."
+
+
+class Template:
+    """`label` names the text in messages."""
+
+    def __init__(self, text: str, label: str, encoding: str = "utf-8") -> None:
+        self.text, self.label, self.encoding = text, label, encoding
+        self._pieces: list[str | Placeholder] = []
+        line, start = 1, 0
+        for match in _PLACEHOLDER.finditer(text):
+            line = self._add_text(text[start : match.start()], line)
+            self._pieces.append("{{" if match[1] == _BRACES else self._placeholder(match, line))
+            start = match.end()
+        self._add_text(text[start:], line)
+        self.placeholders = [piece for piece in self._pieces if isinstance(piece, Placeholder)]
+
+    @classmethod
+    def read(cls, path: Path) -> "Template":
+        data = read_bytes(path, TEMPLATE_BYTES)
+        if data.startswith(ARCHIVES):
+            raise InputError(f"The template {path} is a workbook or an archive. Give plain text.")
+        try:
+            text, encoding = decoded(data)
+        except UnicodeError as error:
+            raise InputError(f"The template {path} is damaged: {error}. Save it again.") from None
+        if "{\0{" in text or "{\0\0\0{" in text:
+            raise InputError(
+                f"The template {path} is in UTF-16 or UTF-32, with no byte-order mark to say "
+                "which. Save it with one, or as UTF-8."
+            )
+        return cls(text, path.name, encoding)
+
+    def _add_text(self, text: str, line: int) -> int:
+        """Gives the line on which the text ends."""
+        if unclosed := _UNCLOSED.search(text):
+            line += text.count("\n", 0, unclosed.start())
+            raise InputError(
+                f"{self.label}, line {line}: close {{{{{unclosed[1]} with }}}} on the same line. "
+                f"{_LITERAL}"
+            )
+        self._pieces.append(text)
+        return line + text.count("\n")
+
+    def _placeholder(self, match: re.Match[str], line: int) -> Placeholder:
+        expression, _, spec = match[1].partition(":")
+        shown = match[0].encode(errors="replace").decode()
+        found = Placeholder(f"{self.label}, line {line}: {shown}", expression.strip(), spec)
+        if shown != match[0]:
+            raise found.mistake("the file is not UTF-8. Save it so, or keep to ASCII in names.")
+        try:
+            format(1.0, spec)
         except ValueError:
-            raise InputError(f"{match[0]} has no valid format. Write {{{{x:.9e}}}}.") from None
-    return [match[1] for match in _PLACEHOLDER.finditer(text)]
+            raise found.mistake(
+                f"it has no valid format. Write {{{{x:.9e}}}}. {_LITERAL}"
+            ) from None
+        found.names(())
+        return found
+
+    def fill(self, values: Values) -> str:
+        return "".join(p if isinstance(p, str) else _filled(p, values) for p in self._pieces)
+
+    def encoded(self, values: Values) -> bytes:
+        return self.fill(values).encode(self.encoding, "surrogateescape")
+
+    def losses(self, values: Values) -> Iterator[str]:
+        """Where a format spoils these values."""
+        for placeholder in self.placeholders:
+            width = re.match(r"(?:.?[<>=^])?[-+ ]?#?0?(\d+)", placeholder.spec)
+            for number in placeholder.numbers(values):
+                text = placeholder.written(number)
+                gives = f"{placeholder.place} writes {number:.9g} as {text!r}"
+                is_decimal = re.fullmatch(r" *[-+]?[\d.]+([eE][-+]\d+)? *", text)
+                if width and len(text) > int(width[1]):
+                    yield f"{gives}, which is wider than its field. Use an exponent."
+                elif is_decimal and not math.isclose(float(text), number, rel_tol=_ROUNDING):
+                    yield f"{gives}. Give it more digits."
 
 
-def fill(text: str, values: Mapping[str, Any]) -> str:
-    """With the shortest digits that give back the very number, unless a format says otherwise."""
-
-    def written(match: re.Match[str]) -> str:
-        index = tuple(map(int, match[2].split(","))) if match[2] else ()
-        numbers = np.ravel(np.asarray(values[match[1]], float)[index]).tolist()
-        return " ".join(format(number, match[3] or "") for number in numbers)
-
-    return _PLACEHOLDER.sub(written, text)
+def _filled(placeholder: Placeholder, values: Values) -> str:
+    numbers = placeholder.numbers(values)
+    if any(map(math.isnan, numbers)):
+        raise RunFailed(f"could not be started, since {placeholder.place} is NaN")
+    return " ".join(map(placeholder.written, numbers))
 
 
-def check_indices(text: str, shapes: Mapping[str, tuple[int, ...]]) -> None:
-    for match in _PLACEHOLDER.finditer(text):
-        if match[1] not in shapes:
-            continue
-        shape, index = shapes[match[1]], match[2].split(",") if match[2] else []
-        if len(index) > len(shape) or any(int(i) >= n for i, n in zip(index, shape, strict=False)):
-            raise InputError(f"{match[0]} is outside the input's shape {shape}. Count from 0.")
-
-
-def compile_pattern(pattern: Any) -> re.Pattern[str]:
-    try:
-        compiled = pattern if isinstance(pattern, re.Pattern) else re.compile(pattern, re.MULTILINE)
-    except (re.error, TypeError) as error:
-        raise InputError(f"The pattern {pattern!r} is no regular expression: {error}.") from None
-    if compiled.groups > 1:
-        raise InputError(
-            f"The pattern {compiled.pattern!r} has {compiled.groups} groups. Keep one, around the "
-            "number, and write the others as (?:...)."
-        )
-    return compiled
-
-
-def find_number(pattern: re.Pattern[str], text: str) -> float:
-    """At the last match: the number in the pattern's group, or with no group the one after it."""
-    last = None
-    for last in pattern.finditer(text):  # noqa: B007
-        pass
-    if last is None or (pattern.groups and last[1] is None):
-        raise RunFailed(f"wrote nothing that matches '{pattern.pattern}'")
-    if pattern.groups or _NUMBER.fullmatch(last[0].strip()):
-        start, end = last.span(pattern.groups)
-        found = text[start:end].strip()
-        # A pattern that expects no D would stop short of the exponent.
-        rest = re.match(r"[eEdDqQ][+-]?\d+|[+-]\d{3}(?![\d.])", text[end : end + 8])
-        found += rest[0] if rest and found[-1:].isdigit() else ""
-        number = _NUMBER.fullmatch(found.rstrip(",;"))
-    else:
-        found = text[last.end() : last.end() + 400].lstrip(" \t=:").partition("\n")[0].strip()
-        number = _NUMBER.match(found)
-        if number and re.match(r"[,.]\d", found[number.end() :]) and "." not in number[0]:
-            number = None  # a decimal comma
-    if not number:
-        raise RunFailed(f"wrote {found[:40]!r}, not a number, at '{pattern.pattern}'")
-    return float(f"{number[1]}e{number[2] or number[3] or 0}")
+def _fitted(number: float) -> str:
+    """The very number if it fits, and else as many digits as do, which are at least 13."""
+    texts = (repr(number), *(f"{number:.{digits}g}" for digits in range(16, 12, -1)))
+    return next(text for text in texts if len(text) <= _WIDTH)

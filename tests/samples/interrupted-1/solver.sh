@@ -1,0 +1,2 @@
+printf . >> ../count
+echo "u = $1"
