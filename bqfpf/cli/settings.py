@@ -22,10 +22,11 @@ class _Placed(InputError):
 
 
 class Settings:
-    def __init__(self, values: Any, place: str, keys: Iterable[str] | None = None) -> None:
-        self.values, self.place = values, place
+    def __init__(self, values: object, place: str, keys: Iterable[str] | None = None) -> None:
+        self.place = place
         if not isinstance(values, dict):
             raise self.mistake(f"this must be a table of keys and values, not {values!r}.")
+        self.values = values
         if keys is not None:
             self.allow(keys)
 
@@ -50,7 +51,7 @@ class Settings:
     def __contains__(self, key: str) -> bool:
         return key in self.values
 
-    def get(self, key: str, *kinds: type, default: Any = ...) -> Any:
+    def get(self, key: str, *kinds: type, default: object = ...) -> Any:
         if key not in self.values:
             if default is ...:
                 raise self.mistake(f"the key {key!r} is missing. Add it.")

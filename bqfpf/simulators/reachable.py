@@ -16,12 +16,20 @@ import os
 import re
 import sys
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence, Set
 from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path, PurePath
-from types import FunctionType, MemberDescriptorType, MethodType, ModuleType, SimpleNamespace
+from types import (
+    BuiltinMethodType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    MethodWrapperType,
+    ModuleType,
+    SimpleNamespace,
+)
 
 import numpy as np
 
@@ -37,6 +45,7 @@ _OWN_PARTS = ("identity", "margin", "reader", "function", "fn", "low", "high", "
 _MOST_PARTS = 1000  # a larger container is kept as one digest
 _MOST_DEPTH = 100
 _DAY = 86400.0
+_EARLIEST_TICK = max(time.perf_counter() - 600, 10.0)  # a script may take minutes to get here
 _MANTISSA = 2.0**32  # hides an array's last digits, in which the machines that made it may differ
 
 Parts = dict[str, object]
@@ -100,11 +109,15 @@ class _Walk:
             if isinstance(thing, _Members):
                 return ["module"], dict(thing)
             items = {f"[{self._key(key)}]": value for key, value in thing.items()}
+            if isinstance(thing, defaultdict):
+                items["(default)"] = thing.default_factory
             return ["mapping"], items | self._users_state(thing)
         if isinstance(thing, Set):
             return [repr(sorted(map(self._key, thing)))], {}
         if isinstance(thing, list | tuple | deque):
             return self._sequence(thing)
+        if isinstance(thing, np.ma.MaskedArray):
+            return ["masked"], {"data": thing.data, "mask": np.ma.getmaskarray(thing)}
         is_array = isinstance(thing, np.ndarray) or _package(thing) in ("jax", "jaxlib", "torch")
         if is_array and not isinstance(thing, type) and hasattr(thing, "__array__"):
             return self._array(np.asarray(thing))
@@ -129,7 +142,7 @@ class _Walk:
         return forms[0] if forms else re.sub(r" at 0x\w+", "", repr(key))
 
     def _sequence(self, items: Sequence[object]) -> tuple[list[str], Parts]:
-        if len(items) > _MOST_PARTS and all(isinstance(item, _SCALARS) for item in items):
+        if len(items) > _MOST_PARTS and all(map(_is_row, items)):
             return [repr(list(items))], {}
         parts = {f"[{index}]": item for index, item in enumerate(items)}
         return ["sequence"], parts | self._users_state(items)
@@ -160,7 +173,8 @@ class _Walk:
             self.checks.append((around[name], node.parts[name], depth + 1))
         parts = {name: around[name] for name in sorted(code.names & around.keys())}
         for name, value in parts.items():
-            if isinstance(value, ModuleType) and self._is_users(value):
+            by_attribute = code.names.isdisjoint({"getattr", "vars", "__dict__"})
+            if isinstance(value, ModuleType) and self._is_users(value) and by_attribute:
                 named = sorted(code.names & vars(value).keys())
                 parts[name] = _Members({n: vars(value)[n] for n in named}) or value
         parts |= {f"(import {name})": self._module_text(name) for name in sorted(code.imports)}
@@ -195,7 +209,7 @@ class _Walk:
         if hasattr(thing, "__wrapped__"):
             return ["wrapper"], {"(wrapped)": thing.__wrapped__}
         name = getattr(thing, "__name__", kind.__name__)
-        if kind.__name__ == "builtin_function_or_method":
+        if isinstance(thing, BuiltinMethodType | MethodWrapperType):
             owner = getattr(thing, "__self__", None)
             return [name], {} if isinstance(owner, ModuleType) else {"self": owner}
         # Loggers, files, locks and generators hold the state of a process, and none of a model.
@@ -205,6 +219,8 @@ class _Walk:
             return [name], {}
         if _package(thing) == "pandas" and hasattr(thing, "to_dict"):
             return [name], {"(items)": thing.to_dict()}
+        if hasattr(thing, "get_knots"):  # SciPy's older splines also hold unset work arrays
+            return [name], {key: value for key, value in _state(thing).items() if key != "_data"}
         return [name], _state(thing)
 
     def _class(self, kind: type) -> tuple[list[str], Parts]:
@@ -219,7 +235,7 @@ class _Walk:
                 is_generated &= name != "__call__"
                 if self._is_users_function(function) and not is_generated:
                     parts[name] = function
-            elif not name.startswith("__") or name == "__call__":
+            elif name == "__call__" or not (name.startswith("__") or _is_enums_own(kind, name)):
                 parts[name] = member
         return ["class"], parts
 
@@ -256,6 +272,15 @@ def _source_folder(model: object) -> Path:
     return Path(code.co_filename).absolute().parent if code else Path.cwd()
 
 
+def _is_enums_own(kind: type, name: str) -> bool:
+    return issubclass(kind, enum.Enum) and name.startswith("_") and name.endswith("_")
+
+
+def _is_row(item: object) -> bool:
+    parts = item if type(item) is list or type(item) is tuple else [item]
+    return all(isinstance(part, _SCALARS) for part in parts)
+
+
 def _public(namespace: Mapping[str, object]) -> Parts:
     return {name: namespace[name] for name in sorted(namespace) if not name.startswith("__")}
 
@@ -270,12 +295,13 @@ def _state(thing: object) -> Parts:
 
 
 def _is_clock_reading(value: object) -> bool:
-    """Whether a value was read from a clock within the last day, as a log's starting time is."""
+    """Whether a value was read from a clock a short while ago, as a log's starting time is."""
     if isinstance(value, datetime.datetime):
         return value.microsecond > 0 and _is_clock_reading(value.timestamp())
-    if not isinstance(value, float) or round(value, 4) == value:  # as people type numbers
+    if not isinstance(value, float) or round(value, 1) == value:
         return False
-    # The monotonic clock may show a number as small as a model's own, but in whole nanoseconds.
-    on_monotonic = round(value, 9) == value != round(value, 6)
-    on_monotonic &= value > 0 and 0 <= time.perf_counter() - value < _DAY
+    # The monotonic clock may show a number as small as a model's own. So it must date from this
+    # process, and be in whole nanoseconds: more digits than are typed, fewer than are computed.
+    in_nanoseconds = round(value, 9) == value != round(value, 6)
+    on_monotonic = in_nanoseconds and _EARLIEST_TICK <= value <= time.perf_counter()
     return on_monotonic or 0 <= time.time() - value < _DAY

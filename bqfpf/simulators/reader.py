@@ -72,4 +72,4 @@ def _is_one_pattern(read: Mapping[str, object]) -> bool:
 
 def _text(path: Path) -> str:
     text = decoded(read_bytes(path, OUTPUT_BYTES), errors="replace")[0]
-    return re.sub("\r+\n", "\n", text.removeprefix("\ufeff"))
+    return re.sub("\r*\n|\r", "\n", text.removeprefix("\ufeff"))

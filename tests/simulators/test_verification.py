@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import STANDARD, Counted, quietly
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, UnivariateSpline
 
 import bqfpf as bq
 from bqfpf.simulators.runs import Run
@@ -96,6 +96,11 @@ def interpolant(c):
     return lambda x: float(curve(x))
 
 
+def fitted_spline(c):
+    curve = UnivariateSpline([-9, -1, 1, 9], [c + 9, c + 1, c - 1, c - 9])
+    return lambda x: float(curve(x))
+
+
 def beside_a_counter(c):
     state = {"capacity": c, "calls": 0, "cache": {}}
 
@@ -147,6 +152,7 @@ def prints_a_deck(c):
         inherited,
         decorated,
         interpolant,
+        fitted_spline,
         beside_a_counter,
         objects,
         reloaded,
@@ -219,7 +225,7 @@ def test_a_version_stands_in_for_the_digest_but_not_for_the_evidence():
 @pytest.mark.parametrize("clock", [time.time, time.perf_counter])
 def test_a_model_that_logs_the_time_resumes(clock):
     def make():
-        start, log, times = clock(), logging.getLogger("beam"), []
+        start, log, times = round(round(clock() - 0.01, 6) + 5e-7, 9), logging.getLogger("beam"), []
 
         def g(x):
             times.append(clock() - start)
@@ -228,8 +234,30 @@ def test_a_model_that_logs_the_time_resumes(clock):
 
         return g
 
-    # A reading with nanoseconds at zero passes for a typed number, once in a thousand times.
     assert analyse(make()).constant == analyse(make()).constant
+
+
+def test_a_small_constant_is_not_taken_for_the_time():
+    analyse(namespace(1.2e-7), verify=False)
+    with pytest.raises(bq.InputError, match="another model"):
+        analyse(namespace(1.3e-7), verify=False)
+
+
+def test_a_comparison_is_not_resumed_for_a_changed_value():
+    def compare(capacity):
+        problem = bq.Problem({"x": STANDARD}, bq.BlackBox(namespace(capacity)))
+        return bq.compare(problem, [bq.IASS(40)], 1, path="runs")
+
+    assert compare(1.0).rows == compare(1.0).rows
+    with pytest.raises(bq.InputError, match="another g: they differ in beam.capacity"):
+        compare(2.0)
+
+
+def test_a_setting_that_has_no_effect_says_so():
+    with pytest.warns(UserWarning, match="decimal has no effect"):
+        bq.BlackBox(from_file, decimal=",")
+    with pytest.warns(UserWarning, match="output has no effect"):
+        bq.Command(["python", "{{x}}"], read=from_file, output="out")
 
 
 def test_a_model_that_moves_to_another_folder_resumes():
