@@ -75,6 +75,13 @@ def test_a_gamma_that_is_nearly_a_constant(cov):
     assert problem.log_density({"k": k[3]}) == pytest.approx(float(exact), abs=1e-6)
 
 
+@pytest.mark.slow
+def test_an_analysis_with_such_a_gamma_ends():
+    inputs = {"k": bq.gamma(mean=8, cov=1e-5), "s": bq.normal(mean=6, std=1)}
+    result = bq.failure_probability(bq.Problem(inputs, lambda k, s: k + 1 - s), key=0)
+    assert_holds(result.constant, 1.350e-3, within=0.1)
+
+
 def sheared(slope):
     square = dist.Uniform(np.zeros(2), 1.0).to_event(1)
     matrix = jnp.array([[1.0, 0.0], [slope, 1.0]])

@@ -28,6 +28,7 @@ def test_a_caught_error_of_the_tracer_does_not_change_the_model():
 
     problem = bq.Problem({"r": bq.normal(mean=100, std=10), "s": bq.normal(mean=7, std=1)}, g)
     assert Runner(problem._system).margins([[81.0, 7.0]]) == 2.0
+    assert problem._system.model.black_box is not None
 
 
 def only_in_the_tail(x):
