@@ -7,11 +7,10 @@ import numpy as np
 from jax import Array
 
 from bqfpf.estimators.estimate import Assessment
-from bqfpf.estimators.moment_error import bent_back, surrogate_variance
+from bqfpf.estimators.moment_error import MomentGP, predicted, surrogate_variance
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.weighted_moment import sample_moment
-from bqfpf.gp.posterior import GP
 from bqfpf.sampling.designs import keys_from, normal_design
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
@@ -19,7 +18,7 @@ from bqfpf.simulators.runner import Runner
 
 
 class Moments:
-    """Of g itself, or of GPs of g - offset: one, or several for draws of the hyperparameters."""
+    """Of g itself, or of its GPs: one, or several for draws of the hyperparameters."""
 
     polishable = cheap = False
 
@@ -28,17 +27,16 @@ class Moments:
         runner: Runner,
         key: Array,
         statistic: Statistic,
-        fits: Sequence[GP] = (),
-        offset: float = 0.0,
+        fits: Sequence[MomentGP] = (),
     ) -> None:
-        self.runner, self.statistic, self.fits, self.offset = runner, statistic, fits, offset
+        self.runner, self.statistic, self.fits = runner, statistic, fits
         self.scale, self.keys, self.learned = statistic.scale, keys_from(key), bool(fits)
         self.spread = 0.0  # the least that the integrand of an odd moment has shown
 
     def _run(self, space: Space, size: int) -> Assessment:
         w, groups = normal_design("sobol", next(self.keys), size, space.dimension)
         if self.fits:
-            responses = self.offset + bent_back(self.fits[0], space.samples(w).points)
+            responses = predicted(self.fits[0], space.samples(w).points)
         else:
             responses = Response(self.runner, space)(w)
         if self.statistic.order % 2:
@@ -50,7 +48,7 @@ class Moments:
             return found
         w = normal_design("sobol", next(self.keys), size, space.dimension, replicates=1).points
         points = space.samples(w).points
-        parts = [surrogate_variance(gp, self.statistic, self.offset, points) for gp in self.fits]
+        parts = [surrogate_variance(fit, self.statistic, points) for fit in self.fits]
         values, gains, variances = np.array(parts).T
         value = found.value + values.mean() - values[0] + gains.mean()
         return found._replace(value=value, surrogate=np.sqrt(variances.mean() + values.var()))

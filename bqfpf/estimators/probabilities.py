@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 from jax import Array
-from scipy.special import ndtr
 
 from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.local_step import local_step
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.reweighting import Ratios
+from bqfpf.estimators.surrogate_error import beliefs, chances, surrogate_error
 from bqfpf.estimators.tally import Tally
-from bqfpf.gp.series import Series, correlations
-from bqfpf.gp.signs import failure_scores
+from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import failure_share
 from bqfpf.sampling.regions import PILOT, Regions, find_regions, kernel_for, with_hidden_regions
@@ -20,27 +19,6 @@ from bqfpf.sampling.response import Response, Sample
 from bqfpf.sampling.space import Space
 from bqfpf.sampling.subset import SubsetSimulation
 from bqfpf.simulators.runner import OutOfCalls, Runner
-
-
-def shift_doubts(scores: np.ndarray) -> np.ndarray:
-    """What each sample adds if the limit state moves by one standard deviation everywhere."""
-    return np.exp(-0.5 * np.minimum(scores**2, 1400.0)) / np.sqrt(2 * np.pi)
-
-
-def coherence(
-    series: Series, points: np.ndarray, doubts: np.ndarray, random: np.random.Generator
-) -> float:
-    """The multiple of the summed doubts that is taken as the standard error.
-
-    Errors at distant points partly cancel, as the posterior's correlation says. Half as much again
-    allows for fitted hyperparameters. Where the data chose the rough kernel the allowance is
-    larger, since g may have kinks that no stationary GP describes.
-    """
-    if not doubts.any():
-        return 1.0
-    chosen = points[random.choice(len(points), 256, p=doubts / doubts.sum())]
-    allowance = 1.8 if any(gp.hyperparameters.kernel for gp in series.modes) else 1.5
-    return allowance * float(np.sqrt(max(np.asarray(correlations(series, chosen)).mean(), 0.02)))
 
 
 class Probabilities:
@@ -52,7 +30,7 @@ class Probabilities:
         self,
         runner: Runner,
         key: Array,
-        gp: Series | None,
+        gp: SystemGP | None,
         lavish: bool,
         home: Space | None = None,
         modes: Any = None,
@@ -101,20 +79,22 @@ class Probabilities:
                 break
         return self.whole._replace(mixture=mixture), failure_share(trial)[1]
 
-    def _failures(self, space: Space, sample: Sample) -> tuple[Any, Any]:
-        """Each sample's probability of failure, and its doubt."""
+    def _failures(self, space: Space, sample: Sample, closely: bool = False) -> tuple[Any, Any]:
+        """Each sample's probability of failure, and its share of the surrogate's error."""
         if self.gp is None:
             return sample.margins <= 0, np.zeros(1)
-        scores = failure_scores(self.gp, space.samples(sample.w).points)
-        return ndtr(scores), shift_doubts(scores)
+        points = space.samples(sample.w).points
+        belief = beliefs(self.gp, points)
+        failed, shifts = chances(belief)
+        if closely:
+            error = surrogate_error(self.gp, points, sample.weights, belief, next(self.keys))
+            shifts = shifts * (error / (sample.weights @ shifts + 1e-300))
+        return failed, shifts
 
     def _assess(self, space: Space, sample: Sample, closely: bool = False) -> Assessment:
-        failed, doubts = self._failures(space, sample)
-        if closely and self.gp is not None:
-            points = space.samples(sample.w).points
-            doubts = doubts * coherence(self.gp, points, sample.weights * doubts, self.random)
+        failed, shifts = self._failures(space, sample, closely)
         weights, resolution = sample.weights, sample.resolution
-        return Tally.of_failures(failed, sample.groups, weights, doubts, resolution)[0].alone()
+        return Tally.of_failures(failed, sample.groups, weights, shifts, resolution)[0].alone()
 
     def _run(self, space: Space, regions: Regions, large: bool) -> Assessment:
         return self._assess(space, self._sample(space, regions, large), large)

@@ -21,7 +21,7 @@ def sign_changes(
     if not len(rows):
         return changes
     scores = failure_scores(gp, points[rows])
-    failed, spread = indicator_moments(scores)
+    failed, spread = in_chunks(indicator_moments, scores)
     landmarks = points[random.choice(len(points), _LANDMARKS, p=doubts / doubts.sum())]
     normals = random.standard_normal((_LANDMARKS, DRAWS))
     field = in_chunks(lambda part: _field(gp, part, landmarks, normals), points[rows], chunk=4096)

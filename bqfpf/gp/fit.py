@@ -25,7 +25,7 @@ from bqfpf.gp.posterior import (
     degrees_of_freedom,
 )
 
-_LOG_LENGTHS = (np.log(0.02), np.log(2000.0))
+LOG_LENGTHS = (np.log(0.02), np.log(2000.0))
 _LOG_VARIANCE = (-20.0, 15.0)
 _LOG_SLOPE_VARIANCE = (-12.0, 12.0)
 
@@ -61,7 +61,7 @@ def refit(data: Data, previous: GP, tune: bool = True) -> GP:
 
 
 def _searched(data: Data, start: Hyperparameters, steps: int, rate: float, weight: float) -> GP:
-    vector = np.append(start.log_lengths, start[2:])
+    vector = np.append(start.log_lengths, start[2:5])
     with one_blas_thread():
         gp, loss = jax.device_get(
             _search(data, np.int64(start.kernel), vector, steps, rate, weight)
@@ -119,7 +119,7 @@ def _search(
     def loss(vector: Array) -> Array:
         return -log_likelihood(data, unpack(vector)) - prior_weight * log_prior(unpack(vector))
 
-    ranges = [_LOG_LENGTHS] * (len(start) - 3) + [_LOG_VARIANCE, _LOG_SLOPE_VARIANCE]
+    ranges = [LOG_LENGTHS] * (len(start) - 3) + [_LOG_VARIANCE, _LOG_SLOPE_VARIANCE]
     low, high = jnp.array([*ranges, [5 * limit for limit in bend_limits(data)]]).T
     start = jnp.clip(start.at[-1].multiply(5), low, high)
     best, least = descend(loss, start, (low, high), steps, (rate, 0.01))

@@ -17,10 +17,14 @@ def matern52(squared_distance: Array) -> Array:
     return (1 + r + r * r / 3) * jnp.exp(-r)
 
 
+def squared_distances(a: Array, b: Array) -> Array:
+    """Between the rows of a and those of b."""
+    return jnp.maximum((a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T, 0.0)
+
+
 def correlation(kernel: Array, a: Array, b: Array) -> Array:
     """Between rows of a and b, both in length scales.
 
     `kernel` is an index into KERNELS, so that choosing another does not recompile.
     """
-    squared = (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
-    return jax.lax.switch(kernel, (squared_exponential, matern52), jnp.maximum(squared, 0.0))
+    return jax.lax.switch(kernel, (squared_exponential, matern52), squared_distances(a, b))

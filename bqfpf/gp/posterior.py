@@ -24,6 +24,7 @@ from bqfpf.gp.kernels import correlation
 TRENDS = ("constant", "linear")
 PLAIN, LOGGED, SQUEEZED = range(3)  # an input enters as it is, by its log, or by its asinh
 NUGGET = 1e-10  # lets the same point stand twice
+_INTERCEPT = 4.0  # the proper trend's prior puts the limit state this many spreads from the centre
 
 
 @frozen
@@ -69,7 +70,7 @@ class Data:
         return self.trend == "fitted" and self.noise is None
 
     def basis(self, x: Array) -> Array:
-        ones = jnp.ones((len(x), 1))
+        ones = jnp.full((len(x), 1), float(self.trend != "proper"))
         return jnp.hstack([ones, x]) if self.trend == "linear" else ones
 
 
@@ -89,6 +90,7 @@ class Hyperparameters(NamedTuple):
     log_variance: Any  # used with noisy data; with exact data the variance is profiled out
     log_slope_variance: Any = 0.0  # of the fitted trend, against that of the kernel
     bend: Any = 0.0  # λ of the fitted trend, for y in standard deviations
+    directions: Array | None = None  # input × direction: along these the kernel falls faster
 
 
 @frozen
@@ -128,12 +130,20 @@ class GP:
     def mean(self, points: Array) -> Array:
         return self.data.y_shift + self.data.y_scale * self._at(points)[0]
 
+    def at_runs(self) -> tuple[Array, Array]:
+        """The mean at each training point, and its gradient by the standardised inputs."""
+
+        def means(x: Array) -> Array:
+            mean = self.project(self._prior(x, self.data.x), self.data.basis(x))[0]
+            return self.data.y_shift + self.data.y_scale * mean
+
+        found, pull_back = jax.vjp(means, self.data.x)
+        return found, pull_back(jnp.ones_like(found))[0]
+
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and standard deviation at each row, of the bent response if it is bent."""
         mean, explained, added = self._at(points)
-        own = 1 + _slope_variance(self.data, self.hyperparameters) * (
-            self._standard(points) ** 2
-        ).sum(axis=1)
+        own = _own_prior(self.data, self.hyperparameters, self._standard(points))
         left = own - (explained**2).sum(axis=1) + (added**2).sum(axis=1)
         std = jnp.sqrt(self.variance * jnp.maximum(left, 1e-2 * NUGGET))
         return self.data.y_shift + self.data.y_scale * mean, self.data.y_scale * std
@@ -143,6 +153,11 @@ class GP:
         prior = self._prior(self._standard(a), self._standard(b))
         left = prior - explained_a @ explained_b.T + added_a @ added_b.T
         return self.data.y_scale**2 * self.variance * left
+
+    def correlations(self, points: Array) -> Array:
+        """Between the errors at these points."""
+        std = self.predict(points)[1]
+        return (self.covariance(points, points) / std / std[:, None]).clip(-1, 1)
 
     def _kriging(self, b: Array, weights: Array) -> tuple[Array, Array]:
         """What each run, and the trend, weigh in a weighted sum over standardised points."""
@@ -168,7 +183,7 @@ class GP:
         return carry @ (self.weights / precision) ** 2 / jnp.maximum(expected, 1e-300)
 
     def bend(self, responses: Array) -> Array:
-        return responses * _shrink(self.hyperparameters.bend * responses / self.data.y_scale)
+        return responses * log1p_ratio(self.hyperparameters.bend * responses / self.data.y_scale)
 
     def unbend(self, latent: Array) -> Array:
         t = jnp.minimum(self.hyperparameters.bend * latent / self.data.y_scale, 50.0)
@@ -203,22 +218,42 @@ def normal_field(among: Array, between: Array, normals: Array, floor: Any) -> Ar
     )
 
 
-def _slope_variance(data: Data, hyperparameters: Hyperparameters) -> Any:
-    return jnp.exp(hyperparameters.log_slope_variance) if data.trend == "fitted" else 0.0
+def _trend_features(data: Data, hyperparameters: Hyperparameters, x: Array) -> Array:
+    """Their inner product is the prior correlation of the part of the trend that has a prior."""
+    slope_variance = jnp.exp(hyperparameters.log_slope_variance)
+    if data.trend == "fitted":
+        return jnp.sqrt(slope_variance) * x
+    if data.trend == "proper":
+        intercept = jnp.full((len(x), 1), _INTERCEPT * jnp.sqrt(1 + slope_variance))
+        return jnp.hstack([intercept, jnp.sqrt(slope_variance) * x])
+    return x[:, :0]
+
+
+def _in_length_scales(hyperparameters: Hyperparameters, x: Array) -> Array:
+    scaled = x / jnp.exp(hyperparameters.log_lengths)
+    if hyperparameters.directions is None:
+        return scaled
+    return jnp.hstack([scaled, x @ hyperparameters.directions])
 
 
 def _prior(data: Data, hyperparameters: Hyperparameters, a: Array, b: Array) -> Array:
-    lengths = jnp.exp(hyperparameters.log_lengths)
-    prior = correlation(hyperparameters.kernel, a / lengths, b / lengths)
-    if data.trend == "fitted":
-        prior += _slope_variance(data, hyperparameters) * a @ b.T
-    return prior
+    scaled = (_in_length_scales(hyperparameters, x) for x in (a, b))
+    prior = correlation(hyperparameters.kernel, *scaled)
+    if data.trend in TRENDS:
+        return prior
+    return prior + _trend_features(data, hyperparameters, a) @ (
+        _trend_features(data, hyperparameters, b).T
+    )
+
+
+def _own_prior(data: Data, hyperparameters: Hyperparameters, x: Array) -> Array:
+    return 1 + (_trend_features(data, hyperparameters, x) ** 2).sum(axis=1)
 
 
 def data_correlation(data: Data, hyperparameters: Hyperparameters) -> Array:
     """Padded rows get a row of the identity, and so drop out of every solve."""
-    own = _slope_variance(data, hyperparameters) * (data.x**2).sum(axis=1)
-    diagonal = 1 + data.mask * (NUGGET + own * (1 + 1e-13))
+    trend = _own_prior(data, hyperparameters, data.x) - 1
+    diagonal = 1 + data.mask * (NUGGET + trend * (1 + 1e-13))
     if data.noise is not None:
         diagonal += data.noise * jnp.exp(-hyperparameters.log_variance)
     matrix = _prior(data, hyperparameters, data.x, data.x) * data.mask * data.mask[:, None]
@@ -233,7 +268,7 @@ def bend_limits(data: Data) -> tuple[Any, Any]:
     return -0.95 / jnp.maximum(y.max(), 0.5), 0.95 / jnp.maximum(-y.min(), 0.5)
 
 
-def _shrink(t: Array) -> Array:
+def log1p_ratio(t: Array) -> Array:
     """log(1 + t)/t."""
     safe = jnp.where(jnp.abs(t) < 1e-5, 1.0, t)
     return jnp.where(jnp.abs(t) < 1e-5, 1 - t / 2 + t * t / 3, jnp.log1p(safe) / safe)
@@ -247,10 +282,10 @@ def bent_response(data: Data, bend: Array) -> tuple[Array, Any]:
     y = (data.y + zero) * data.mask
     t = bend * y
     log_jacobian = -jnp.log1p(t).sum() * degrees_of_freedom(data) / data.mask.sum()
-    return (y * _shrink(t) - zero) * data.mask, log_jacobian
+    return (y * log1p_ratio(t) - zero) * data.mask, log_jacobian
 
 
-def _inverse_factor(matrix: Array) -> Array:
+def inverse_factor(matrix: Array) -> Array:
     factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     return solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
 
@@ -260,13 +295,13 @@ def degrees_of_freedom(data: Data) -> Array:
 
 
 def condition(data: Data, hyperparameters: Hyperparameters) -> GP:
-    whiten = _inverse_factor(data_correlation(data, hyperparameters))
+    whiten = inverse_factor(data_correlation(data, hyperparameters))
     white_basis = whiten @ (data.basis(data.x) * data.mask[:, None])
     y, log_jacobian = bent_response(data, hyperparameters.bend)
     white_y = whiten @ y
     precision = white_basis.T @ white_basis
     # The ridge settles a trend that the data do not determine, as along a constant input.
-    whiten_trend = _inverse_factor(precision + jnp.diag(1e-13 * jnp.diag(precision) + 1e-10))
+    whiten_trend = inverse_factor(precision + jnp.diag(1e-13 * jnp.diag(precision) + 1e-10))
     coefficients = whiten_trend.T @ (whiten_trend @ (white_basis.T @ white_y))
     residual = white_y - white_basis @ coefficients
     misfit, freedom = residual @ residual, degrees_of_freedom(data)

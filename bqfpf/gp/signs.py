@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtr
+from jax.scipy.special import ndtr
 
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
-from bqfpf.gp.posterior import GP
 
 _predict = compiled(lambda gp, points: gp.predict(points))
 _mean = compiled(lambda gp, points: gp.mean(points))
@@ -27,35 +26,29 @@ def means(gp: Any, points: Any) -> np.ndarray:
     return in_chunks(partial(_mean, jax.device_put(gp)), points, chunk=4096)
 
 
-@compiled
-def surprises(gp: GP, points: Any, responses: Any) -> Array:
-    """By how many of its own standard deviations the GP misses each response."""
-    mean, std = gp.predict(points)
-    # An error of a thousandth of the response's spread is no surprise, however sure the GP was.
-    return (gp.bend(responses) - mean) / jnp.hypot(std, 1e-3 * gp.data.y_scale)
-
-
 def failure_scores(gp: Any, points: Any) -> np.ndarray:
     """-mean/std: g fails at a point with posterior probability Φ(score)."""
     mean, std = predictions(gp, points)
     return -mean / std
 
 
-def indicator_moments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+@compiled
+def indicator_moments(scores: Array) -> tuple[Array, Array]:
     """The posterior mean and standard deviation of the failure indicator."""
-    wrong = ndtr(-np.abs(scores))
-    return np.where(scores < 0, wrong, 1 - wrong), np.sqrt(wrong * (1 - wrong))
+    wrong = ndtr(-jnp.abs(scores))
+    return jnp.where(scores < 0, wrong, 1 - wrong), jnp.sqrt(wrong * (1 - wrong))
 
 
-def thinned(failed: np.ndarray, doubts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+@compiled
+def thinned(failed: Array, spreads: Array) -> tuple[Array, Array]:
     """The same moments, with about a thousand of the likely safe points standing for the rest.
 
     Their number varies tenfold between seeds, and each new size would be compiled anew. The noise
-    that this adds is under 2% of the summed doubts.
+    that this adds is under 2% of the summed standard deviations.
     """
-    faint = doubts * (failed < 0.5)
+    faint = spreads * (failed < 0.5)
     step = faint.sum() / 1024 + 1e-300
     faint *= faint < step
-    picked = np.diff((np.cumsum(faint) / step + 0.5).astype(int), prepend=0)
-    factors = np.where(faint > 0, picked * step / np.maximum(faint, 1e-300), 1.0)
-    return failed * factors, doubts * factors
+    picked = jnp.diff(jnp.floor(jnp.cumsum(faint) / step + 0.5), prepend=0.0)
+    factors = jnp.where(faint > 0, picked * step / jnp.maximum(faint, 1e-300), 1.0)
+    return failed * factors, spreads * factors

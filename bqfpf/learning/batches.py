@@ -1,23 +1,35 @@
 """Several runs for one round, chosen so that no two tell the same."""
 
-from typing import Any
+import jax.numpy as jnp
+from jax import Array, lax
 
-import numpy as np
+from bqfpf.core.compiling import compiled_with
 
 CANDIDATES = 256
 
 
-def diverse(gains: np.ndarray, correlation: Any, count: int) -> np.ndarray:
+@compiled_with(2)
+def diverse(gains: Array, correlation: Array, count: int) -> Array:
     """Indices, the greatest gain first.
 
     A run's effect on a GP's variance does not depend on its response. So each further candidate
     is worth its gain times the share of its variance that the earlier ones leave.
     """
-    left, chosen = np.array(correlation), [int(np.argmax(gains))]
-    while len(chosen) < min(count, len(gains)):
-        last = left[chosen[-1]]
-        left = left - np.outer(last, last) / max(last[chosen[-1]], 1e-9)
-        worth = np.maximum(gains, 0) * np.maximum(np.diag(left), 1e-12)
-        worth[chosen] = -1.0
-        chosen.append(int(worth.argmax()))
-    return np.array(chosen)
+
+    def choose(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        left, worth = carry
+        index = worth.argmax()
+        left -= jnp.outer(left[index], left[index]) / jnp.maximum(left[index, index], 1e-9)
+        remaining = jnp.maximum(gains, 0) * jnp.maximum(jnp.diag(left), 1e-12)
+        taken = (worth == -jnp.inf).at[index].set(True)
+        return (left, jnp.where(taken, -jnp.inf, remaining)), index
+
+    start = correlation, jnp.maximum(gains, -1e300)
+    return lax.scan(choose, start, length=min(count, len(gains)))[1]
+
+
+def drawn_evenly(masses: Array, count: int, offset: Array | float = 0.5) -> Array:
+    """Indices in proportion to their masses, by systematic resampling."""
+    summed = jnp.cumsum(masses + 1e-300)
+    places = (jnp.arange(count) + offset) / count * summed[-1]
+    return jnp.searchsorted(summed, places).clip(max=len(masses) - 1)

@@ -1,90 +1,189 @@
-"""Criteria that choose the next run from a pool of samples."""
+"""The papers' criteria, which choose the next run from a pool of samples."""
 
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bqfpf.gp.series import Series, correlations
-from bqfpf.gp.signs import failure_scores, indicator_moments, predictions
-from bqfpf.learning.batches import CANDIDATES, diverse
-from bqfpf.learning.loop import Verdict
-from bqfpf.learning.pool import Pool
+from bqfpf.core.compiling import compiled, compiled_with
+from bqfpf.gp.posterior import GP
+from bqfpf.gp.signs import indicator_moments
+from bqfpf.learning.batches import CANDIDATES, diverse, drawn_evenly
+from bqfpf.learning.learner import Proposal
+from bqfpf.learning.pool import Pool, predict_pool
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.subset import next_threshold
 
+_SURE_U = 2.0  # the U function's usual limit, at which a sign is right 97.7% of the time
+_RESTING = 4.0  # standard deviations from the limit state, beyond which a point is not watched
+_WATCHED = 2048
 
-def upvc(surrogate: Surrogate, pool: Pool, tol: float) -> Verdict:
-    """Run where the indicator's posterior variance is greatest; stop on κ.
 
-    κ bounds the posterior coefficient of variation of the pool's failure probability.
+class Acquisition(Protocol):
+    """A learning function: pure JAX, with one score for each candidate. The highest is run next."""
+
+    def __call__(self, mean: Array, std: Array, points: Array, /) -> Array:
+        """From the GP's posterior mean and standard deviation of g at the rows of `points`."""
+
+
+def upvc(mean: Array, std: Array, points: Array) -> Array:
+    """The upper bound of the posterior variance contribution (Dang et al., 2021), as a rank.
+
+    Φ(U)Φ(-U) falls with U = |mean|/std, which still ranks the points after it has underflowed.
     """
-    while True:
-        (rows, weight, sure_failures), scores = pool.scores(surrogate.gp, len(surrogate.points))
-        failed, doubts = indicator_moments(scores)
-        failures = weight * failed.sum() + sure_failures
-        # With no failure in the pool κ would be 0/0: one sample is the least the pool resolves.
-        kappa = weight * doubts.sum() / max(failures, 1.0)
-        if len(rows) == len(pool.points) or (kappa >= tol and not pool.used[rows].all()):
-            break
-        pool.wake()  # only the whole pool may settle it
-    best = _most_doubtful(surrogate, pool, scores, doubts, rows)
-    return Verdict(failures / len(pool.points), kappa, tol, "kappa", kappa < tol, best)
+    u = jnp.abs(mean / std)
+    spreads = indicator_moments(u)[1]
+    faint = spreads * (u > _SURE_U)
+    # A wide region that is all but sure can hold most of the variance, yet never has its least
+    # sure point. Next to a limit state such points hold an eighth of it.
+    middle = jnp.arange(len(u)) == drawn_evenly(faint, 1)[0]
+    return jnp.where(middle & (faint.sum() > spreads.sum() / 3), 1.0, -u)
 
 
-def u_function(surrogate: Surrogate, pool: Pool, weights: Any, groups: Any) -> Verdict:
-    """Run where U = |mean|/std is least, until it is above 2 for every sample.
+@compiled_with(0, 1)
+def _choose(acquisition: Acquisition, count: int, gp: GP, pool: Pool, mean: Array, std: Array) -> Array:
+    """Rows of the pool: the acquisition's best, and then others that the first leave in doubt."""
+    scores = jnp.nan_to_num(acquisition(mean, std, pool.points), nan=-jnp.inf)
+    best = jnp.where(pool.used, -jnp.inf, scores).argmax(keepdims=True)
+    if count == 1:
+        return best
+    spreads = pool.weights * indicator_moments(mean / std)[1] * ~pool.used
+    others = drawn_evenly(spreads, CANDIDATES - 1)
+    rows, gains = jnp.append(best, others), jnp.append(jnp.inf, spreads[others] + 1e-300)
+    return rows[diverse(gains, gp.correlations(pool.points[rows]), count)]
+
+
+@compiled
+def _sums(weights: Array, mean: Array, std: Array) -> Array:
+    """The failure probability's posterior mean, and the bound on its standard deviation."""
+    return jnp.stack(indicator_moments(-mean / std)) @ weights
+
+
+class _Watch(NamedTuple):
+    """An even sample of the points whose sign is not sure, which stands for the whole pool."""
+
+    rows: Array
+    weights: Array
+    sure_failures: Array
+
+
+@compiled
+def _watch(weights: Array, mean: Array, std: Array) -> _Watch:
+    u = jnp.where(weights > 0, jnp.abs(mean / std), jnp.inf)
+    # The limit doubles until it takes in enough points, which is far cheaper than a sort.
+    limits = _RESTING * 2.0 ** jnp.arange(0, 24, 0.5)
+    enough = jax.lax.map(lambda limit: (u <= limit).sum() >= _WATCHED / 2, limits)
+    awake = (u <= jnp.where(enough.any(), limits[enough.argmax()], jnp.inf)) & (weights > 0)
+    shares = jnp.full(_WATCHED, weights @ awake / _WATCHED)
+    return _Watch(drawn_evenly(weights * awake, _WATCHED), shares, weights @ (~awake & (mean <= 0)))
+
+
+@compiled
+def _part(pool: Pool, watch: _Watch) -> Pool:
+    return Pool(pool.points[watch.rows], watch.weights, pool.used[watch.rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Kappa:
+    """Stops on κ, which bounds the posterior coefficient of variation of the pool's probability.
+
+    Points whose sign is sure rest until the runs have doubled. Only the whole pool settles κ.
+    """
+
+    pool: Pool
+    size: int
+    tol: float
+    acquisition: Acquisition = upvc
+    watch: _Watch | None = None
+    rest_until: int = 0
+
+    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, "Kappa"]:
+        gp, runs = surrogate.gp, len(surrogate.points)
+        if self.watch is not None and runs < self.rest_until:
+            part = _part(self.pool, self.watch)
+            prediction = predict_pool(gp, part.points)
+            estimate, kappa = self._kappa(part, prediction, self.watch.sure_failures)
+            rows = _choose(self.acquisition, batch, gp, part, *prediction)
+            points, pool = self.pool.taken(self.watch.rows[rows])
+            if kappa >= self.tol and len(points):
+                proposal = Proposal(estimate, kappa, self.tol, "kappa", False, points)
+                return proposal, replace(self, pool=pool)
+        prediction = predict_pool(gp, self.pool.points)
+        estimate, kappa = self._kappa(self.pool, prediction, 0.0)
+        points, pool = self.pool.taken(_choose(self.acquisition, batch, gp, self.pool, *prediction))
+        proposal = Proposal(estimate, kappa, self.tol, "kappa", kappa < self.tol, points)
+        watch = _watch(pool.weights, *prediction)
+        return proposal, replace(self, pool=pool, watch=watch, rest_until=2 * runs)
+
+    def _kappa(
+        self, pool: Pool, prediction: tuple[Array, Array], resting: Array | float
+    ) -> tuple[float, float]:
+        failures, spread = np.asarray(_sums(pool.weights, *prediction)).tolist()
+        failures += float(resting)
+        # With no failure in the pool κ would be 0/0: one sample is the least that it resolves.
+        return failures, spread / max(failures, 1 / self.size)
+
+
+@compiled
+def _u_summary(pool: Pool, groups: Array, count: Array, mean: Array, std: Array) -> Array:
+    """The estimate, its sampling error, the bound on its posterior error, and the least U."""
+    failed, spreads = (pool.weights * moment for moment in indicator_moments(-mean / std))
+    sums = jax.ops.segment_sum(failed, groups, len(groups))
+    sampling = jnp.sqrt(jnp.maximum(sums @ sums - failed.sum() ** 2 / count, 0.0))
+    least = jnp.where(pool.used, jnp.inf, jnp.abs(mean / std)).min()
+    return jnp.stack([failed.sum(), sampling, spreads.sum(), least])
+
+
+@dataclass(frozen=True, eq=False)
+class UFunction:
+    """Runs where U = |mean|/std is least, until it is above 2 for every sample.
 
     It also stops once the samples in doubt matter half as much as the sampling error does.
     """
-    scores = failure_scores(surrogate.gp, pool.points)
-    failed, doubts = (weights * moment for moment in indicator_moments(scores))
-    least = np.min(np.abs(scores[~pool.used]), initial=np.inf)
-    sums = np.bincount(groups, failed)
-    settled = least > 2 or doubts.sum() < 0.5 * sums.std() * np.sqrt(len(sums))
-    return Verdict(
-        failed.sum(),
-        least,
-        2.0,
-        "least U",
-        settled,
-        _most_doubtful(surrogate, pool, scores, doubts),
-    )
+
+    pool: Pool
+    groups: np.ndarray  # samples of different groups are independent
+
+    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, "UFunction"]:
+        prediction = predict_pool(surrogate.gp, self.pool.points)
+        groups = np.pad(self.groups, (0, len(self.pool.points) - len(self.groups)))
+        summary = _u_summary(self.pool, groups, groups.max() + 1, *prediction)
+        estimate, sampling, spread, least = np.asarray(summary).tolist()
+        settled = least > _SURE_U or spread < sampling / 2
+        points, pool = self.pool.taken(_choose(upvc, batch, surrogate.gp, self.pool, *prediction))
+        proposal = Proposal(estimate, least, _SURE_U, "least U", settled, points)
+        return proposal, replace(self, pool=pool)
 
 
-def u_of_level(surrogate: Surrogate, pool: Pool, count: int) -> Verdict:
-    """The U function about the threshold that `count` samples reach.
+@compiled
+def _level_summary(weights: Array, threshold: Array, mean: Array, std: Array) -> Array:
+    inside, spreads = indicator_moments((threshold - mean) / std)
+    harmful = std > 0.02 * threshold  # an error so far short of the limit state does no harm
+    least = jnp.abs((threshold - mean) / std).min()
+    return jnp.stack([weights @ inside, weights @ (spreads * harmful), least])
+
+
+@dataclass(frozen=True, eq=False)
+class UOfLevel:
+    """The U function about the threshold that `count` of the pool's `size` samples reach.
 
     An intermediate level has only to enclose the next, so it is settled once the surrogate is
     right about it within a factor of two.
     """
-    mean, std = predictions(surrogate.gp, pool.points)
-    threshold = next_threshold(mean, count)
-    scores = (threshold - mean) / std
-    inside, doubts = indicator_moments(scores)
-    doubts *= std > 0.02 * threshold  # an error so far short of the limit state does no harm
-    least, settled = np.abs(scores).min(), doubts.sum() < 0.5 * max(inside.sum(), 1.0)
-    best = _most_doubtful(surrogate, pool, scores, doubts)
-    return Verdict(np.nan, least, 2.0, "least U", settled, best)
 
+    pool: Pool
+    size: int
+    count: int
 
-def _most_doubtful(
-    surrogate: Surrogate, pool: Pool, scores: np.ndarray, doubts: np.ndarray, rows: Any = None
-) -> np.ndarray:
-    """`scores` and `doubts` are those of these rows of the pool, by default of all."""
-    rows = np.arange(len(scores)) if rows is None else rows
-    unused = ~pool.used[rows]
-    faint = np.cumsum(doubts * ((np.abs(scores) > 2) & unused))
-    if faint[-1] > doubts.sum() / 3:
-        # A wide region in slight doubt can hold most of it, yet never has the most doubtful
-        # point. Next to a limit state such points make up an eighth of the doubt.
-        best = np.searchsorted(faint, [faint[-1] / 2])
-    else:
-        # Φ(s)Φ(-s) falls with |s|, and |s| still ranks the points after it has underflowed.
-        best = np.where(unused, np.abs(scores), np.inf).argmin(axis=0, keepdims=True)
-    if surrogate.runner.batch > 1:
-        mass = np.cumsum((doubts + 1e-300) * unused)
-        others = np.searchsorted(mass, np.arange(1, CANDIDATES) / CANDIDATES * mass[-1])
-        best, gains = np.append(best, others), np.append(np.inf, doubts[others] + 1e-300)
-        among = correlations(Series((surrogate.gp,)), pool.points[rows[best]])
-        best = np.unique(best[diverse(gains, among, surrogate.runner.batch)])
-    return pool.take(rows[best])
+    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, "UOfLevel"]:
+        mean, std = predict_pool(surrogate.gp, self.pool.points)
+        threshold = float(next_threshold(np.asarray(mean)[: self.size], self.count))
+        summary = _level_summary(self.pool.weights, threshold, mean, std)
+        inside, spread, least = np.asarray(summary).tolist()
+        settled = spread < max(inside, 1 / self.size) / 2
+        rows = _choose(upvc, batch, surrogate.gp, self.pool, mean - threshold, std)
+        points, pool = self.pool.taken(rows)
+        return Proposal(np.nan, least, _SURE_U, "least U", settled, points), replace(self, pool=pool)

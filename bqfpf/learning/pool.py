@@ -1,60 +1,55 @@
 """Candidate points for a surrogate's next run."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
+from bqfpf.core.batching import pad, padded_size
+from bqfpf.core.compiling import compiled
+from bqfpf.core.pytree import frozen
 from bqfpf.gp.posterior import GP
-from bqfpf.gp.signs import failure_scores
 
-_SURE = 4.0  # standard deviations from the limit state
-_AWAKE = 2048
+_CHUNK = 2048
 
 
-class Watched(NamedTuple):
-    """Some rows of a pool, which stand for all of it."""
-
-    rows: np.ndarray
-    weight: float  # how many points each stands for
-    sure_failures: float  # among the points that rest
-
-
+@frozen
 class Pool:
-    """No point is run twice."""
+    """On the device, padded with rows of no weight. No point is run twice."""
 
-    def __init__(self, points: np.ndarray) -> None:
-        self.points = points
-        self.used = np.zeros(len(points), bool)
-        self._latest: tuple[GP | None, np.ndarray] = None, np.zeros(0)
-        self._all = self._awake = Watched(np.arange(len(points)), 1.0, 0.0)
-        self._until = 0.0
+    points: Array
+    weights: Array
+    used: Array
 
-    def take(self, indices: np.ndarray) -> np.ndarray:
-        indices = indices[~self.used[indices]]
-        self.used[indices] = True
-        return self.points[indices]
+    @classmethod
+    def of(cls, points: ArrayLike, weights: ArrayLike | None = None) -> "Pool":
+        """Without weights, all points count alike."""
+        count = len(np.asarray(points))
+        if weights is None:
+            size, weights = -(-count // _CHUNK) * _CHUNK, np.full(count, 1 / count)
+        else:  # such samples vary in number, and should share a few compiled sizes
+            size = padded_size(count, _CHUNK)
+        used = np.arange(size) >= count
+        return jax.device_put(cls(pad(points, size), pad(weights, size, 0.0), used))
 
-    def wake(self) -> None:
-        self._until = 0.0
+    def taken(self, rows: Array) -> tuple[np.ndarray, "Pool"]:
+        """The points of those rows that are unused, and the pool with them used."""
+        points, was_used, used = _take(self, rows)
+        points, was_used, rows = jax.device_get((points, was_used, rows))
+        first = np.sort(np.unique(rows, return_index=True)[1])
+        return points[first[~was_used[first]]], replace(self, used=used)
 
-    def all_scores(self, gp: GP) -> np.ndarray:
-        if self._latest[0] is not gp:
-            self._latest = gp, failure_scores(gp, self.points)
-        return self._latest[1]
 
-    def scores(self, gp: GP, runs: int) -> tuple[Watched, np.ndarray]:
-        """The rows that are watched, and their failure scores.
+@compiled
+def _take(pool: Pool, rows: Array) -> tuple[Array, Array, Array]:
+    return pool.points[rows], pool.used[rows], pool.used.at[rows].set(True)
 
-        Points whose sign is sure rest until the runs have doubled. Where many are in doubt,
-        an even sample of them is enough to choose from.
-        """
-        if runs < self._until:
-            return self._awake, failure_scores(gp, self.points[self._awake.rows])
-        scores = self.all_scores(gp)
-        sizes, count = np.abs(scores), min(_AWAKE, len(scores))
-        awake = sizes <= max(_SURE, np.partition(sizes, count - 1)[count - 1])
-        rows = np.flatnonzero(awake)
-        even = rows[np.arange(count) * len(rows) // count]
-        self._awake = Watched(even, len(rows) / count, (scores[~awake] > 0).sum())
-        self._until = 2 * runs
-        return self._all, scores
+
+@compiled
+def predict_pool(gp: GP, points: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation at a pool's points, a chunk at a time."""
+    mean, std = jax.lax.map(gp.predict, points.reshape(-1, _CHUNK, points.shape[1]))
+    return jnp.ravel(mean), jnp.ravel(std)

@@ -1,154 +1,192 @@
-"""A Gaussian process of g that grows with each round of runs."""
+"""A surrogate of g over its own arguments, on which the distributions' parameters have no bearing.
+
+It is immutable: `told` gives the surrogate that has seen more runs.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import NamedTuple, Protocol, Self
 
-import jax
 import numpy as np
 
 from bqfpf.core.limits import GP_INPUTS
-from bqfpf.estimators.moment_error import is_rough
+from bqfpf.estimators.moment_error import MomentGP, is_rough
+from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.observations import Observations
 from bqfpf.gp.posterior import GP, LOGGED, PLAIN, SQUEEZED
-from bqfpf.gp.series import Series
-from bqfpf.learning.pool import Pool
-from bqfpf.learning.regression import Regression, smoothable
-from bqfpf.sampling.designs import spread_out
-from bqfpf.simulators.runner import Runner
+from bqfpf.gp.selection import Inputs
+from bqfpf.gp.system import Mode, SystemGP
+from bqfpf.learning.kriging import Kriging
+from bqfpf.learning.validation import REFUTED, Residual, inflation, residuals, unexplained_signs
 
 MOST_MODES = 12  # with more, their minimum is learned
-_MOST_EARLIER = 300
-_FARTHEST = 12.0  # spreads from the centre, beyond which an earlier run would only mislead
+_SHOCK = 5.0  # standard deviations of a residual that sends the model to a new search
 
 
+class ResponseModel(Protocol):
+    """An immutable model of one response."""
+
+    @property
+    def inputs(self) -> Inputs: ...
+
+    @property
+    def signs_suffice(self) -> bool: ...
+
+    @property
+    def calibrated(self) -> bool: ...
+
+    @property
+    def mode(self) -> Mode: ...
+
+    def observations(self, responses: np.ndarray) -> Observations: ...
+
+    def findings(self, responses: np.ndarray) -> list[str]: ...
+
+    def updated(self, points: np.ndarray, responses: np.ndarray, refuted: bool) -> Self: ...
+
+
+class Tested(NamedTuple):
+    """A model, with its residuals at the runs that it had not yet seen."""
+
+    model: ResponseModel
+    residuals: tuple[Residual, ...] = ()
+
+    def inflation(self, by_sign: bool) -> float:
+        own = tuple(residual for residual in self.residuals if residual.by_sign == by_sign)
+        return inflation(own) if self.model.calibrated else 1.0
+
+    @property
+    def mode(self) -> Mode:
+        """With each variance raised by as much as it has lately been low."""
+        mode = self.model.mode
+        components = tuple(
+            replace(c, gp=replace(c.gp, variance=c.gp.variance * self.inflation(c.by_sign > 0.8)))
+            for c in mode.components
+        )
+        return mode._replace(components=components)
+
+
+class Check(NamedTuple):
+    """How the latest runs bore out the surrogate's claims."""
+
+    refuted: bool = False
+    worth: float = 0.0  # in runs with a value
+    shock: bool = False
+
+
+def inputs_like(typical: np.ndarray, logs: bool) -> Inputs:
+    """From points of the size that g will see. With `logs`, positive inputs may enter so too."""
+    typical = typical[:20_000]
+    low, middle, high = np.quantile(typical, [0.16, 0.5, 0.84], axis=0)
+    spread = np.where(high > low, (high - low) / 2, np.std(typical, axis=0))
+    varies = spread > 1e-14 * np.abs(middle)
+    GP_INPUTS.check(varies.sum())
+    positive = (typical.min(axis=0) > 0) & varies
+    warps = np.full(len(middle), PLAIN), np.where(positive, LOGGED, PLAIN)
+    scaling = middle, np.where(varies, spread, np.inf)
+    return Inputs(scaling, warps if logs and positive.any() else warps[:1], typical[:512])
+
+
+@dataclass(frozen=True, eq=False)
 class Surrogate:
-    """Learns g over its own arguments, on which the distributions' parameters have no bearing."""
+    """`blank` is a model with no runs. With `by_mode` each failure mode gets one of its own."""
 
-    def __init__(
-        self,
-        runner: Runner,
-        typical: Any,
-        trend: str,
-        kernels: Sequence[str],
-        by_mode: bool = False,
-        patience: float = 0.0,
-    ) -> None:
-        """`typical` holds points of the size that g will see, to set the scale of each input.
+    blank: ResponseModel
+    by_mode: bool = False
+    points: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    responses: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    modes: tuple[Tested, ...] = ()
+    offset: float = 0.0  # taken off the response of a moment, so that its origin does not matter
+    check: Check = Check()
 
-        With `by_mode` each failure mode has a GP of its own, and so no kink where two meet.
-        `patience` is that of each Regression.
-        """
-        self.runner, self.trend, self.kernels, self.by_mode = runner, trend, kernels, by_mode
-        self._patience, typical = patience, typical[:20_000]
-        low, middle, high = np.quantile(typical, [0.16, 0.5, 0.84], axis=0)
-        spread = np.where(high > low, (high - low) / 2, np.std(typical, axis=0))
-        varies = spread > 1e-14 * np.abs(middle)
-        self.scaling, self.dimension = (middle, np.where(varies, spread, np.inf)), int(varies.sum())
-        self._typical = typical[:512]
-        self._positive = (typical.min(axis=0) > 0) & varies
-        self.points, self.responses = np.zeros((0, typical.shape[1])), np.zeros((0, 1))
-        self.offset = 0.0  # taken off the response of a moment, so that its origin does not matter
-        self._regressions: list[Regression] = []
-        self._recalled = self.points, self.responses
-        GP_INPUTS.check(self.dimension)
+    @property
+    def inputs(self) -> Inputs:
+        return self.blank.inputs
 
     @property
     def gp(self) -> GP:
-        return self._regressions[0].gp
+        """Of a surrogate with one smooth mode."""
+        return self.modes[0].model.mode.components[0].gp
 
-    def series(self, flags: Any = None) -> Series:
-        """Each (flagged) mode's GP, its variance raised by as much as it has lately been low."""
-        modes = self._regressions if flags is None else compress(self._regressions, flags)
-        return jax.device_put(Series(tuple(mode.calibrated() for mode in modes)))
+    @cached_property
+    def _calibrated(self) -> list[Mode]:
+        return [tested.mode for tested in self.modes]
 
-    def standard(self, points: np.ndarray) -> np.ndarray:
-        return (points - self.scaling[0]) / self.scaling[1]
+    @cached_property
+    def system(self) -> SystemGP:
+        return SystemGP.of(self._calibrated)
 
-    def recall(self) -> int:
-        """Start from the earlier runs that bear on these inputs. Gives their number."""
-        runs = self.runner.ledger.earlier if self.runner.ledger else []
-        if not runs:
+    def system_of(self, flags: np.ndarray | None) -> SystemGP:
+        """Of the flagged modes only."""
+        if flags is None or np.all(flags):
+            return self.system
+        return SystemGP.of(list(compress(self._calibrated, flags)))
+
+    @property
+    def moment_gp(self) -> MomentGP:
+        component = self._calibrated[0].components[0]
+        return MomentGP(component.gp, self.offset, component.noise, component.noise_error)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether every mode is one piece with values, which hint at failures from afar."""
+        modes = [tested.model.mode for tested in self.modes]
+        return all(len(m.components) == 1 and m.components[0].by_sign < 0.8 for m in modes)
+
+    def unexplained_signs(self) -> int:
+        if not self.blank.signs_suffice:
             return 0
-        points, responses = (np.array([run[i] for run in runs]) for i in (0, 1))
-        middle, spread = self.scaling
-        # An input that is constant now may have had another value then.
-        usable = (np.isfinite(spread) | np.isclose(points, middle, 1e-9, 0)).all(axis=1)
-        usable &= (np.abs(self.standard(points)) < _FARTHEST).all(axis=1)
-        rows = np.flatnonzero(usable & np.isfinite(responses).all(axis=1))
-        if len(rows) > _MOST_EARLIER:  # half near the limit state, and the rest spread out
-            near = 0 if self.runner.for_moment else _MOST_EARLIER // 2
-            rows = rows[np.argsort(np.abs(responses[rows].min(axis=1)), kind="stable")]
-            others = spread_out(self.standard(points[rows[near:]]), _MOST_EARLIER - near)
-            rows = np.concatenate([rows[:near], rows[near:][others]])
-        self._recalled = points[rows], responses[rows]
-        self.runner.earlier_runs = len(rows)
-        return len(rows)
+        pairs = zip(self._calibrated, self.responses.T, strict=True)
+        return sum(unexplained_signs(SystemGP.of([m]), self.points, y) for m, y in pairs)
 
-    def start(self, pool: Pool, initial: int, max_calls: int) -> None:
-        """Run the first design: `initial` points, or more if the trend would use them all up."""
-        if self.trend == "linear":
-            if self.dimension + 4 > min(max_calls, len(pool.points)):
-                self.trend = "constant"
-            else:
-                initial = max(initial, self.dimension + 4)
-        # Workers that would stand idle may as well explore.
-        initial = max(initial, min(initial + -initial % self.runner.batch, max_calls // 2))
-        candidates = self.standard(pool.points[:200_000])
-        known = self.standard(self._recalled[0]) if self.recall() >= initial else None
-        self.add(pool.take(spread_out(candidates, min(initial, len(candidates)), known)))
+    def findings(self, names: Sequence[str]) -> list[str]:
+        """What the runs have shown of each mode, as sentences."""
+        subjects = [f"Mode {name}" for name in names]
+        if len(self.modes) == 1:
+            subjects = ["g"]
+        return [
+            f"{subject} {found}."
+            for subject, tested, y in zip(subjects, self.modes, self.responses.T, strict=True)
+            for found in tested.model.findings(y - self.offset)
+        ]
 
-    def focus(self, pool: Pool, most_calls: int) -> bool:
-        """Fit afresh to the runs within the pool's range, if that leaves any out."""
-        low, high = pool.points.min(axis=0), pool.points.max(axis=0)
-        near = ((self.points >= low) & (self.points <= high)).all(axis=1)
-        wanted = max(self.dimension + 4 - int(near.sum()), 0)
-        if near.all() or wanted > most_calls:
+    def told(self, points: np.ndarray, responses: np.ndarray) -> "Surrogate":
+        """With these further runs, whose responses have a column for each mode."""
+        if not self.by_mode or responses.shape[1] > MOST_MODES:
+            responses = responses.min(axis=1, keepdims=True)
+        if not self.modes:
+            return self._started(points, responses)
+        new = slice(len(self.points), None)
+        points, responses = np.vstack([self.points, points]), np.vstack([self.responses, responses])
+        modes, checks = [], []
+        for tested, y in zip(self.modes, responses.T - self.offset, strict=True):
+            model, mode = tested.model, tested.model.mode
+            seen = model.observations(y).rows(new)
+            found = residuals(SystemGP.of([mode]), mode.pieces, points[new], seen)
+            size = max(one.size / tested.inflation(one.by_sign) ** 0.5 for one in found)
+            shock = max(one.size for one in found) > _SHOCK
+            checks.append(Check(size > REFUTED, sum(one.worth for one in found), shock))
+            modes.append(Tested(model.updated(points, y, shock), (*tested.residuals, *found)))
+        refuted, worth, shocks = zip(*checks, strict=True)
+        check = Check(any(refuted), min(worth), any(shocks))
+        grown = replace(self, points=points, responses=responses, modes=tuple(modes), check=check)
+        return grown._unbent() if grown._is_rough_moment() else grown
+
+    def _started(self, points: np.ndarray, responses: np.ndarray) -> "Surrogate":
+        offset = 0.0 if self.blank.signs_suffice else float(np.median(responses))
+        modes = tuple(Tested(self.blank.updated(points, y, False)) for y in responses.T - offset)
+        return replace(self, points=points, responses=responses, modes=modes, offset=offset)
+
+    def _is_rough_moment(self) -> bool:
+        enough = len(self.points) >= 10 * (self.inputs.dimension + 2)
+        if self.blank.signs_suffice or not enough or not self.gp.hyperparameters.bend:
             return False
-        self._recalled = self.points[near], self.responses[near]
-        self.points, self._regressions = self.points[:0], []
-        self.add(pool.take(spread_out(self.standard(pool.points), wanted)[:wanted]))
-        return True
+        return bool(is_rough(self.gp, self.inputs.typical))
 
-    def add(self, points: np.ndarray) -> bool:
-        """Run g at these points and fit again. True if a response was far from its prediction."""
-        first, batches = not self._regressions, []
-        if first and len(self._recalled[0]):
-            batches.append(self._recalled)
-        if len(points):
-            batches.append((points, self.runner.modes(points)))
-        points, new = map(np.concatenate, zip(*batches, strict=True))
-        if not self.by_mode or new.shape[1] > MOST_MODES:
-            new = new.min(axis=1, keepdims=True)
-        if first:
-            self.offset = float(np.median(new)) if self.runner.for_moment else 0.0
-            # The inputs as they are, and with the positive ones in logs.
-            views = [PLAIN, np.where(self._positive, LOGGED, PLAIN)]
-            views = views[: 1 + (self.trend == "fitted" and self._positive.any())]
-            self._regressions = [
-                Regression(self.trend, self.kernels, self.scaling, views, self._patience)
-                for _ in new.T
-            ]
-        self.points = np.concatenate([self.points, points])
-        self.responses = new if first else np.concatenate([self.responses, new])
-        surprised = False
-        for mode, responses in zip(self._regressions, self.responses.T - self.offset, strict=True):
-            noise = None
-            if not self.runner.for_moment:
-                responses, noise = smoothable(responses, self.standard(self.points))
-            shock = self.by_mode and not first and mode.judge(points, responses[-len(points) :]) > 5
-            mode.update(self.points, responses, noise, shock)
-            surprised |= shock
-        if self.runner.for_moment and self._is_rough():
-            self._straighten()
-        return surprised
-
-    def _is_rough(self) -> bool:
-        enough = len(self.points) >= 10 * (self.dimension + 2)
-        return self.trend == "fitted" and enough and bool(is_rough(self.gp, self._typical))
-
-    def _straighten(self) -> None:
-        """For good, fit the response unbent: only then do its errors cancel in an integral."""
-        self.trend = "linear"
-        plain = Regression(self.trend, self.kernels, self.scaling, [PLAIN, SQUEEZED])
-        plain.update(self.points, self.responses[:, 0] - self.offset, None, False)
-        self._regressions = [plain]
+    def _unbent(self) -> "Surrogate":
+        """For good, fit the response as it is: only then do its errors cancel in an integral."""
+        warps = tuple(np.full(self.points.shape[1], warp) for warp in (PLAIN, SQUEEZED))
+        blank = Kriging(self.inputs._replace(warps=warps), "linear", KERNELS, False, True)
+        return Surrogate(blank, self.by_mode).told(self.points, self.responses)

@@ -1,36 +1,40 @@
-"""Learning for several quantities at once: the average, and the function at its likely extremes.
+"""Learning several probabilities at once: the average, and the function at its likely extremes.
 
 Each new run goes where it does most for the errors that are furthest from their tolerance.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import log_ndtr, ndtr
+from jax.scipy.stats import norm
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
-from bqfpf.core.compiling import compiled_with
-from bqfpf.estimators.moment_error import linearised, skew, variance_of_sum
-from bqfpf.estimators.probabilities import coherence, shift_doubts
-from bqfpf.estimators.statistic import Statistic
-from bqfpf.gp.posterior import GP
-from bqfpf.gp.series import Series, correlations
-from bqfpf.gp.signs import failure_scores
-from bqfpf.learning.batches import CANDIDATES, diverse
-from bqfpf.learning.loop import Verdict
+from bqfpf.core.compiling import compiled, compiled_with
+from bqfpf.estimators.surrogate_error import beliefs, shifts, standard_error
+from bqfpf.gp.system import Belief, SystemGP
+from bqfpf.learning.batches import CANDIDATES, diverse, drawn_evenly
+from bqfpf.learning.learner import Proposal
 from bqfpf.learning.surrogate import Surrogate
+from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import Mixture
-from bqfpf.sampling.response import Response
+from bqfpf.sampling.response import Sample
 from bqfpf.sampling.space import Space
 
 NEGLIGIBLE = 1e-12  # no run is spent on the digits of a smaller probability
+_SAMPLES = 4096
+_NEAR = 0.1  # in the inputs' spreads: a check with a value may lie this far from the limit state
+_SIGN_CHECK = 1.8  # a sign tests a claim only where that is fairly sure: this many std away
+_CHECK_CANDIDATES = 8
 
 
-@dataclass
-class Target:
+class Target(NamedTuple):
     """A probability to be learned."""
 
     space: Space
@@ -40,114 +44,136 @@ class Target:
     least: float = 0.0  # below this, only its being so is of interest
 
 
-def for_probabilities(
-    surrogate: Surrogate,
-    targets: Sequence[Target],
-    rtol: float,
-    random: np.random.Generator,
-    modes: Any = None,
-) -> Verdict:
-    """The measure is the widest 95% error, relative to its probability."""
-    series, points, doubts, errors = surrogate.series(modes), [], [], []
-    for target in targets:
-        sample = target.mixture.sample(
-            Response(surrogate.runner, target.space, series), random, 4096
-        )
-        if (sample.margins <= 0).any():
-            target.mixture = target.mixture.adapted(sample)
-        points.append(target.space.samples(sample.w).points)
-        scores = failure_scores(series, points[-1])
-        target.value = sample.weights @ ndtr(scores)
-        doubt = (
-            sample.weights
-            * shift_doubts(scores)
-            / max(target.value, target.least, NEGLIGIBLE / rtol)
-        )
-        error = 1.96 * doubt.sum() * coherence(series, points[-1], doubt, random)
-        errors.append(max(error - target.allowance, 0.0))
-        doubts.append(doubt / (doubt.sum() + 1e-300) * errors[-1] ** 2)
-    best = most_telling(
-        series, np.vstack(points), np.concatenate(doubts), surrogate.runner.batch, random
+class _Appraisal(NamedTuple):
+    value: Array
+    error: Array
+    noisy_share: Array  # of the error, from where noise is larger than the GP's own spread
+    margins: Array
+    candidates: Array  # drawn in proportion to their share of the error
+    checks: Array  # drawn from about the limit state, whatever the GP claims to know there
+
+
+@compiled
+def _appraise(system: SystemGP, points: Array, weights: Array, key: Array) -> _Appraisal:
+    belief = system.believe(points)
+    error_key, offset_key = jax.random.split(key)
+    terms, offset = weights * shifts(belief), jax.random.uniform(offset_key)
+    # The root of the weights reaches further along the limit state, where a surprise is likelier.
+    near = norm.pdf(belief.mean / jnp.maximum(belief.spread, _NEAR)) * jnp.sqrt(weights)
+    sure = norm.pdf(jnp.abs(belief.score), _SIGN_CHECK, 0.3) * weights
+    checks = jnp.where(belief.by_sign > 0.8, sure / (sure.sum() + 1e-300), near / (near.sum() + 1e-300))
+    return _Appraisal(
+        weights @ ndtr(belief.score),
+        standard_error(system, points, weights, belief, error_key),
+        terms @ (belief.noise > belief.std) / (terms.sum() + 1e-300),
+        belief.margin,
+        points[drawn_evenly(terms, CANDIDATES, offset)],
+        points[drawn_evenly(checks, CANDIDATES, offset)],
     )
-    return Verdict(targets[0].value, max(errors), rtol, "error", max(errors) < rtol, best)
 
 
-def most_telling(
-    series: Series, points: np.ndarray, doubts: np.ndarray, count: int, random: np.random.Generator
-) -> np.ndarray:
-    """Of points drawn in proportion to their doubt, those whose runs remove most of it."""
-    chances = doubts + 1e-300
-    chosen = points[random.choice(len(chances), CANDIDATES, p=chances / chances.sum())]
-    among = np.asarray(correlations(series, chosen))
-    gains = (1 - np.sqrt(1 - among**2)).sum(axis=1)
-    return np.unique(chosen[diverse(gains, among, count)], axis=0)
+@dataclass(frozen=True, eq=False)
+class RelativeError:
+    """Stops on the widest 95% error of the targets, relative to its probability.
+
+    Once that is within `rtol`, it proposes runs that test the surrogate at its own limit state.
+    """
+
+    targets: tuple[Target, ...]
+    rtol: float
+    modes: np.ndarray | None = None  # flags for those that count, if not all
+
+    def propose(
+        self, surrogate: Surrogate, batch: int, key: Array
+    ) -> tuple[Proposal, "RelativeError"]:
+        system, keys = surrogate.system_of(self.modes), keys_from(key)
+        random = generator(next(keys))
+        pairs = [_appraised(system, target, next(keys)) for target in self.targets]
+        targets, found = zip(*pairs, strict=True)
+        scales = [max(t.value, t.least, NEGLIGIBLE / self.rtol) for t in targets]
+        errors = 1.96 * np.array([one.error for one in found]) / scales
+        errors = np.maximum(errors - [target.allowance for target in targets], 0.0)
+        worst, runs = errors.argmax(), len(surrogate.points)
+        settled = bool(errors[worst] < self.rtol)
+        if settled:
+            matter = np.array([target.value for target in targets]) / scales
+            checks = _mixed([one.checks for one in found], matter, random)
+            points = _least_visited(surrogate, checks, batch)
+        else:
+            candidates = _mixed([one.candidates for one in found], errors**2, random)
+            points = most_informative(system, candidates, batch)
+        # Under noise the error falls as the root of the runs, once they outnumber the unknowns.
+        foreseeable = found[worst].noisy_share > 0.8 and runs >= 8 * (surrogate.inputs.dimension + 3)
+        needed = runs * (errors[worst] / self.rtol) ** 2 if foreseeable else 0.0
+        value, error = targets[0].value, errors[worst]
+        proposal = Proposal(value, error, self.rtol, "error", settled, points, needed)
+        return proposal, replace(self, targets=targets)
 
 
-def least_known(
-    surrogate: Surrogate, targets: Sequence[Target], random: np.random.Generator, most: int
-) -> np.ndarray:
+def _appraised(system: SystemGP, target: Target, key: Array) -> tuple[Target, _Appraisal]:
+    random, mixture = generator(key), target.mixture
+    normals = random.standard_normal((_SAMPLES, target.space.dimension))
+    w = np.asarray(mixture.placed(random.random(_SAMPLES), normals))
+    weights = np.asarray(mixture.ratios(w)) / _SAMPLES
+    found = jax.device_get(_appraise(system, target.space.samples(w).points, weights, key))
+    if (found.margins <= 0).any():
+        mixture = mixture.adapted(Sample(w, found.margins, weights, np.arange(_SAMPLES), 0.0))
+    return target._replace(mixture=mixture, value=float(found.value)), found
+
+
+def _mixed(sets: Sequence[Array], shares: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Rows from these sets of candidates, in proportion to their shares."""
+    shares = shares + 1e-300
+    owners = random.choice(len(sets), CANDIDATES, p=shares / shares.sum())
+    return np.array(sets)[owners, random.permutation(CANDIDATES)]
+
+
+def _least_visited(surrogate: Surrogate, candidates: np.ndarray, count: int) -> np.ndarray:
+    """From each of some handfuls of the candidates, the one that is furthest from every run."""
+    count = min(count, CANDIDATES // _CHECK_CANDIDATES)
+    candidates, standard = candidates[: count * _CHECK_CANDIDATES], surrogate.inputs.standard
+    gaps = cdist(standard(candidates), standard(surrogate.points)).min(axis=1).reshape(count, -1)
+    return np.unique(candidates[np.arange(count) * _CHECK_CANDIDATES + gaps.argmax(axis=1)], axis=0)
+
+
+def most_informative(system: SystemGP, candidates: np.ndarray, count: int) -> np.ndarray:
+    """Of candidates drawn in proportion to the error, those whose runs remove most of it."""
+    return np.unique(candidates[np.asarray(_ranked(system, candidates, count))], axis=0)
+
+
+@compiled_with(2)
+def _ranked(system: SystemGP, candidates: Array, count: int) -> Array:
+    among = system.correlations(candidates)
+    removed = _information(system.believe(candidates))[:, None] * among**2
+    return diverse((1 - jnp.sqrt(1 - removed)).sum(axis=1), among, count)
+
+
+def _information(belief: Belief) -> Array:
+    """The share of the variance at its own point that a run is expected to remove."""
+    score = belief.score.clip(-30, 30)
+    of_sign = jnp.exp(2 * norm.logpdf(score) - log_ndtr(score) - log_ndtr(-score))
+    return (belief.std / belief.spread) ** 2 * (1 - belief.by_sign * (1 - of_sign))
+
+
+def least_known(surrogate: Surrogate, targets: Sequence[Target], most: int, key: Array) -> np.ndarray:
     """The points furthest from every run where an unsuspected failure region would matter.
 
     A point counts if its gap to the runs is nearly half its own distance from the centre.
     """
-    shells = []
+    shells, random = [], generator(key)
     for target in targets:
-        inputs, dimension = surrogate.runner.system.inputs.dimension, target.space.dimension
+        inputs, dimension = target.space.system.inputs.dimension, target.space.dimension
         rays = np.vstack([np.eye(inputs), -np.eye(inputs), random.standard_normal((128, inputs))])
         radius = np.clip(1 - ndtri(np.clip(target.value, 0, 0.5)), 3.0, 7.0)
         u = radius * rays / np.linalg.norm(rays, axis=1, keepdims=True)
         v = random.standard_normal((len(u), dimension - inputs))
         shells.append(target.space.samples(np.hstack([u, v])).points)
     points = np.vstack(shells)
-    shell, runs = surrogate.standard(points), surrogate.standard(surrogate.points)
-    safe = failure_scores(surrogate.series(), points) < 0
+    shell, runs = surrogate.inputs.standard(points), surrogate.inputs.standard(surrogate.points)
+    safe = beliefs(surrogate.system, points).mean > 0
     gaps, chosen = cdist(shell, runs).min(axis=1) * safe, list[int]()
     radii = np.maximum(np.linalg.norm(shell, axis=1), 3.0)
     while len(chosen) < most and (gaps / radii).max() >= 0.45:
         chosen.append(int((gaps / radii).argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(shell - shell[chosen[-1]], axis=1))
     return points[chosen]
-
-
-def for_moments(
-    surrogate: Surrogate,
-    statistic: Statistic,
-    targets: Sequence[np.ndarray],
-    yardstick: Callable[[int, float, float], float],
-    tol: float,
-) -> Verdict:
-    """Each target is a set of points to average over.
-
-    `yardstick` takes a target's index, its value and the spread of its integrand, and gives what
-    its posterior standard deviation is measured against.
-    """
-    gp, candidates = surrogate.series().modes[0], np.vstack([t[:512] for t in targets])
-    # The sum's own noise must stay below the GP's, which falls as the runs grow.
-    targets = [points[: 1024 if len(surrogate.points) < 128 else None] for points in targets]
-    found = [_reductions(gp, statistic, surrogate.offset, t, candidates) for t in targets]
-    values, spreads, variances, reductions = map(np.array, zip(*found, strict=True))
-    scales = np.array(
-        [yardstick(i, *pair) for i, pair in enumerate(zip(values, spreads, strict=True))]
-    )
-    errors = np.sqrt(variances) / scales
-    gains = (reductions / scales[:, None] ** 2 * errors[:, None]).sum(axis=0)
-    gains[cdist(candidates, surrogate.points, "hamming").min(axis=1) == 0] = -1.0
-    rows = np.argsort(-gains, kind="stable")[:CANDIDATES]
-    if surrogate.runner.batch > 1:
-        among = correlations(surrogate.series(), candidates[rows])
-        rows = rows[diverse(gains[rows], among, surrogate.runner.batch)]
-    rows = rows[: surrogate.runner.batch]
-    best = np.unique(candidates[rows[gains[rows] >= 0]], axis=0)
-    return Verdict(values[0], errors.max(), tol, "error", errors.max() < tol, best)
-
-
-@compiled_with(1)
-def _reductions(gp: GP, statistic: Statistic, offset: Any, points: Array, candidates: Array) -> Any:
-    """The moment, its integrand's spread, its variance, and what each run would take off that."""
-    value, slopes = linearised(gp, statistic, offset, points)
-    spread = statistic.integrand(offset + gp.unbend(gp.mean(points)), 1 / len(points)).std()
-    reductions = (
-        gp.covariance_with_sum(candidates, points, slopes) / gp.predict(candidates)[1]
-    ) ** 2
-    gain = skew(gp, statistic, offset, points)
-    return value + gain, spread, variance_of_sum(gp, points, slopes) + gain**2, reductions

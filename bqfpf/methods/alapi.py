@@ -1,6 +1,6 @@
 """Active learning augmented probabilistic integration (Dang et al., 2021)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 
 import jax
@@ -10,16 +10,18 @@ from jax import Array
 from bqfpf.analysis.findings import Findings, assess, find_bounds
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
+from bqfpf.driver.learning import learn, start
 from bqfpf.estimators.reweighting import Reweighting, ratios_in, worst_efficiency
 from bqfpf.estimators.sign_changes import sign_changes
 from bqfpf.estimators.tally import Tally
 from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.posterior import TRENDS
-from bqfpf.gp.signs import indicator_moments, thinned
-from bqfpf.learning.criteria import upvc
-from bqfpf.learning.loop import learn
+from bqfpf.gp.posterior import GP, TRENDS
+from bqfpf.gp.signs import failure_scores, indicator_moments, thinned
+from bqfpf.learning.criteria import Acquisition, Kappa, upvc
+from bqfpf.learning.kriging import Kriging
 from bqfpf.learning.pool import Pool
-from bqfpf.learning.surrogate import Surrogate
+from bqfpf.learning.schedule import Schedule
+from bqfpf.learning.surrogate import Surrogate, inputs_like
 from bqfpf.methods.pointwise import pointwise_findings
 from bqfpf.methods.shortfalls import out_of_calls, too_few_failures
 from bqfpf.methods.single_run import sampled
@@ -28,7 +30,7 @@ from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.simulators.runner import Runner
 
-_DELAY = 3
+_CHECKS = 2  # fresh runs between the three times that κ must be below its tolerance
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class ALAPI:
     max_calls: int = 500
     kernel: str = "auto"
     trend: str = "linear"
+    _: KW_ONLY
+    acquisition: Acquisition | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_count(self, "initial", 3)
@@ -63,17 +67,22 @@ class ALAPI:
         pool_key, integral_key = split(key, 2)
         space = Space.whole(runner.system)
         samples, groups = self._pool(space, pool_key)
-        pool = Pool(samples.points)
-        kernels = KERNELS if self.kernel == "auto" else [self.kernel]
-        surrogate = Surrogate(runner, pool.points, self.trend, kernels, patience=2.0)
-        surrogate.start(pool, self.initial, self.max_calls)
-        settled = learn(surrogate, partial(upvc, surrogate, pool, self.tol), self.max_calls, _DELAY)
+        surrogate = self._started(runner, samples.points)
+        criterion = Kappa(Pool.of(samples.points), self.pool, self.tol, self.acquisition or upvc)
+        state = learn(runner, surrogate, criterion, key, _CHECKS, self.max_calls)
+        findings = self._integrate(runner, state.surrogate.gp, space, samples, groups, integral_key)
+        shortfall = out_of_calls(runner.calls, "kappa", state)
+        return replace(findings, shortfall=shortfall or too_few_failures(findings.constant, "pool"))
 
-        findings = self._integrate(surrogate, space, samples, groups, pool, integral_key)
-        if not settled:
-            kappa = runner.history[-1].measure
-            return replace(findings, shortfall=out_of_calls(runner.calls, "kappa", kappa, self.tol))
-        return replace(findings, shortfall=too_few_failures(findings.constant, "pool"))
+    def _started(self, runner: Runner, points: np.ndarray) -> Surrogate:
+        """After `initial` runs, or more if the trend would use them all up."""
+        inputs = inputs_like(points, logs=False)
+        size, trend = self.initial, "constant"
+        if self.trend == "linear" and inputs.dimension + 4 <= min(self.max_calls, self.pool):
+            size, trend = max(size, inputs.dimension + 4), "linear"
+        kernels = KERNELS if self.kernel == "auto" else [self.kernel]
+        blank = Kriging(inputs, trend, kernels, schedule=Schedule(patience=2.0))
+        return start(runner, Surrogate(blank), points, size, self.max_calls)
 
     def _pool(self, space: Space, key: Array) -> tuple[Samples, np.ndarray]:
         design = normal_design("sobol", key, self.pool, space.dimension)
@@ -81,22 +90,21 @@ class ALAPI:
 
     def _integrate(
         self,
-        surrogate: Surrogate,
+        runner: Runner,
+        gp: GP,
         space: Space,
         samples: Samples,
         groups: np.ndarray,
-        pool: Pool,
         key: Array,
     ) -> Findings:
         """Reweight the pool where densities carry θ; otherwise sample the GP at many θ."""
-        runner, gp = surrogate.runner, surrogate.gp
         system, (probe_key, noise_key, fresh_key) = space.system, split(key, 3)
 
-        def count(pool: Pool) -> tuple[Tally, np.ndarray]:
-            failed, doubts = thinned(*indicator_moments(pool.all_scores(gp)))
+        def count(points: np.ndarray) -> tuple[Tally, np.ndarray]:
+            failed, doubts = jax.device_get(thinned(*indicator_moments(failure_scores(gp, points))))
             return Tally.of_failures(failed, groups, doubts=doubts)
 
-        tally, kept = count(pool)
+        tally, kept = count(samples.points)
         constant = tally.alone()
         by_density = space.augmented and system.structure.by_density_alone
         source = ratios_in(space, probe_key) if by_density else None
@@ -109,7 +117,7 @@ class ALAPI:
         noise += sign_changes(gp, samples.points[kept], tally.doubts, random)
         estimator = Reweighting(tally, ratios(samples.x[kept]), probe, noise)
         samples = self._pool(space, fresh_key)[0]
-        tally, kept = count(Pool(samples.points))
+        tally, kept = count(samples.points)
         twin = Reweighting(tally, ratios(samples.x[kept]), probe, None)
         bounds = find_bounds(estimator, system.box, partial(assess, twin))
         return Findings(system.box, jax.device_put(estimator), constant, bounds)

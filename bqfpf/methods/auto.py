@@ -6,20 +6,20 @@ from jax import Array
 
 from bqfpf.analysis.findings import Findings
 from bqfpf.core.errors import check_count, check_fraction
+from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED
 from bqfpf.estimators.moments import Moments
 from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import node_count
 from bqfpf.methods.carried import carried_findings
 from bqfpf.methods.design_survey import survey_of
+from bqfpf.methods.first_runs import Learned
 from bqfpf.methods.learned_moment import learn_moment, moment_findings, widest_moment_error
 from bqfpf.methods.learned_probability import learn_probability, widest_error
-from bqfpf.methods.shortfalls import too_few_failures
+from bqfpf.methods.shortfalls import UNTESTED, too_few_failures
 from bqfpf.sampling.designs import split
 from bqfpf.simulators.runner import Runner
 
-_DEFAULT_CALLS = 500
-_MOST_LEARNED = 1000  # a GP's cost grows as the cube of its runs
 _SAMPLED = "Route: g itself was sampled."
 _LEARNED = "Route: a surrogate was learned from the calls, and sampled."
 
@@ -41,30 +41,33 @@ class Auto:
             check_count(self, "max_calls", 4)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
-        sampled, (sample_key, survey_key) = self._samples(runner), split(key, 2)
-        if sampled:
+        sample_key, survey_key = split(key, 2)
+        if self._samples(runner):
             integrator = Probabilities(runner, sample_key, None, self.max_calls is None)
             quick = carried_findings(integrator, self.rtol, survey_key)
             findings = quick or survey_of(integrator, self.rtol, survey_key).findings()
+            learned = None
         else:
-            findings = learn_probability(runner, self.rtol, self._learning_calls, key)
-        findings = self._judged(runner, findings, widest_error(findings), sampled)
+            learned = learn_probability(runner, self.rtol, self._learning_calls, key)
+            findings = learned.findings
+        findings = self._judged(runner, findings, widest_error(findings), learned)
         unseen = findings.constant.effective < 0.5 and too_few_failures(findings.constant, None)
         return replace(findings, shortfall=unseen) if unseen else findings
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
-        sampled, (sample_key, survey_key) = self._samples(runner), split(key, 2)
-        if sampled:
-            findings = moment_findings(
-                Moments(runner, sample_key, statistic), self.rtol, survey_key
-            )
+        sample_key, survey_key = split(key, 2)
+        if self._samples(runner):
+            integrator = Moments(runner, sample_key, statistic)
+            findings = moment_findings(integrator, self.rtol, survey_key)
+            learned = None
         else:
-            findings = learn_moment(runner, statistic, self.rtol, self._learning_calls, key)
-        return self._judged(runner, findings, widest_moment_error(findings), sampled)
+            learned = learn_moment(runner, statistic, self.rtol, self._learning_calls, key)
+            findings = learned.findings
+        return self._judged(runner, findings, widest_moment_error(findings), learned)
 
     @property
     def _learning_calls(self) -> int:
-        return min(self.max_calls or _DEFAULT_CALLS, _MOST_LEARNED)
+        return min(self.max_calls or DEFAULT_CALLS, MOST_LEARNED)
 
     def _samples(self, runner: Runner) -> bool:
         """Choose the route, and hold the runner to the budget."""
@@ -75,16 +78,21 @@ class Auto:
         runner.limit = self.max_calls
         return True
 
-    def _judged(self, runner: Runner, findings: Findings, error: float, sampled: bool) -> Findings:
+    def _judged(
+        self, runner: Runner, findings: Findings, error: float, learned: Learned | None
+    ) -> Findings:
         runner.report(findings.constant.value, min(error, 10.0), self.rtol, "error")
-        findings = replace(findings, remark=_SAMPLED if sampled else _LEARNED)
-        if error <= self.rtol:
+        remark = _SAMPLED
+        if learned:
+            remark = " ".join([_LEARNED, *learned.surrogate.findings(runner.mode_names)])
+        findings = replace(findings, remark=remark)
+        if error <= self.rtol and (learned is None or learned.validated):
             return findings
+        remedy = self._remedy(runner, learned)
+        if error <= self.rtol:
+            shortfall = f"After {runner.calls:,} calls {UNTESTED}. {remedy}."
+            return replace(findings, shortfall=shortfall)
         reached = f"{error:.1%}" if error < 1 else "no better than their own size"
-        spent = self.max_calls is not None if sampled else runner.calls >= self._learning_calls
-        remedy = "Raise max_calls" if spent else "Loosen rtol, or cross-check with 'double-loop'"
-        if spent and not sampled and runner.calls >= _MOST_LEARNED:
-            remedy = f"Loosen rtol, or sample g itself with max_calls={_large(runner):,} or more"
         what = "the average and the bounds are"
         if findings.error is not None:
             what = "the worst case at nine designs in ten is"
@@ -94,6 +102,19 @@ class Auto:
             shortfall=f"After {runner.calls:,} calls {what} known to "
             f"{reached}, not to the {self.rtol:.1%} asked for. {remedy}.",
         )
+
+    def _remedy(self, runner: Runner, learned: Learned | None) -> str:
+        otherwise = "Loosen rtol, or cross-check with 'double-loop'"
+        if learned is None:
+            return otherwise if self.max_calls is None else "Raise max_calls"
+        sample = f"Loosen rtol, or sample g itself with max_calls={_large(runner):,} or more"
+        if learned.runs_needed > self._learning_calls:
+            needed = int(float(f"{learned.runs_needed:.2g}"))
+            remedy = "Raise max_calls to that, or loosen rtol" if needed <= MOST_LEARNED else sample
+            return f"With this noise that would take about {needed:,} calls. {remedy}"
+        if runner.calls < self._learning_calls:
+            return otherwise
+        return "Raise max_calls" if runner.calls < MOST_LEARNED else sample
 
 
 def _large(runner: Runner) -> int:

@@ -1,103 +1,120 @@
 """Auto's surrogate route for a probability."""
 
-from functools import partial
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
+from bqfpf.driver.learning import is_hopeless, learn
 from bqfpf.estimators.probabilities import Probabilities
-from bqfpf.gp.kernels import KERNELS
-from bqfpf.learning.loop import learn
-from bqfpf.learning.pool import Pool
+from bqfpf.learning.learner import State
 from bqfpf.learning.surrogate import Surrogate
-from bqfpf.learning.targets import NEGLIGIBLE, Target, for_probabilities, least_known
+from bqfpf.learning.targets import NEGLIGIBLE, RelativeError, Target, least_known
 from bqfpf.methods.design_survey import survey_of
+from bqfpf.methods.first_runs import CHECKS, Learned, first_runs
 from bqfpf.methods.survey import Survey
-from bqfpf.sampling.designs import generator, keys_from
+from bqfpf.sampling.designs import keys_from
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
-
-def first_runs(
-    runner: Runner, max_calls: int, random: np.random.Generator, stretch: float
-) -> Surrogate:
-    """The centre and the rim of a sample whose normal scores are stretched by this factor."""
-    space = Space.whole(runner.system)
-    w = random.standard_normal((10_000, space.dimension))
-    surrogate = Surrogate(runner, space.samples(w).points, "fitted", KERNELS, by_mode=True)
-    size = min(2 * surrogate.dimension + 5, surrogate.dimension + 6, max(2 * max_calls // 3, 3))
-    surrogate.start(Pool(space.samples((stretch * w).clip(-4.5, 4.5)).points), size, max_calls)
-    return surrogate
+_STRETCH = 1.2  # of the first design's normal scores, so that it may hold a failure
+_ROUGHLY = 8.0  # times the tolerance, to which the average is learned before the extremes are placed
+_SHARE = 0.85  # of the tolerance that the surrogate may use, since sampling it needs the rest
+_MOST_IDLE = 3  # rounds with no use for new runs, after which the error is that of sampling
 
 
 def widest_error(findings: Findings) -> float:
     """The greatest half-width of a 95% interval, relative to its probability."""
     if findings.error is not None:
         return findings.error
-    estimates = findings.constant.estimate("probability"), *findings.bounds
-    return max(
-        (high - low) / 2 / max(estimate.value, 1e-300)
-        for estimate in estimates
-        for low, high in [estimate.interval() if estimate.interval()[1] > NEGLIGIBLE else (0, 0)]
-    )
+    errors = [0.0]
+    for estimate in (findings.constant.estimate("probability"), *findings.bounds):
+        low, high = estimate.interval()
+        if not high <= NEGLIGIBLE:
+            errors.append((high - low) / 2 / max(estimate.value, 1e-300))
+    return float(np.max(errors))
 
 
-def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -> Findings:
-    system, keys = runner.system, keys_from(key)
-    random = generator(next(keys))
-    surrogate = first_runs(runner, max_calls, random, 1.2)
+def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -> Learned:
+    """Learn towards the average and the extremes, in stages between which those are placed anew."""
+    keys = keys_from(key)
 
-    def survey() -> Survey:
-        return survey_of(
-            Probabilities(runner, next(keys), surrogate.series(), True), rtol, next(keys)
-        )
+    def survey(surrogate: Surrogate) -> Survey:
+        integrator = Probabilities(runner, next(keys), surrogate.system, True)
+        return survey_of(integrator, rtol, next(keys))
 
-    def targets_of(survey: Survey, sketched: bool = True) -> list[Target]:
-        def target(space: Space, allowance: float = 0.0) -> Target:
-            return Target(space, survey.integrator.regions(space).mixture, allowance)
-
-        targets = [target(Space.whole(system))]
-        if sketched and system.box.free.any():
-            for theta, rival, lead in survey.extremes():
-                targets.append(target(Space.at(system, theta)))
-                if np.abs(system.box.unit(rival) - system.box.unit(theta)).max() > 0.2:
-                    targets.append(target(Space.at(system, rival), lead))
-        return targets
-
-    def learn_towards(targets: list[Target], tol: float, delay: int) -> bool:
+    def stage(surrogate: Surrogate, targets: Sequence[Target], tol: float, checks: int) -> State:
         # The extremes move as the surrogate learns, so each stage at most doubles the runs.
-        criterion = partial(for_probabilities, surrogate, targets, tol, random)
-        return learn(surrogate, criterion, min(max_calls, 2 * runner.calls + 10), delay)
+        most = min(max_calls, 2 * runner.calls + 10)
+        criterion = RelativeError(tuple(targets), tol)
+        budget = max_calls if tol < rtol else np.inf
+        return learn(runner, surrogate, criterion, next(keys), checks, most, budget)
 
-    def guard(targets: list[Target]) -> bool:
-        """Look where no run has been. False if g is far from what was expected there."""
-        last = min(runner.calls + (6 if surrogate.dimension <= 3 else 2), max_calls)
-        while runner.calls < last:
-            most = min(runner.batch, max_calls - runner.calls)
-            points = least_known(surrogate, targets, random, most)
-            if not len(points):
-                break
-            if surrogate.add(points) and (surrogate.responses[-len(points) :] <= 0).any():
-                return False
-        return True
-
-    learn_towards(targets_of(survey(), sketched=False), 8 * rtol, 1)
-    targets, tol, guarded, idle = targets_of(survey()), 0.85 * rtol, False, 0
+    surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
+    average = _target(survey(surrogate), Space.whole(runner.system))
+    surrogate = stage(surrogate, [average], _ROUGHLY * rtol, 0).surrogate
+    targets = _targets(survey(surrogate))
+    tol = _SHARE * rtol
+    explored = False
+    idle = 0
     while True:
         before = runner.calls
-        settled = learn_towards(targets, tol, 2)
-        if settled and not guarded:
-            guarded = guard(targets)
-            settled = guarded and learn_towards(targets, tol, 1)
-        latest = survey()
-        if settled or runner.calls >= max_calls:
+        state = stage(surrogate, targets, tol, CHECKS if explored else 0)
+        if state.converged and not explored:
+            targets = state.criterion.targets  # type: ignore[attr-defined]
+            surrogate, explored = _explore(runner, state.surrogate, targets, max_calls, keys)
+            state = state._replace(surrogate=surrogate, converged=False)
+            if explored:
+                state = stage(surrogate, targets, tol, CHECKS)
+        surrogate = state.surrogate
+        latest = survey(surrogate)
+        spent = runner.calls >= max_calls or is_hopeless(state, max_calls)
+        if state.converged or spent:
             findings = latest.findings()
-            # More runs cannot mend an error that sampling the surrogate leaves.
-            idle += runner.calls - before <= 1
-            stuck = idle >= 3 or findings.constant.effective < 0.5
-            if widest_error(findings) <= rtol or runner.calls >= max_calls or stuck:
-                break
-            tol *= 0.85
-        targets = targets_of(latest)
-    return findings
+            idle += runner.calls - before <= CHECKS * runner.batch
+            stuck = idle >= _MOST_IDLE or findings.constant.effective < 0.5
+            if widest_error(findings) <= rtol or spent or stuck:
+                return Learned.of(findings, state)
+            tol *= _SHARE
+        targets = _targets(latest)
+
+
+def _target(survey: Survey, space: Space, allowance: float = 0.0) -> Target:
+    return Target(space, survey.integrator.regions(space).mixture, allowance)
+
+
+def _targets(survey: Survey) -> list[Target]:
+    """The average, each extreme, and each rival to one that lies elsewhere in the box."""
+    system = survey.system
+    targets = [_target(survey, Space.whole(system))]
+    for theta, rival, lead in survey.extremes() if system.box.free.any() else ():
+        targets.append(_target(survey, Space.at(system, theta)))
+        if np.abs(system.box.unit(rival) - system.box.unit(theta)).max() > 0.2:
+            targets.append(_target(survey, Space.at(system, rival), lead))
+    return targets
+
+
+def _explore(
+    runner: Runner,
+    surrogate: Surrogate,
+    targets: Sequence[Target],
+    max_calls: int,
+    keys: Iterator[Array],
+) -> tuple[Surrogate, bool]:
+    """Look where no run has been. False if that finds a failure where none was expected."""
+    dimension = surrogate.inputs.dimension
+    allowed = 6 if dimension <= 3 else 2
+    if not surrogate.is_smooth:  # its runs then hint at nothing far from themselves
+        allowed = 4 * dimension + 4
+    last = min(runner.calls + allowed, max_calls)
+    while runner.calls < last:
+        most = min(runner.batch, max_calls - runner.calls)
+        points = least_known(surrogate, targets, most, next(keys))
+        if not len(points):
+            break
+        responses = runner.modes(points)
+        surrogate = surrogate.told(points, responses)
+        if surrogate.check.refuted and (responses <= 0).any():
+            return surrogate, False
+    return surrogate, True

@@ -1,7 +1,7 @@
 """Non-intrusive imprecise probabilistic integration (Wei et al., 2021)."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -16,26 +16,32 @@ from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
+from bqfpf.driver.learning import earlier_runs, learn, started
 from bqfpf.estimators.estimate import DRAWS
+from bqfpf.estimators.moments import Moments
 from bqfpf.estimators.quadrature import Quadrature
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.hyperposterior import sample_fits
 from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.posterior import PLAIN
+from bqfpf.gp.selection import Inputs
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.validity import widest_valid
-from bqfpf.learning.loop import Verdict, learn
-from bqfpf.learning.pvc import Integrand, yardstick
-from bqfpf.learning.surrogate import Surrogate
-from bqfpf.learning.targets import for_moments
-from bqfpf.methods.learned_moment import moment_findings, nodes_of, of_surrogate
+from bqfpf.learning.kriging import Kriging
+from bqfpf.learning.learner import Criterion, State
+from bqfpf.learning.moment_targets import MomentError, nodes_of
+from bqfpf.learning.pvc import PVC, error_scale
+from bqfpf.learning.surrogate import Surrogate, inputs_like
+from bqfpf.methods.learned_moment import moment_findings
 from bqfpf.methods.shortfalls import out_of_calls
-from bqfpf.sampling.designs import generator, keys_from, normal_design, split, unit_points
+from bqfpf.sampling.designs import generator, keys_from, normal_design, unit_points
 from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
-_DELAY = 3
+_CHECKS = 2  # fresh runs between the three times that the error must be below its tolerance
 _FARTHEST = 6.0
+_Integrand = Callable[[np.ndarray], np.ndarray]
 _TOO_SURE = (
     "A GP over the augmented space tends to understate its error, most of all at the bounds. "
     "Cross-check with space='inputs'."
@@ -82,66 +88,83 @@ class NIPI:
                 f"The {self.initial} initial points take {copies * self.initial} calls, more than "
                 "max_calls. Change one of them."
             )
-        budget, delay = (self.max_calls - copies + 1, _DELAY) if self.adaptive else (0, 1)
         recipe = self._in_closed_form if self.space == "augmented" else self._over_inputs
-        settled, findings = recipe(
-            runner, statistic, partial(learn, max_calls=budget, delay=delay), key
-        )
-        if settled:
-            return findings
-        shortfall = out_of_calls(runner.calls, "the error", runner.history[-1].measure, self.tol)
-        return replace(
-            findings,
-            shortfall=shortfall.replace("max_calls", "max_calls" if self.adaptive else "initial"),
-        )
+        state, findings = recipe(runner, statistic, key)
+        shortfall = out_of_calls(runner.calls, "the error", state)
+        if not self.adaptive:
+            shortfall = shortfall.replace("max_calls", "initial")
+        return replace(findings, shortfall=shortfall)
 
-    def _over_inputs(self, runner: Runner, statistic: Statistic, learn: Any, key: Array) -> Any:
+    def _learn(
+        self,
+        runner: Runner,
+        surrogate: Surrogate,
+        criterion: Criterion,
+        key: Array,
+        calls_each: int = 1,
+        evaluate: _Integrand | None = None,
+    ) -> State:
+        if not self.adaptive:
+            return learn(runner, surrogate, criterion, key, 0, 0)
+        budget = self.max_calls - calls_each + 1
+        return learn(runner, surrogate, criterion, key, _CHECKS, budget, evaluate=evaluate)
+
+    def _over_inputs(
+        self, runner: Runner, statistic: Statistic, key: Array
+    ) -> tuple[State, Findings]:
         system, keys = runner.system, keys_from(key)
         by_density = np.setdiff1d(range(system.box.size), system.structure.direct).tolist()
         space, whole = Space.widened(system, by_density, self.widen), Space.whole(system)
-        surrogate = Surrogate(runner, nodes_of(whole, next(keys)), "fitted", KERNELS, by_mode=True)
+        inputs = inputs_like(nodes_of(whole, next(keys)), logs=True)
+        blank = Kriging(inputs, "fitted", KERNELS, signs_suffice=False, calibrated=True)
+        surrogate = Surrogate(blank)
+        known = earlier_runs(runner, surrogate)
         # Earlier runs may lie anywhere, so they stand in for three quarters of the design at most.
-        size = max(self.initial - surrogate.recall(), -(-self.initial // 4))
+        size = max(self.initial - len(known[0]), -(-self.initial // 4))
         design = normal_design("latin", next(keys), size, space.dimension, replicates=1)
-        surrogate.add(space.samples(design.points).points)
-
-        def criterion() -> Verdict:
-            # Fresh nodes, or the runs would come to fit them and not the integral.
-            nodes = [nodes_of(whole, next(keys))]
-            return for_moments(surrogate, statistic, nodes, lambda _, *m: yardstick(*m), self.tol)
-
-        settled, fits = learn(surrogate, criterion), None
+        surrogate = started(runner, surrogate, known, space.samples(design.points).points)
+        criterion = MomentError(statistic, [whole], error_scale, self.tol)
+        state = self._learn(runner, surrogate, criterion, next(keys))
+        fits = [state.surrogate.moment_gp]
         if self.hyperparameters == "nuts":
-            drawn, inflation = (
-                sample_fits(surrogate.gp, next(keys)),
-                surrogate.series().modes[0].variance / surrogate.gp.variance,
-            )
+            drawn = sample_fits(state.surrogate.gp, next(keys))
+            inflation = fits[0].gp.variance / state.surrogate.gp.variance
             drawn = replace(drawn, variance=drawn.variance * inflation)
-            fits = [jax.tree.map(itemgetter(i), drawn) for i in range(0, len(drawn.variance), 4)]
-        integrator = of_surrogate(surrogate, statistic, next(keys), fits)
-        return settled, moment_findings(integrator, max(self.tol, 0.01), next(keys))
+            kept = range(0, len(drawn.variance), 4)
+            fits = [fits[0]._replace(gp=jax.tree.map(itemgetter(i), drawn)) for i in kept]
+        integrator = Moments(runner, next(keys), statistic, fits)
+        return state, moment_findings(integrator, max(self.tol, 0.01), next(keys))
 
-    def _in_closed_form(self, runner: Runner, statistic: Statistic, learn: Any, key: Array) -> Any:
-        box, (design_key, nuts_key) = runner.system.box, split(key, 2)
-        integrand = self._integrand(runner, statistic, 1 + statistic.central, generator(design_key))
-        integrand.add(integrand.design(self.initial))
-        settled = learn(integrand, partial(integrand.verdict, self.tol))
+    def _in_closed_form(
+        self, runner: Runner, statistic: Statistic, key: Array
+    ) -> tuple[State, Findings]:
+        box, keys, copies = runner.system.box, keys_from(key), 1 + statistic.central
+        integrand, criterion = self._integrand(runner, statistic, copies)
+        size = len(criterion.reach)
+        inputs = Inputs((np.zeros(size), np.ones(size)), (np.full(size, PLAIN),))
+        surrogate = Surrogate(Kriging(inputs, "constant", KERNELS[:1], signs_suffice=False))
+        design = criterion.design(self.initial, next(keys))
+        surrogate = surrogate.told(design, integrand(design))
+        state = self._learn(runner, surrogate, criterion, next(keys), copies, integrand)
+        gp = state.surrogate.gp
+        gp = replace(gp, data=replace(gp.data, y_shift=gp.data.y_shift + state.surrogate.offset))
         if self.hyperparameters == "nuts":
-            fits = sample_fits(integrand.gp, nuts_key)
+            fits = sample_fits(gp, next(keys))
         else:
-            fits = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], integrand.gp)
-        landmarks = box.at(unit_points("sobol", integrand.random, 64, box.size))
-        normals = integrand.random.standard_normal((len(landmarks), DRAWS))
-        estimator = Quadrature(box, statistic.scale, fits, integrand.reach, landmarks, normals)
+            fits = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], gp)
+        random = generator(next(keys))
+        landmarks = box.at(unit_points("sobol", random, 64, box.size))
+        normals = random.standard_normal((len(landmarks), DRAWS))
+        estimator = Quadrature(box, statistic.scale, fits, criterion.reach, landmarks, normals)
         constant, scale = jax.device_get(_constant(estimator)), statistic.scale
         bounds = find_bounds(estimator, box, scale=scale)
-        return settled, Findings(
+        return state, Findings(
             box, estimator, constant, bounds, scale=scale, decompose=ClosedForm, remark=_TOO_SURE
         )
 
     def _integrand(
-        self, runner: Runner, statistic: Statistic, copies: int, random: np.random.Generator
-    ) -> Integrand:
+        self, runner: Runner, statistic: Statistic, copies: int
+    ) -> tuple[_Integrand, PVC]:
         system = runner.system
         box, inputs, margin = system.box, system.inputs.dimension, self.widen * system.box.width
         space = Space(system, True, box.low - margin, box.high + margin, "uniform")
@@ -160,9 +183,10 @@ class NIPI:
             rows = [np.hstack([u, v]) for u in np.hsplit(w[:, : copies * inputs], copies)]
             y = Response(runner, space)(np.vstack(rows)).reshape(copies, -1)
             # Half the squared difference of two independent responses has the variance as its mean.
-            return (y[0] - y[1]) ** 2 / 2 if statistic.central else y[0] ** statistic.order
+            values = (y[0] - y[1]) ** 2 / 2 if statistic.central else y[0] ** statistic.order
+            return values[:, None]
 
-        return Integrand(runner, function, reach, limits.clip(-_FARTHEST, _FARTHEST), random)
+        return function, PVC(reach, limits.clip(-_FARTHEST, _FARTHEST), self.tol)
 
 
 class ClosedForm(Expansion):

@@ -1,6 +1,9 @@
 """Why a result falls short, in words that name the remedy."""
 
 from bqfpf.estimators.estimate import Assessment
+from bqfpf.learning.learner import State
+
+UNTESTED = "the surrogate has not yet predicted fresh runs as well as it claims"
 
 
 def too_few_failures(constant: Assessment, setting: str | None) -> str:
@@ -18,8 +21,14 @@ def too_few_failures(constant: Assessment, setting: str | None) -> str:
     )
 
 
-def out_of_calls(max_calls: int, measure: str, reached: float, target: float) -> str:
+def out_of_calls(calls: int, measure: str, state: State) -> str:
+    """Empty if the learner converged."""
+    proposal = state.proposal
+    if state.converged or proposal is None:
+        return ""
+    if proposal.settled:
+        return f"After {calls} calls {UNTESTED}. Raise max_calls, or use 'auto' if g is rough."
     return (
-        f"All {max_calls} calls were spent before {measure} settled: it is {reached:.3g}, and the "
-        f"target is {target:g}. Raise max_calls."
+        f"All {calls} calls were spent before {measure} settled: it is {proposal.measure:.3g}, and "
+        f"the target is {proposal.target:g}. Raise max_calls."
     )

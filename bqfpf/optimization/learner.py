@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from bqfpf.core.errors import InputError
-from bqfpf.gp.kernels import KERNELS
-from bqfpf.learning.pool import Pool
+from bqfpf.driver.learning import robust_surrogate, start, started
+from bqfpf.learning.batches import CANDIDATES
+from bqfpf.learning.initial_design import first_points
 from bqfpf.learning.surrogate import MOST_MODES, Surrogate
-from bqfpf.learning.targets import most_telling
+from bqfpf.learning.targets import most_informative
 from bqfpf.optimization.case import Case, WorstCases
 from bqfpf.optimization.goal import Goal
 from bqfpf.sampling.space import Space
@@ -31,9 +32,10 @@ class DesignLearner:
         near = self._around(goal.start, 0.15)
         w = random.standard_normal((10_000, near.dimension))
         typical = Space.whole(self.system).samples(w).points
-        self.surrogate = Surrogate(runner, typical, "fitted", KERNELS, by_mode=True)
-        size = min(self.surrogate.dimension + 6, max(2 * max_calls // 3, 3))
-        self.surrogate.start(Pool(near.samples((1.2 * w).clip(-4.5, 4.5)).points), size, max_calls)
+        blank = robust_surrogate(runner, typical)
+        size = min(blank.inputs.dimension + 6, max(2 * max_calls // 3, 3))
+        candidates = near.samples((1.2 * w).clip(-4.5, 4.5)).points
+        self.surrogate = start(runner, blank, candidates, size, max_calls)
         if goal.by_mode and len(runner.mode_names) > MOST_MODES:
             raise InputError(f"A surrogate keeps {MOST_MODES} modes apart. Give one system target.")
 
@@ -64,7 +66,8 @@ class DesignLearner:
         count = -(-self.runner.batch // max(len(doubtful), 1))
         points = [self._next_runs(one, case, count) for _, one, case in doubtful]
         if points and room > 0:
-            self.surrogate.add(np.vstack(points)[:room])
+            chosen = np.vstack(points)[:room]
+            self.surrogate = self.surrogate.told(chosen, self.runner.modes(chosen))
         return not doubtful
 
     def _refocused(self, design: np.ndarray, worst: dict[Any, WorstCases], room: int) -> bool:
@@ -72,10 +75,20 @@ class DesignLearner:
         near, self._doubted = self._around(design, 0.04), 0
         stretch = max(3.0, *(one.requirement.index for one in worst.values())) / 2.5
         w = stretch * self.random.standard_normal((4096, near.dimension)).clip(-3, 3)
-        return self.surrogate.focus(Pool(near.samples(w).points), room)
+        candidates, old = near.samples(w).points, self.surrogate
+        low, high = candidates.min(axis=0), candidates.max(axis=0)
+        kept = ((old.points >= low) & (old.points <= high)).all(axis=1)
+        wanted = max(old.inputs.dimension + 4 - int(kept.sum()), 0)
+        if kept.all() or wanted > room or old.responses.shape[1] < len(self.runner.mode_names):
+            return False
+        blank = Surrogate(old.blank, by_mode=True)
+        points = first_points(blank, candidates, max(wanted, 1), candidates[:0])[:wanted]
+        self.surrogate = started(self.runner, blank, (old.points[kept], old.responses[kept]), points)
+        return True
 
     def _next_runs(self, worst: WorstCases, case: Case, count: int) -> np.ndarray:
         points = Space.at(self.system, self.system.box.at(case.theta)).samples(worst.u).points
-        series = self.surrogate.series(worst.requirement.modes)
-        doubts = case.level.nearness * case.level.doubts
-        return most_telling(series, points, doubts, count, self.random)
+        shares = case.level.nearness * case.level.doubts + 1e-300
+        candidates = points[self.random.choice(len(points), CANDIDATES, p=shares / shares.sum())]
+        system = self.surrogate.system_of(worst.requirement.modes)
+        return most_informative(system, candidates, count)

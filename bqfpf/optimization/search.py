@@ -6,7 +6,6 @@ held. A costly g is learned by a surrogate, from runs at those worst cases only.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +15,11 @@ from scipy.special import ndtr, ndtri
 
 from bqfpf.analysis.bounds import Bound, judge
 from bqfpf.core.compiling import compiled
+from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED, learn
 from bqfpf.estimators.level_index import Requirement
 from bqfpf.estimators.probabilities import Probabilities
-from bqfpf.learning.loop import learn
-from bqfpf.learning.targets import Target, for_probabilities
+from bqfpf.learning.surrogate import Surrogate
+from bqfpf.learning.targets import RelativeError, Target
 from bqfpf.optimization.case import WorstCases
 from bqfpf.optimization.goal import Goal
 from bqfpf.optimization.learner import DesignLearner
@@ -31,7 +31,7 @@ from bqfpf.simulators.runner import Runner
 
 _RADIUS = 0.25
 _MOST_ROUNDS, _MOST_CHECKS, _RESTARTS = 40, 4, 3
-_DEFAULT_CALLS = 500
+_CHECKS = 2  # fresh runs at the last design that must bear the surrogate out
 
 
 class Iterate(NamedTuple):
@@ -57,7 +57,7 @@ class DesignSearch:
     ) -> None:
         self.runner, self.goal, self.rtol, self.keys = runner, goal, rtol, keys_from(key)
         self.system, self.random = runner.system, generator(next(self.keys))
-        self.max_calls = min(max_calls or _DEFAULT_CALLS, 2 * _DEFAULT_CALLS)
+        self.max_calls = min(max_calls or DEFAULT_CALLS, MOST_LEARNED)
         self.history: list[Iterate] = []
         self.indices = {name: -float(ndtri(p)) for name, p in goal.targets.items()}
         self.shifts = dict.fromkeys(goal.targets, 0.0)  # what fresh samples add to each index
@@ -67,16 +67,20 @@ class DesignSearch:
         self.learner: DesignLearner | None = None
         if max_calls is not None or not Response(runner, Space.whole(self.system)).has_gradient:
             self.learner = DesignLearner(runner, goal, self.tolerances, self.max_calls, self.random)
-        self.surrogate = self.learner.surrogate if self.learner else None
+        self.learning = self.learner is not None  # False for a copy that only draws figures
         self.modes = goal.modes_of(runner.mode_names)
 
     @property
+    def surrogate(self) -> Surrogate | None:
+        return self.learner.surrogate if self.learner else None
+
+    @property
     def spent(self) -> bool:
-        return self.learner is not None and self.runner.calls >= self.max_calls
+        return self.learning and self.runner.calls >= self.max_calls
 
     def requirements(self, design: np.ndarray) -> dict[Any, Requirement]:
-        series = self.surrogate.series() if self.surrogate else None
-        count = len(series.modes if series else self.system.model.mode_names)
+        series = self.surrogate.system if self.surrogate else None
+        count = len(self.surrogate.modes if self.surrogate else self.system.model.mode_names)
         plain = Requirement(
             self.system, series, np.ones(count, bool), np.ones(count), np.float64(0)
         )
@@ -108,7 +112,7 @@ class DesignSearch:
 
     def descend(self, design: np.ndarray, radius: float = _RADIUS) -> State:
         state, streak, last_move = self._examine(design, None, 1), 0, 0 * design
-        for _ in range(_MOST_ROUNDS + (self.max_calls if self.learner else 0)):
+        for _ in range(_MOST_ROUNDS + (self.max_calls if self.learning else 0)):
             self._note(state)
             soft = [c for name, w in state.worst.items() for c in w.constraints(self.shifts[name])]
             hard = list(self.goal.constraints.values())
@@ -129,7 +133,8 @@ class DesignSearch:
                 > min(self.excess(before, name), 0) - 2 * self.tolerances[name]
                 for name in state.worst
             )
-            sure = self.learner is None or self.learner.is_sure(state.design, state.worst)
+            learner = self.learner if self.learning else None
+            sure = learner is None or learner.is_sure(state.design, state.worst)
             streak = streak + 1 if small and steady and sure else 0
             if streak >= 2 or (self.spent and small and not sure):
                 break
@@ -154,19 +159,24 @@ class DesignSearch:
             for case in worst.cases:
                 if case.beta < worst.worst.beta + 0.05:
                     space = Space.at(self.system, self.system.box.at(case.theta))
-                    series = self.surrogate.series(modes) if self.surrogate else None
+                    series = self.surrogate.system_of(modes) if self.surrogate else None
                     key = next(self.keys)
                     yield name, Probabilities(self.runner, key, series, True, space, modes)
 
     def check(self, state: State) -> State:
         """Each worst case again, from fresh samples."""
-        if self.surrogate:
+        if learner := self.learner:
             # That search looks further afield than the design's did, and may find more doubt.
             before = self.runner.calls
             for name, found in self._close_cases(state):
                 target = Target(found.home, found.whole.mixture, least=self.goal.targets[name])
-                arguments = self.surrogate, [target], self.rtol, self.random, found.modes
-                learn(self.surrogate, partial(for_probabilities, *arguments), self.max_calls, 1)
+                criterion = RelativeError((target,), self.rtol, found.modes)
+                # A target that is far from binding needs no test of the surrogate.
+                checks = _CHECKS if self.excess(state, name) < 1 else 0
+                arguments = criterion, next(self.keys), checks, self.max_calls, self.max_calls
+                learned = learn(self.runner, learner.surrogate, *arguments)
+                learner.surrogate = learned.surrogate
+                state.settled &= learned.converged
             if self.runner.calls > before:
                 state = replace(self._examine(state.design, state, 6), settled=state.settled)
         for name, found in self._close_cases(state):

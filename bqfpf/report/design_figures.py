@@ -27,7 +27,7 @@ def draw(
         """A search that leaves the result's counts alone, and learns no more."""
         other = copy.copy(search)
         other.runner = Runner(search.system)
-        other.history, other.learner, other.random = [], None, np.random.default_rng(0)
+        other.history, other.learning, other.random = [], False, np.random.default_rng(0)
         return other
 
     makers = {

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bqfpf.driver.learning import MOST_LEARNED
 from bqfpf.optimization.goal import SYSTEM
 from bqfpf.optimization.search import DesignSearch, State
 from bqfpf.report.layout import Section, as_html, as_text, plain
@@ -55,9 +56,8 @@ class Optimum:
     def _sentences(self) -> list[str]:
         search = self._search
         if search.spent and not self.converged:
-            verdict = (
-                f"All {self.calls} calls were spent before the design settled. Raise max_calls."
-            )
+            remedy = "Raise max_calls" if self.calls < MOST_LEARNED else "Loosen rtol"
+            verdict = f"All {self.calls} calls were spent before the design settled. {remedy}."
             verdict += f" This design misses: {', '.join(self._missed)}." * bool(self._missed)
         elif self._missed:
             verdict = (
@@ -75,7 +75,8 @@ class Optimum:
         invalid = (
             f"{self._invalid} runs gave no answer and were counted as {search.system.on_error}."
         )
-        return [verdict, f"Route: {route}.", invalid * bool(self._invalid)]
+        found = search.surrogate.findings(search.runner.mode_names) if search.surrogate else []
+        return [verdict, f"Route: {route}.", *found, invalid * bool(self._invalid)]
 
     def _sections(self) -> list[Section]:
         goal, state = self._search.goal, self._state

@@ -1,0 +1,332 @@
+"""A warped GP fitted to runs that are values or intervals, by expectation propagation (EP).
+
+The warped response is a GP plus independent noise. EP (Minka, 2001) stands in for each interval
+by a Gaussian pseudo-observation, its site, so that the posterior is that of ordinary kriging.
+At EP's fixed point the evidence has the gradient that it has with the sites held, so each step
+of the search makes one sweep of EP and one step of Adam from a single factorisation.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.lax import stop_gradient
+from jax.typing import ArrayLike
+
+from bqfpf.core.compiling import compiled
+from bqfpf.core.pytree import frozen
+from bqfpf.gp.fit import LOG_LENGTHS, log_prior
+from bqfpf.gp.posterior import (
+    GP,
+    Data,
+    Hyperparameters,
+    condition,
+    data_correlation,
+    inverse_factor,
+)
+from bqfpf.gp.truncated import truncated_normal
+from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts, coordinate_limits
+
+_DAMPING = 0.6  # all sites move at once, and undamped they would overshoot together
+_LAST_SWEEPS = 12  # with the hyperparameters held, so that the evidence is that of a fixed point
+_OPEN = 1e4  # standard deviations, for an interval's open end
+_LEAST_GAIN = 1e-6  # the share of its cavity's variance that the weakest site removes
+_LAST_RATE = 0.01
+# A shift of the limit state by this many spreads moves a probability of 1e-6 by 1%.
+IMMATERIAL = 0.002
+
+
+class Bounds(NamedTuple):
+    """Observations, padded. An open end is flagged, and its number is that of the other end."""
+
+    low: ArrayLike
+    high: ArrayLike
+    open_low: ArrayLike
+    open_high: ArrayLike
+
+
+class Form(NamedTuple):
+    """The discrete choices of a model. They are data, so that all models share one program."""
+
+    kernel: int = 0
+    noisy: bool = False
+    rotated: bool = False  # whether the kernel has directions of its own besides the inputs
+    warp: WarpParts = WarpParts(bend=True)
+
+
+class Coordinates(NamedTuple):
+    """What the search moves."""
+
+    log_lengths: ArrayLike
+    log_slope_variance: ArrayLike
+    log_nugget: ArrayLike  # the noise's variance, against the kernel's
+    directions: ArrayLike
+    warp: WarpCoordinates
+
+
+class Sites(NamedTuple):
+    """EP's state, and the kernel's variance, which is found by a fixed point along with it."""
+
+    precision: ArrayLike
+    shift: ArrayLike  # the precision times the site's distance from its interval's anchor
+    variance: ArrayLike
+
+
+class Training(NamedTuple):
+    data: Data  # its responses are not used
+    bounds: Bounds
+    seen: ResponseRange
+    known_noise: ArrayLike  # in the units of g
+
+
+@frozen
+class Component:
+    """A GP of a warped response, of which failure is the part at or below zero."""
+
+    gp: GP
+    warp: OutputWarp
+    noise: Array  # its standard deviation at the limit state, in warped units
+    noise_error: Array  # the relative standard error of that
+    slope: Array  # the typical gradient there, by standardised inputs
+    by_sign: Array  # the chance that a run at the limit state tells no value
+
+    def standardised(self, points: Array, responses: Array) -> tuple[Array, Array]:
+        """Responses as normal scores of their prediction, and their log densities."""
+        mean, std = self.gp.predict(points)
+        spread = jnp.sqrt(std**2 + self.noise**2 + (IMMATERIAL * self.slope) ** 2)
+        finite = jnp.isfinite(responses)
+        values = jnp.where(finite, responses, 0.0)
+        scores = (self.warp(values) - mean) / spread
+        # Tails as heavy as Student's allow for the fitted variance.
+        densities = jnp.log(self.warp.slope(values) / spread) - 2.5 * jnp.log1p(scores**2 / 4)
+        return jnp.where(finite, scores, jnp.sign(responses) * (abs(scores) + _OPEN)), densities
+
+
+class Fitted(NamedTuple):
+    component: Component
+    coordinates: Coordinates
+    sites: Sites
+    evidence: Array  # the log density of the responses, with the hyperparameters' prior
+    resolution: Array  # the typical leave-one-out standard deviation, against the spread
+
+
+class _Latent(NamedTuple):
+    """The observations once warped and standardised."""
+
+    anchors: Array  # each value, middle of an interval, or only end
+    half_widths: Array
+    known_variances: Array
+    log_jacobian: Array
+    shift: Array
+    scale: Array
+
+
+def _kinds(training: Training) -> tuple[Array, Array, Array]:
+    """Flags for the runs that are bounded on both sides, are values, and are intervals."""
+    bounds, used = training.bounds, training.data.mask > 0
+    located = used & ~jnp.logical_or(bounds.open_low, bounds.open_high)
+    valued = located & (bounds.low == bounds.high)
+    return located, valued, used & ~valued
+
+
+def _latent(training: Training, form: Form, warp: OutputWarp) -> _Latent:
+    located, valued, _ = _kinds(training)
+    ends = jnp.stack([training.bounds.low, training.bounds.high])
+    (low, high), (slopes, _) = jax.jvp(warp, (ends,), (jnp.ones_like(ends),))
+    anchors, count = (low + high) / 2, located.sum()
+    shift = located @ anchors / jnp.maximum(count, 1)
+    variance = located @ (anchors - shift) ** 2 / jnp.maximum(count, 1)
+    variance += jnp.where(count < 3, training.seen.spread**2, (1e-13 * shift) ** 2 + 1e-200)
+    scale = jnp.sqrt(variance)
+    logs = jnp.where(valued, jnp.log(jnp.maximum(slopes, 1e-300) / scale), -jnp.inf)
+    # A pole or a cusp on top of one run would make the likelihood infinite.
+    third = stop_gradient(jax.lax.top_k(logs, 3)[1][2])
+    singular = jnp.logical_or(form.warp.poles, form.warp.power) & (valued.sum() >= 3)
+    logs = jnp.where(singular, jnp.minimum(logs, logs[third]), logs)
+    return _Latent(
+        (anchors - shift) / scale,
+        (high - low) / 2 / scale,
+        (training.known_noise * slopes / scale) ** 2,
+        jnp.where(valued, logs, 0.0).sum(),
+        shift,
+        scale,
+    )
+
+
+def _hyperparameters(form: Form, at: Coordinates, log_variance: ArrayLike = 0.0) -> Hyperparameters:
+    directions = jnp.where(form.rotated, at.directions, 0.0)
+    bend = jnp.where(form.warp.bend, at.warp.bend, 0.0)
+    return Hyperparameters(
+        form.kernel, at.log_lengths, log_variance, at.log_slope_variance, bend, directions
+    )
+
+
+def _nugget(form: Form, at: Coordinates) -> Array:
+    return jnp.where(form.noisy, jnp.exp(at.log_nugget), 0.0)
+
+
+def _pseudo_observations(training: Training, latent: _Latent, sites: Sites) -> tuple[Array, Array]:
+    censored = _kinds(training)[2]
+    variances = jnp.where(censored, 1 / sites.precision, 0.0)
+    return (latent.anchors + sites.shift * variances) * training.data.mask, variances
+
+
+def _sweep(
+    at: Coordinates, sites: Sites, training: Training, form: Form
+) -> tuple[Array, tuple[Array, Sites, Array]]:
+    """A loss with the gradient of minus the evidence; the evidence, new sites and resolution."""
+    mask, bounds = training.data.mask, training.bounds
+    located, _, censored = _kinds(training)
+    latent = _latent(training, form, at.warp.warp(form.warp, training.seen))
+    hyperparameters = _hyperparameters(form, at)
+    targets, site_variances = _pseudo_observations(training, latent, sites)
+    fixed = (site_variances + latent.known_variances) * mask / sites.variance
+    matrix = data_correlation(training.data, hyperparameters)
+    matrix += jnp.diag(_nugget(form, at) * mask + fixed)
+
+    whiten = inverse_factor(stop_gradient(matrix))
+    inverse, white = whiten.T @ whiten, whiten @ stop_gradient(targets)
+    weights, diagonal = whiten.T @ white, jnp.diag(inverse)
+    # MacKay's fixed point for the variance. With exact values alone it is the optimum at once.
+    explained = stop_gradient(white @ white - fixed @ weights**2)
+    best = explained / stop_gradient(mask.sum() - fixed @ diagonal).clip(1e-3) + 1e-18
+    exact = ~censored.any() & (training.known_noise == 0)
+    variance = jnp.where(exact, best, sites.variance)
+    moved = sites.variance * jnp.clip(best / sites.variance, 0.2, 5.0)
+    next_variance = jnp.where(exact, best, jnp.where(located.any(), moved, 1.0))
+
+    left_out = variance / diagonal
+    cavity_variance = jnp.maximum(left_out - site_variances, 1e-13 * left_out)
+    cavity = stop_gradient(targets - latent.anchors) - weights / diagonal
+    spread = jnp.sqrt(cavity_variance)
+    half = jnp.where(censored, latent.half_widths, spread)
+    low, high = (-half - cavity) / spread, (half - cavity) / spread
+    low = jnp.where(bounds.open_low, jnp.minimum(high, 0) - _OPEN, low)
+    high = jnp.where(bounds.open_high, jnp.maximum(low, 0) + _OPEN, high)
+    tilted = truncated_normal(low, high)
+
+    log_mass = jnp.where(censored, tilted.log_mass, 0.0).sum()
+    outside_gp = log_mass + latent.log_jacobian + log_prior(hyperparameters)
+    misfit = (white @ white) / variance + mask.sum() * jnp.log(2 * jnp.pi * variance)
+    normalisers = jnp.log(2 * jnp.pi * left_out) + (weights / diagonal) ** 2 / left_out
+    evidence = outside_gp + jnp.log(jnp.diag(whiten)).sum() - misfit / 2
+    evidence += jnp.where(censored, normalisers, 0.0).sum() / 2
+    by_matrix = jnp.outer(weights, weights) / variance - inverse
+    loss = weights @ targets / variance - jnp.sum(by_matrix * matrix) / 2 - outside_gp
+
+    gain = jnp.maximum(1 - tilted.variance, _LEAST_GAIN)
+    precision = gain / tilted.variance / cavity_variance
+    shift = precision * (cavity + spread * tilted.mean / gain)
+    new = Sites(
+        jnp.where(censored, sites.precision + _DAMPING * (precision - sites.precision), 1e-6),
+        jnp.where(censored, sites.shift + _DAMPING * (shift - sites.shift), 0.0),
+        next_variance,
+    )
+    resolution = jnp.exp(located @ jnp.log(spread) / jnp.maximum(located.sum(), 1))
+    return loss, stop_gradient((evidence, new, resolution))
+
+
+def _search_box(training: Training, like: Coordinates) -> tuple[Array, Array, Array]:
+    """The flat limits of the coordinates, and the size of a step in each."""
+    warp_low, warp_high = coordinate_limits(training.seen)
+    low = Coordinates(LOG_LENGTHS[0], -12.0, -25.0, -20.0, warp_low)
+    high = Coordinates(LOG_LENGTHS[1], 14.0, 8.0, 20.0, warp_high)
+    steps = Coordinates(1.0, 1.5, 2.0, 0.1, WarpCoordinates(0.2, 2.0, 0.4, 0.4, 3.0, 2.0, 1.0))
+
+    def flat(values: Coordinates) -> Array:
+        return ravel_pytree(jax.tree.map(lambda v, x: v + jnp.zeros_like(x), values, like))[0]
+
+    return flat(low), flat(high), flat(steps)
+
+
+@compiled
+def fit_censored(
+    training: Training,
+    form: Form,
+    start: Coordinates,
+    start_range: ResponseRange,
+    sites: Sites,
+    steps: ArrayLike,
+    rate: ArrayLike,
+) -> Fitted:
+    """The model after these steps from `start`, which was fitted to responses of `start_range`."""
+    start = start._replace(warp=start.warp.moved(start_range, training.seen))
+    point, unravel = ravel_pytree(start)
+    low, high, sizes = _search_box(training, start)
+    adam = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-6)
+    iterated = _kinds(training)[2].any() | (training.known_noise > 0)
+    Visit = tuple[Array, Sites, Array, Array]  # point, sites, evidence, resolution
+    Carry = tuple[Array, Sites, optax.OptState, Visit]
+
+    def step(count: Array, carry: Carry) -> Carry:
+        point, sites, state, best = carry
+        gradient, (evidence, new, resolution) = jax.grad(
+            lambda flat: _sweep(unravel(flat), sites, training, form), has_aux=True
+        )(point)
+        usable = jnp.isfinite(evidence) & jnp.isfinite(ravel_pytree(new)[0]).all()
+        # Before EP has settled its evidence cannot rank the points, so the latest is kept.
+        better = usable & (iterated | (evidence > best[2]))
+        visit = point, new, evidence, resolution
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), visit, best)
+        direction, state = adam.update(jnp.where(jnp.isfinite(gradient), gradient, 0.0), state)
+        length = rate * (_LAST_RATE / rate) ** (count / jnp.maximum(steps, 1)) * (count < steps)
+        moved = jnp.clip(point - length * sizes * direction, low, high)
+        sites = jax.tree.map(lambda a, b: jnp.where(usable, a, b), new, best[1])
+        return jnp.where(usable, moved, (point + best[0]) / 2), sites, state, best
+
+    point, sites = jnp.clip(point, low, high), Sites(*map(jnp.asarray, sites))
+    carry = point, sites, adam.init(point), (point, sites, jnp.array(-np.inf), jnp.array(1.0))
+    total = steps + jnp.where(iterated, _LAST_SWEEPS, 1)
+    point, sites, evidence, resolution = jax.lax.fori_loop(0, total, step, carry)[3]
+    at = unravel(point)
+    return Fitted(_component(training, form, at, sites), at, sites, evidence, resolution)
+
+
+def _component(training: Training, form: Form, at: Coordinates, sites: Sites) -> Component:
+    warp = at.warp.warp(form.warp, training.seen)
+    latent, mask = _latent(training, form, warp), training.data.mask
+    targets, site_variances = _pseudo_observations(training, latent, sites)
+    noise = _nugget(form, at) * sites.variance
+    data = replace(
+        training.data,
+        y=targets,
+        noise=(site_variances + latent.known_variances + noise) * mask,
+        y_shift=latent.shift,
+        y_scale=latent.scale,
+    )
+    hyperparameters = _hyperparameters(form, at, jnp.log(sites.variance))
+    gp = condition(data, hyperparameters._replace(bend=warp.bend * latent.scale))
+
+    slope, near = _at_limit_state(gp)
+    information = 2 * jnp.sum((_nugget(form, at) * mask * (gp.whiten.T @ gp.whiten)) ** 2)
+    return Component(
+        gp,
+        warp,
+        noise=jnp.hypot(latent.scale * jnp.sqrt(noise), training.known_noise),
+        noise_error=jnp.where(form.noisy, jax.lax.rsqrt(information + 1), 0.0),
+        slope=slope,
+        by_sign=(near & ~_kinds(training)[1]).sum() / near.sum(),
+    )
+
+
+def _at_limit_state(gp: GP) -> tuple[Array, Array]:
+    """The typical slope there, and flags for the third of the runs that are nearest to it."""
+    means, gradients = gp.at_runs()
+    sizes = jnp.where(gp.data.mask > 0, abs(means), jnp.inf)
+    near = (sizes < sizes[:, None]).sum(axis=1) <= gp.data.mask.sum() / 3
+    slope = jnp.sqrt(near @ (gradients**2).sum(axis=1) / near.sum())
+    return jnp.where(slope > 0, jnp.maximum(slope, 1e-12 * gp.data.y_scale), gp.data.y_scale), near
+
+
+@compiled
+def as_component(gp: GP) -> Component:
+    """Of a GP that takes every run for an exact value."""
+    coordinates = WarpCoordinates(bend=gp.hyperparameters.bend, log_pole_margins=jnp.zeros(2))
+    seen = ResponseRange(gp.data.y_scale, jnp.zeros(2), jnp.zeros(2))
+    warp, zero = coordinates.warp(WarpParts(bend=True), seen), jnp.zeros(())
+    return Component(gp, warp, zero, zero, _at_limit_state(gp)[0], zero)

@@ -1,0 +1,190 @@
+"""A response with kinks or jumps, as a system of smooth pieces.
+
+A continuous response that is smooth piece by piece is a minimum of maxima of its pieces
+(Ovchinnikov, 2002), so it fails as a system with cut sets does. Each run gives the value of one
+piece, and bounds on others. Where the response jumps, a piece counts only on its own side of a
+switch, which a further GP learns from signs: the cut set is the piece and its switch.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import log_ndtr
+
+from bqfpf.core.batching import pad
+from bqfpf.core.compiling import compiled
+from bqfpf.core.threads import one_blas_thread
+from bqfpf.gp.censored import Component
+from bqfpf.gp.observations import Observations, signs
+from bqfpf.gp.partition import MOST_PIECES, partition
+from bqfpf.gp.selection import WARM, Model, Runs, search, tune
+
+_PIECE_COST = 5.0  # log evidence, for the hyperparameters of a further piece
+_REFUTED = 3.0  # standard deviations by which a run must contradict a cut set
+_standardised = compiled(Component.standardised)
+CutSets = tuple[tuple[int, ...], ...]
+
+
+class Pieces(NamedTuple):
+    labels: np.ndarray  # each run's piece, or -1 for one with no value
+    experts: tuple[Model, ...]  # of each piece's own runs
+    switches: tuple[Model, ...]  # none if the response is continuous
+    components: tuple[Component, ...]
+    cut_sets: CutSets
+    evidence: float
+
+
+def least_runs(runs: Runs) -> int:
+    """With fewer, a piece would fit its runs whatever they were."""
+    return runs.inputs.dimension + 3
+
+
+def find_pieces(runs: Runs, whole: Model, known: Pieces | None) -> Pieces | None:
+    """The best partition that a search finds, which may still be worse than one smooth GP."""
+    valued, size = runs.observations.valued, len(whole.fitted.component.gp.data.x)
+    present = len(known.experts) if known else 2
+    most = min(valued.sum() // least_runs(runs), MOST_PIECES)
+    counts = range(max(present - 1, 2), min(max(present + 1, 4), most) + 1)
+    responses = pad(np.where(valued, runs.observations.low, 0.0), size, 0.0)
+    start = pad(known.labels.clip(0), size, 0) if known else np.zeros(size, int)
+    found = []
+    for count in counts:
+        arguments = pad(valued, size, False), count, start, jax.random.key(len(valued))
+        with one_blas_thread():
+            labels, score = jax.device_get(partition(whole.fitted.component, responses, *arguments))
+        labels = np.where(valued, labels[: len(valued)], -1)
+        names, sizes = np.unique(labels[valued], return_counts=True)
+        if len(names) > 1 and sizes.min() >= least_runs(runs):
+            labels[valued] = np.searchsorted(names, labels[valued])
+            found.append((score - _PIECE_COST * len(names), labels))
+    if not found:
+        return None
+    labels = max(found, key=lambda pair: pair[0])[1]
+    return _assembled(runs, labels, _searched_experts(runs, labels, ()), ())
+
+
+def extended(runs: Runs, pieces: Pieces, thorough: bool) -> Pieces | None:
+    """With each new run in the piece that predicted it best. None if a piece has lost its runs."""
+    valued, known = runs.observations.valued, len(pieces.labels)
+    densities = _compared(runs, pieces.components[: len(pieces.experts)], runs.observations.low)[1]
+    labels = np.where(valued, densities.argmax(axis=0), -1)
+    labels[:known] = np.where(valued[:known] & (pieces.labels >= 0), pieces.labels, labels[:known])
+    if np.bincount(labels[valued], minlength=len(pieces.experts)).min() < least_runs(runs):
+        return None
+    if thorough:
+        experts = _searched_experts(runs, labels, pieces.experts)
+    else:
+        experts = tuple(
+            tune(runs.rows(labels == k), [expert])[0] for k, expert in enumerate(pieces.experts)
+        )
+    return _assembled(runs, labels, experts, pieces.switches, thorough)
+
+
+def _searched_experts(
+    runs: Runs, labels: np.ndarray, previous: tuple[Model, ...]
+) -> tuple[Model, ...]:
+    return tuple(
+        search(runs.rows(labels == k), previous[k : k + 1])[0] for k in range(labels.max() + 1)
+    )
+
+
+def _compared(
+    runs: Runs, components: tuple[Component, ...], responses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Piece × run: the responses as normal scores of each piece, and their log densities."""
+    size = len(runs.data[0].x)
+    rows = pad(runs.points, size), pad(responses, size)
+    found = np.array([_standardised(component, *rows) for component in components])
+    scores, densities = np.nan_to_num(found[..., : len(responses)], neginf=-1e9).swapaxes(0, 1)
+    return scores, densities
+
+
+def _assembled(
+    runs: Runs,
+    labels: np.ndarray,
+    experts: tuple[Model, ...],
+    switches: tuple[Model, ...],
+    thorough: bool = True,
+) -> Pieces:
+    """As a continuous response or as one that jumps, whichever has the greater evidence."""
+    options = []
+    if thorough or not switches or (labels < 0).any():
+        options.append(_continuous(runs, labels, experts))
+    own_evidence = sum(expert.evidence for expert in experts) - _PIECE_COST * (len(experts) - 1)
+    # Switches explain the labels at some cost, so they cannot beat cut sets that do at little.
+    if (labels >= 0).all() and not (options and options[0].evidence > own_evidence - _PIECE_COST):
+        options.append(_jumping(runs, labels, experts, switches, thorough))
+    return max(options, key=lambda pieces: pieces.evidence)
+
+
+def _over_all_runs(runs: Runs, expert: Model, bounds: Observations) -> Model:
+    return replace(runs, observations=bounds).fit(expert.choice, expert, *WARM)
+
+
+def _continuous(runs: Runs, labels: np.ndarray, experts: tuple[Model, ...]) -> Pieces:
+    seen, count = runs.observations, len(experts)
+    fitted = tuple(expert.fitted.component for expert in experts)
+    own = labels == np.arange(count)[:, None]
+    # Piece × run: the log chance that the piece is at least the run's low end, or at most its high.
+    above = np.where(own, 0.0, log_ndtr(-_compared(runs, fitted, seen.low)[0]))
+    below = np.where(own, 0.0, log_ndtr(_compared(runs, fitted, seen.high)[0]))
+
+    def implied(cut_sets: CutSets) -> tuple[float, np.ndarray, np.ndarray]:
+        """The likeliest bounds under which these cut sets give every run, and their log chance."""
+        members = np.array([np.isin(range(count), cut_set) for cut_set in cut_sets])
+        raised = own.copy()  # every cut set has a member at least as high as the run
+        highest = np.where(members[:, :, None], above + own, -np.inf).argmax(axis=1)
+        raised[highest, np.arange(len(labels))] = True
+        # One cut set, with the run's own piece in it, has none higher.
+        eligible = (members @ own) | (labels < 0)
+        lowered = members[np.where(eligible, members @ below, -np.inf).argmax(axis=0)].T | own
+        chance = above[raised].sum() + below[lowered].sum()
+        return (chance if eligible.any(axis=0).all() else -np.inf), raised, lowered
+
+    cut_sets = max(_structures(above), key=lambda structure: implied(structure)[0])
+    _, raised, lowered = implied(cut_sets)
+    low, high = np.where(raised, seen.low, -np.inf), np.where(lowered, seen.high, np.inf)
+    models = [
+        _over_all_runs(runs, expert, Observations(low[k], high[k]))
+        for k, expert in enumerate(experts)
+    ]
+    evidence = sum(model.evidence for model in models) - _PIECE_COST * (count - 1)
+    components = tuple(model.fitted.component for model in models)
+    return Pieces(labels, experts, (), components, cut_sets, evidence)
+
+
+def _structures(above: np.ndarray) -> list[CutSets]:
+    """Each k out of n, and the smallest sets whose maximum no run shows to be below g."""
+    pieces = range(len(above))
+    by_size = [tuple(combinations(pieces, size + 1)) for size in pieces]
+    standing: list[tuple[int, ...]] = []
+    for cut_set in (one for sets in by_size for one in sets):
+        holds = above[list(cut_set)].max(axis=0).min() > log_ndtr(-_REFUTED)
+        if holds and not any(set(smaller) <= set(cut_set) for smaller in standing):
+            standing.append(cut_set)
+    return [*by_size, tuple(standing)] if standing else by_size
+
+
+def _jumping(
+    runs: Runs,
+    labels: np.ndarray,
+    experts: tuple[Model, ...],
+    previous: tuple[Model, ...],
+    thorough: bool,
+) -> Pieces:
+    count, models, switches = len(experts), [], []
+    for k, expert in enumerate(experts):
+        own = labels == k
+        bounds = Observations(*np.where(own, runs.observations, [[-np.inf], [np.inf]]))
+        models.append(_over_all_runs(runs, expert, bounds))
+        sides, known = replace(runs, observations=signs(own), noise=0.0), previous[k : k + 1]
+        switches.append((search if thorough or not known else tune)(sides, known)[0])
+    # Each boundary is learned from both of its sides, and must count once.
+    evidence = sum(model.evidence for model in models) + sum(s.evidence for s in switches) / 2
+    components = tuple(model.fitted.component for model in (*models, *switches))
+    cut_sets = tuple((k, count + k) for k in range(count))
+    evidence -= _PIECE_COST * count
+    return Pieces(labels, experts, tuple(switches), components, cut_sets, evidence)

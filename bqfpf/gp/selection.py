@@ -1,0 +1,232 @@
+"""Which model of a response its runs support best: warp, noise, kernel, and runs known by sign.
+
+Each choice is tried in turn against the best model so far. A model pays for its further
+parameters, since each of them could have been spent on fitting one run exactly.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bqfpf.core.batching import pad
+from bqfpf.core.threads import one_blas_thread
+from bqfpf.gp.censored import Bounds, Coordinates, Fitted, Form, Sites, Training, fit_censored
+from bqfpf.gp.observations import Observations, relaxed
+from bqfpf.gp.posterior import Data
+from bqfpf.gp.warps import ResponseRange, WarpCoordinates, WarpParts
+
+DIRECTIONS = 2  # of a rotated kernel
+_LEAST_COST = 2.0  # log evidence that a further parameter costs at least
+_DIRECTION_COST = 1.5  # for each entry of a direction, which only sets a length scale
+POOR_FIT = 2.0  # log evidence that a new run may cost before the hyperparameters are tuned
+CONTENDERS = 8.0  # log evidence by which a model may trail and still be tuned
+_MOST_CONTENDERS = 4
+_OUTLIER = 5.0  # responses this many times the size of the next may be sentinels
+COLD, WARM = (70, 0.4), (20, 0.15)  # steps, and the first step's length
+
+
+class Inputs(NamedTuple):
+    """How the inputs may enter a GP."""
+
+    scaling: tuple[np.ndarray, np.ndarray]  # the centre and spread of each
+    warps: tuple[np.ndarray, ...]  # alternatives, each with a code for every input
+    typical: np.ndarray | None = None  # points of the size that g will see
+
+    @property
+    def dimension(self) -> int:
+        return int(np.isfinite(self.scaling[1]).sum())
+
+    def standard(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.scaling[0]) / self.scaling[1]
+
+
+class Choice(NamedTuple):
+    form: Form = Form()
+    input_warp: int = 0
+    sign_limits: tuple[float, float] = (np.inf, np.inf)  # see observations.relaxed
+
+
+class Model(NamedTuple):
+    choice: Choice
+    fitted: Fitted
+    seen: ResponseRange
+    evidence: float  # comparable between all models of the same runs
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """What a model is fitted to."""
+
+    inputs: Inputs
+    points: np.ndarray
+    observations: Observations
+    noise: float | None  # None where the runs are to decide
+    signs_suffice: bool = True  # False for a moment, which needs the responses themselves
+
+    def rows(self, chosen: np.ndarray) -> "Runs":
+        return replace(self, points=self.points[chosen], observations=self.observations.rows(chosen))
+
+    @cached_property
+    def data(self) -> list[Data]:
+        zeros, scaling = np.zeros(len(self.points)), self.inputs.scaling
+        return [Data.of(self.points, zeros, "proper", scaling, None, w) for w in self.inputs.warps]
+
+    def fit(self, choice: Choice, start: Model | Coordinates, steps: int, rate: float) -> Model:
+        """From fixed coordinates, or from a model of these runs or of the first of them."""
+        observations, dropped = relaxed(self.observations, choice.sign_limits)
+        data, seen = self.data[choice.input_warp], _range_of(observations)
+        size = len(data.x)
+        open_low, open_high = np.isinf(observations.low), np.isinf(observations.high)
+        low = np.where(open_low, np.where(open_high, 0.0, observations.high), observations.low)
+        high = np.where(open_high, low, observations.high)
+        bounds = Bounds(*(pad(part, size, 0) for part in (low, high, open_low, open_high)))
+        data = replace(data, mask=pad(1.0 - (open_low & open_high), size, 0.0))
+        training = Training(data, bounds, seen, np.float64(self.noise or 0.0))
+        sites, start_range = Sites(np.full(size, 1e-6), np.zeros(size), np.float64(1)), seen
+        if isinstance(start, Model):
+            precision, shift, variance = start.fitted.sites
+            sites = Sites(pad(precision[:size], size, 1e-6), pad(shift[:size], size, 0.0), variance)
+            start, start_range = start.fitted.coordinates, start.seen
+        start = jax.tree.map(lambda leaf: np.asarray(leaf, float), start)
+        with one_blas_thread():
+            fitted = fit_censored(training, choice.form, start, start_range, sites, steps, rate)
+            fitted = jax.device_get(fitted)
+        evidence = float(fitted.evidence) + dropped - self._cost(choice, float(fitted.resolution))
+        return Model(choice, fitted, seen, evidence if np.isfinite(evidence) else -np.inf)
+
+    def _cost(self, choice: Choice, resolution: float) -> float:
+        form = choice.form
+        one_run = max(_LEAST_COST, -np.log(resolution + 1e-300))
+        switches = form.noisy + np.isfinite(choice.sign_limits).sum()
+        directions = form.rotated * DIRECTIONS * self.inputs.dimension
+        warp = form.warp.extra_parameters
+        return warp * one_run + switches * _LEAST_COST + directions * _DIRECTION_COST
+
+    def cold_start(self, length: float) -> Coordinates:
+        """`length` is a multiple of the typical distance from the centre."""
+        size = self.points.shape[1]
+        return Coordinates(
+            log_lengths=np.full(size, np.log(length * np.sqrt(size))),
+            log_slope_variance=0.0,
+            log_nugget=-5.0,
+            # Zero is a stationary point, so the directions start from a small, fixed pattern.
+            directions=0.02 * np.cos(np.outer(np.arange(1, size + 1), [1.0, 2.4][:DIRECTIONS])),
+            warp=WarpCoordinates(log_pole_margins=np.zeros(2), gap_logits=np.zeros(2)),
+        )
+
+
+def _range_of(observations: Observations) -> ResponseRange:
+    located = observations.rows(observations.located)
+    middles = (located.low + located.high) / 2
+    ends = np.concatenate([located.low, located.high])
+    spread = np.std(middles) if len(middles) > 2 else np.abs(ends).max(initial=0.0)
+    spread = max(spread, 1e-13 * np.abs(ends).max(initial=0.0)) or 1.0
+    sides = -ends[ends <= 0], ends[ends > 0]
+    return ResponseRange(
+        np.float64(spread),
+        np.array([side.max(initial=0.0) for side in sides]),
+        np.array([side.min() if len(side) else 0.0 for side in sides]),
+    )
+
+
+def search(runs: Runs, previous: Sequence[Model] = ()) -> tuple[Model, ...]:
+    """The contenders, best first. The search starts afresh too, so that no early choice sticks."""
+    found = [runs.fit(model.choice, model, *WARM) for model in previous]
+    few = len(runs.points) < 64  # with many runs a cold start seldom wins, and costs much
+    for input_warp in range(len(runs.inputs.warps)):
+        for kernel, length in ((0, 3.0), (1, 3.0), (0, 0.5)) if few or not found else ((1, 3.0),):
+            choice = Choice(Form(kernel), input_warp)
+            found.append(runs.fit(choice, runs.cold_start(length), *COLD))
+    tried = None
+    for _ in range(3):
+        best = max(found, key=lambda model: model.evidence)
+        if best.choice == tried:
+            break
+        tried = best.choice
+        found += [runs.fit(choice, start, *COLD) for choice, start in _neighbours(runs, best)]
+    return _contenders(found)
+
+
+def tune(runs: Runs, models: Sequence[Model]) -> tuple[Model, ...]:
+    """The same contenders, with their hyperparameters moved to suit more runs."""
+    return _contenders([runs.fit(model.choice, model, *WARM) for model in models])
+
+
+def _contenders(models: Sequence[Model]) -> tuple[Model, ...]:
+    ranked = sorted(models, key=lambda model: -model.evidence)
+    distinct: dict[Choice, Model] = {}
+    for model in ranked:
+        if model.evidence >= ranked[0].evidence - CONTENDERS:
+            distinct.setdefault(model.choice, model)
+    return tuple(distinct.values())[:_MOST_CONTENDERS]
+
+
+def _neighbours(runs: Runs, best: Model) -> Iterator[tuple[Choice, Model | Coordinates]]:
+    """Models that differ from the best in one choice, each with a start for its search."""
+    choice, form, at = best.choice, best.choice.form, best.fitted.coordinates
+    smooth = runs.cold_start(3.0)._replace(warp=at.warp)
+
+    def changed(**fields: bool | int | WarpParts) -> Choice:
+        return choice._replace(form=form._replace(**fields))  # type: ignore[arg-type]
+
+    yield changed(kernel=1 - form.kernel), best
+    for input_warp in range(len(runs.inputs.warps)):
+        if input_warp != choice.input_warp:
+            yield choice._replace(input_warp=input_warp), best
+    if runs.noise is None:
+        # Noise that is added to a response averages out of its mean only if nothing warps it.
+        warp = form.warp if runs.signs_suffice else WarpParts(bend=form.noisy)
+        yield changed(noisy=not form.noisy, warp=warp), smooth
+    dimension, count = runs.inputs.dimension, len(runs.points)
+    if dimension > 1 and count >= 4 * dimension + 10:
+        turned = at._replace(directions=smooth.directions)
+        yield changed(rotated=not form.rotated), turned
+    if not runs.signs_suffice:
+        return
+    for limits in _sign_limits(runs.observations, choice.sign_limits):
+        yield choice._replace(sign_limits=limits), smooth._replace(warp=runs.cold_start(1).warp)
+    if relaxed(runs.observations, choice.sign_limits)[0].located.sum() >= dimension + 5:
+        for parts, warp in _warps(form.warp, at.warp, best.seen, singular=not runs.noise):
+            yield changed(warp=parts), smooth._replace(warp=warp)
+
+
+def _sign_limits(
+    observations: Observations, present: tuple[float, float]
+) -> Iterator[tuple[float, float]]:
+    """On each side: no run known by sign alone, every run, or those past a gap in their sizes."""
+    located = observations.rows(observations.located)
+    for side, own in enumerate((located.failed, ~located.failed)):
+        if not own.any():
+            continue
+        sizes = np.sort(located.sizes[own])
+        # Gaps between the small responses only show how near the runs have come to zero.
+        floor = np.quantile(located.sizes, 0.5) + 1e-300
+        before = np.maximum(np.append(0.0, sizes[:-1]), floor)
+        options = {np.inf, 0.0}
+        if (sizes / before).max() > _OUTLIER:
+            gap = (sizes / before).argmax()
+            options.add(float(np.sqrt(sizes[gap] * before[gap])))
+        for limit in sorted(options - {present[side]}):
+            yield (present[0], limit) if side else (limit, present[1])
+
+
+def _warps(
+    parts: WarpParts, at: WarpCoordinates, seen: ResponseRange, singular: bool
+) -> Iterator[tuple[WarpParts, WarpCoordinates]]:
+    if parts.poles:
+        yield parts._replace(poles=False, bend=True), at._replace(bend=0.0)
+    sizes = np.maximum(seen.farthest, np.max(seen.nearest))
+    near = np.log(0.1 * sizes / seen.spread + 1e-300)
+    for margins in ([near[0], 4.0], [4.0, near[1]], near):
+        start = at._replace(log_pole_margins=np.array(margins), exponent=0.0)
+        yield parts._replace(poles=True, bend=False), start
+    if singular:
+        for log_power, log_knee in ((0.0, -3.0), (-1.0, -12.0))[: 1 if parts.power else 2]:
+            start = at._replace(bend=0.0, log_power=log_power, log_knee=log_knee)
+            yield parts._replace(power=not parts.power), start
+        start = at._replace(gap_logits=np.zeros(2), log_failure_scale=0.0)
+        yield parts._replace(sides=not parts.sides), start

@@ -1,0 +1,134 @@
+"""GPs joined into a system: it fails where every member of some cut set does."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from bqfpf.core.batching import padded_size
+from bqfpf.core.pytree import frozen
+from bqfpf.gp.censored import Component
+
+_CAUTION = 2.0  # standard deviations within which failure is plausible
+
+
+class Mode(NamedTuple):
+    """One response of g: a GP, or smooth pieces and the cut sets that they form."""
+
+    components: tuple[Component, ...]
+    cut_sets: tuple[tuple[int, ...], ...] = ((0,),)
+    pieces: int = 1  # the first components; any others are switches between them
+
+
+class Belief(NamedTuple):
+    """At each point, of the component that governs there. Lengths are in the inputs' spreads."""
+
+    mean: Array
+    std: Array  # of the smooth part, which runs can reduce
+    noise: Array
+    noise_error: Array  # relative
+    by_sign: Array  # the chance that a run here tells no value
+    rough: Array  # whether the data chose the Matérn kernel
+    margin: Array  # at most zero wherever failure is plausible
+
+    @property
+    def spread(self) -> Array:
+        return (self.std**2 + self.noise**2) ** 0.5
+
+    @property
+    def score(self) -> Array:
+        """A run fails with probability Φ(score)."""
+        return -self.mean / self.spread
+
+
+@frozen
+class SystemGP:
+    components: Component  # stacked along a first axis
+    cut_sets: ArrayLike  # flags: cut set × component
+    modes: ArrayLike  # flags: mode × cut set
+
+    @classmethod
+    def of(cls, modes: Sequence[Mode]) -> "SystemGP":
+        """The series system of these modes."""
+        components = [component for mode in modes for component in mode.components]
+        firsts = np.cumsum([0, *(len(mode.components) for mode in modes)])
+        sets = [
+            (index, firsts[index] + np.array(members))
+            for index, mode in enumerate(modes)
+            for members in mode.cut_sets
+        ]
+        if len(components) > len(modes):  # repeats, so that another structure compiles nothing
+            sets += sets[-1:] * (padded_size(len(sets), 12) - len(sets))
+        system = cls(
+            jax.tree.map(lambda *leaves: np.stack(leaves), *components),
+            np.array([np.isin(range(len(components)), members) for _, members in sets]),
+            np.arange(len(modes))[:, None] == [index for index, _ in sets],
+        )
+        return jax.device_put(system)
+
+    def _over(self, function: Callable[[Component], Array]) -> Array:
+        if len(self.components.slope) == 1:
+            return function(jax.tree.map(lambda leaf: leaf[0], self.components))[None]
+        return jax.lax.map(function, self.components)
+
+    def _predictions(self, points: Array) -> tuple[Array, Array, Array]:
+        """Component × point: the mean, and the spread without and with the noise."""
+        mean, std = self._over(lambda c: jnp.stack(c.gp.predict(points)) / c.slope).swapaxes(0, 1)
+        noise = (self.components.noise / self.components.slope)[:, None]
+        return mean, std, jnp.sqrt(std**2 + noise**2)
+
+    def _by_cut_set(self, values: Array) -> Array:
+        """Cut set × component × point, with what is not a member at minus infinity."""
+        return jnp.where(jnp.asarray(self.cut_sets)[:, :, None], values, -jnp.inf)
+
+    def _governing(self, values: Array, cut_sets: ArrayLike = True) -> Array:
+        """At each point, the component whose value is that of the system of these cut sets."""
+        if len(values) == 1:
+            return jnp.zeros(values.shape[1], int)
+        members = self._by_cut_set(values)
+        highest = jnp.where(jnp.reshape(cut_sets, (-1, 1)), members.max(axis=1), jnp.inf)
+        return members.argmax(axis=1)[highest.argmin(axis=0), jnp.arange(values.shape[1])]
+
+    def believe(self, points: Array) -> Belief:
+        mean, std, spread = self._predictions(points)
+        index, columns = self._governing(mean / spread), jnp.arange(len(points))
+        components = self.components
+        return Belief(
+            mean[index, columns],
+            std[index, columns],
+            (components.noise / components.slope)[index],
+            components.noise_error[index],
+            components.by_sign[index],
+            components.gp.hyperparameters.kernel[index] > 0,
+            self._by_cut_set(mean - _CAUTION * spread).max(axis=1).min(axis=0),
+        )
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """The mean and standard deviation of a run, in the component that governs."""
+        belief = self.believe(points)
+        return belief.mean, belief.spread
+
+    def mean(self, points: Array) -> Array:
+        """A cautious margin for samplers to follow."""
+        return self.believe(points).margin
+
+    def each(self, points: Array) -> tuple[Array, Array]:
+        """Mode × point: the predicted margin, and its posterior standard deviation."""
+        mean, std, _ = self._predictions(points)
+        index = jax.vmap(lambda cut_sets: self._governing(mean, cut_sets))(self.modes)
+        columns = jnp.arange(len(points))
+        return mean[index, columns], std[index, columns]
+
+    def governing(self, points: Array) -> Array:
+        mean, _, spread = self._predictions(points)
+        return self._governing(mean / spread)
+
+    def correlations(self, points: Array) -> Array:
+        """Between the errors at these points, each in the component that governs there."""
+        among = self._over(lambda component: component.gp.correlations(points))
+        own = self.governing(points) == jnp.arange(len(among))[:, None]
+        return (among * own[:, None] * own[:, :, None]).sum(axis=0)

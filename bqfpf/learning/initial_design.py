@@ -1,0 +1,35 @@
+"""The runs that a surrogate starts from."""
+
+import numpy as np
+
+from bqfpf.learning.surrogate import Surrogate
+from bqfpf.sampling.designs import spread_out
+
+_MOST_EARLIER = 300
+_FARTHEST = 12.0  # spreads from the centre, beyond which an earlier run would only mislead
+_MOST_CANDIDATES = 200_000
+
+
+def bearing_runs(surrogate: Surrogate, points: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """The rows of those earlier runs that are of use for these inputs."""
+    inputs = surrogate.inputs
+    middle, spread = inputs.scaling
+    # An input that is constant now may have had another value then.
+    usable = (np.isfinite(spread) | np.isclose(points, middle, 1e-9, 0)).all(axis=1)
+    usable &= (np.abs(inputs.standard(points)) < _FARTHEST).all(axis=1)
+    rows = np.flatnonzero(usable & np.isfinite(responses).all(axis=1))
+    if len(rows) <= _MOST_EARLIER:
+        return rows
+    near = _MOST_EARLIER // 2 if surrogate.blank.signs_suffice else 0  # to the limit state
+    rows = rows[np.argsort(np.abs(responses[rows].min(axis=1)), kind="stable")]
+    others = spread_out(inputs.standard(points[rows[near:]]), _MOST_EARLIER - near)
+    return np.concatenate([rows[:near], rows[near:][others]])
+
+
+def first_points(
+    surrogate: Surrogate, candidates: np.ndarray, size: int, known: np.ndarray
+) -> np.ndarray:
+    """Candidates that are spread out. With as many `known` points, only those that fill a gap."""
+    standard, candidates = surrogate.inputs.standard, candidates[:_MOST_CANDIDATES]
+    covered = standard(known) if len(known) >= size else None
+    return candidates[spread_out(standard(candidates), min(size, len(candidates)), covered)]

@@ -1,0 +1,72 @@
+"""An active learner: `init`, `ask` and `tell` on an immutable state.
+
+What to run next, and how far the answer is from its tolerance, plug in as a criterion. The
+learner adds what every criterion needs: it converges only once the surrogate has predicted runs
+that it had not seen, and explains the sign of each of its own.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from bqfpf.learning.surrogate import Surrogate
+
+
+class Proposal(NamedTuple):
+    """What a criterion makes of the present surrogate."""
+
+    estimate: float
+    measure: float
+    target: float
+    measure_name: str
+    settled: bool
+    points: np.ndarray  # to run next; empty when no candidate is left
+    runs_needed: float = 0.0  # in all, where noise lets that be foreseen
+
+
+class Criterion(Protocol):
+    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
+        """Up to `batch` runs, and the criterion with whatever it remembers of this round."""
+
+
+class State(NamedTuple):
+    surrogate: Surrogate
+    criterion: Criterion
+    key: Array
+    proposal: Proposal | None = None
+    passed: float = 0.0  # fresh runs predicted well since the criterion was last unsettled
+    converged: bool = False
+
+
+@dataclass(frozen=True)
+class ActiveLearner:
+    """It converges once the criterion has stayed settled through `checks` well predicted runs.
+
+    With no checks it only learns, for a stage that no result rests on.
+    """
+
+    checks: int
+    batch: int = 1
+
+    def init(self, surrogate: Surrogate, criterion: Criterion, key: Array) -> State:
+        return State(surrogate, criterion, key)
+
+    def ask(self, state: State) -> tuple[Proposal, State]:
+        key, own_key = jax.random.fold_in(state.key, 0), jax.random.fold_in(state.key, 1)
+        proposal, criterion = state.criterion.propose(state.surrogate, self.batch, own_key)
+        passed = state.passed if proposal.settled else 0.0
+        tested = passed >= self.checks or not len(proposal.points)
+        converged = proposal.settled and tested
+        if converged and self.checks and state.surrogate.unexplained_signs():
+            converged, passed = False, 0.0
+        return proposal, State(state.surrogate, criterion, key, proposal, passed, converged)
+
+    def tell(self, state: State, points: np.ndarray, responses: np.ndarray) -> State:
+        surrogate = state.surrogate.told(points, responses)
+        counts = state.proposal is not None and state.proposal.settled
+        passed = state.passed + surrogate.check.worth
+        passed = passed if counts and not surrogate.check.refuted else 0.0
+        return state._replace(surrogate=surrogate, passed=passed, converged=False)

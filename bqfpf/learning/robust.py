@@ -1,0 +1,104 @@
+"""The default model of one response: values, noise or signs, in one smooth piece or several."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bqfpf.gp.censored import IMMATERIAL
+from bqfpf.gp.observations import Observations, exact, grid_step, observe, relaxed
+from bqfpf.gp.pieces import Pieces, extended, find_pieces, least_runs
+from bqfpf.gp.selection import POOR_FIT, Inputs, Model, Runs, search, tune
+from bqfpf.gp.system import Mode
+from bqfpf.learning.schedule import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class RobustKriging:
+    """`noise` is a known standard deviation, or None where the runs are to decide."""
+
+    inputs: Inputs
+    noise: float | None = None
+    signs_suffice: bool = True  # False for a moment
+    contenders: tuple[Model, ...] = ()  # smooth models of all the runs, best first
+    pieces: Pieces | None = None
+    schedule: Schedule = Schedule()
+    calibrated = True
+
+    @property
+    def _in_pieces(self) -> Pieces | None:
+        """The pieces, if they explain the runs better than one smooth GP does."""
+        better = self.pieces is not None and self.pieces.evidence > self.contenders[0].evidence
+        return self.pieces if better else None
+
+    @property
+    def mode(self) -> Mode:
+        if pieces := self._in_pieces:
+            return Mode(pieces.components, pieces.cut_sets, len(pieces.experts))
+        return Mode((self.contenders[0].fitted.component,))
+
+    def observations(self, responses: np.ndarray) -> Observations:
+        """What this model takes each run to say."""
+        seen = self._observe(responses)
+        return seen if self._in_pieces else relaxed(seen, self.contenders[0].choice.sign_limits)[0]
+
+    def _observe(self, responses: np.ndarray) -> Observations:
+        return observe(responses) if self.signs_suffice else exact(responses)
+
+    def updated(self, points: np.ndarray, responses: np.ndarray, refuted: bool) -> "RobustKriging":
+        """Fitted to these runs, which begin with those that it has."""
+        runs = Runs(self.inputs, points, self._observe(responses), self.noise, self.signs_suffice)
+        count, schedule = len(responses), self.schedule
+        thorough = schedule.search_is_due(count, refuted)
+        if thorough:
+            contenders, schedule = search(runs, self.contenders), schedule.searched(count)
+        elif held := self._held(runs):
+            contenders = held, *self.contenders[1:]
+        else:
+            contenders, schedule = tune(runs, self.contenders), schedule.tuned(count)
+        pieces = self._pieces(runs, contenders[0], thorough)
+        return replace(self, contenders=contenders, pieces=pieces, schedule=schedule)
+
+    def _held(self, runs: Runs) -> Model | None:
+        """With the hyperparameters as they are, since one more run among many barely moves them."""
+        if self.schedule.tuning_is_due(len(runs.points)):
+            return None
+        best = self.contenders[0]
+        held = runs.fit(best.choice, best, 0, 1.0)
+        return held if held.evidence > best.evidence - POOR_FIT or self._in_pieces else None
+
+    def _pieces(self, runs: Runs, whole: Model, thorough: bool) -> Pieces | None:
+        known = self._in_pieces
+        options = [extended(runs, known, thorough)] if known else []
+        enough = runs.observations.valued.sum() >= 2 * least_runs(runs) + 2
+        if thorough and enough and self.signs_suffice and (known or _looks_rough(whole)):
+            options.append(find_pieces(runs, whole, options[0] if options else self.pieces))
+        found = filter(None, options)
+        return max(found, key=lambda pieces: pieces.evidence, default=None)
+
+    def findings(self, responses: np.ndarray) -> list[str]:
+        """What the runs have shown of the response, in plain words."""
+        found, seen = [], self.observations(responses)
+        if self.signs_suffice and (step := grid_step(responses)):
+            found.append(f"is rounded to steps of {step:.3g}")
+        smooth = self.mode.components[: self.mode.pieces]
+        noisiest = max(smooth, key=lambda component: float(component.noise / component.slope))
+        if noisiest.noise > IMMATERIAL * noisiest.slope or self.noise:
+            size = "an unknown size" if not seen.located.any() else f"about {noisiest.noise:.2g}"
+            size = f"{self.noise:g}, as given" if self.noise else size
+            found.append(f"has noise of {size} (standard deviation), which counts as part of it")
+        if pieces := self._in_pieces:
+            joint = "a jump" if pieces.switches else "kinks"
+            found.append(f"has {len(pieces.experts)} smooth pieces, with {joint} between them")
+        elif self.contenders[0].choice.form.warp.sides:
+            found.append("has a jump or a kink at zero")
+        if by_sign := int((~seen.located).sum()):
+            found.append(f"is known by its sign alone in {by_sign} of {len(responses)} runs")
+        return found
+
+
+def _looks_rough(whole: Model) -> bool:
+    """Kinks leave a smooth GP short of exact, and make it reach for whatever else might help."""
+    form = whole.choice.form
+    strained = form.kernel or form.noisy or form.rotated or form.warp.extra_parameters
+    strained = strained or np.isfinite(whole.choice.sign_limits).any()
+    return bool(whole.fitted.resolution > (1e-4 if strained else 1e-2))
