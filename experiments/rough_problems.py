@@ -98,7 +98,9 @@ CASES = {
         bq.Problem(RESISTANCE_AND_LOAD, bq.BlackBox(lambda r, s: round(r, 1) - round(s, 1))),
         (2.022e-5,),
     ),
-    "corner": standard(2, lambda x: max(x[0] ** 2 - 8 * x[1] + 16, x[1] - 16 * x[0] + 32), 4.149e-5),
+    "corner": standard(
+        2, lambda x: max(x[0] ** 2 - 8 * x[1] + 16, x[1] - 16 * x[0] + 32), 4.149e-5
+    ),
     "two of three": standard(4, lambda x: np.median(x[:3]) + 4 - x[3], 4.506e-4),
     "jump": Case(
         bq.Problem(

@@ -9,9 +9,9 @@ from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.local_step import local_step
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.reweighting import Ratios
-from bqfpf.estimators.surrogate_error import beliefs, chances, surrogate_error
+from bqfpf.estimators.surrogate_error import chances, surrogate_error
 from bqfpf.estimators.tally import Tally
-from bqfpf.gp.system import SystemGP
+from bqfpf.gp.system import SystemGP, beliefs
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import failure_share
 from bqfpf.sampling.regions import PILOT, Regions, find_regions, kernel_for, with_hidden_regions
@@ -87,7 +87,7 @@ class Probabilities:
         belief = beliefs(self.gp, points)
         failed, shifts = chances(belief)
         if closely:
-            error = surrogate_error(self.gp, points, sample.weights, belief, next(self.keys))
+            error = surrogate_error(self.gp, points, sample.weights, belief, self.random.random())
             shifts = shifts * (error / (sample.weights @ shifts + 1e-300))
         return failed, shifts
 

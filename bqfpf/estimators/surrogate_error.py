@@ -1,8 +1,7 @@
 """What a surrogate of g leaves unknown of a probability."""
 
-from functools import partial
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,20 +10,14 @@ from jax.scipy.stats import norm
 
 from bqfpf.core.batching import in_chunks, pad, padded_size
 from bqfpf.core.compiling import compiled
-from bqfpf.gp.system import Belief, SystemGP
+from bqfpf.core.resampling import drawn_evenly
+from bqfpf.gp.system import Belief, SystemGP, correlations
 
-_PAIRS = 256  # points whose correlations stand for those of all
+PAIRS = 256  # points whose correlations stand for those of all
 _LEAST_CORRELATION = 0.02
 # On the error of interpolation, which fitted hyperparameters understate. Where the data chose the
 # rough kernel it is larger, since g may have kinks that no stationary GP describes.
 _SMOOTH_ALLOWANCE, _ROUGH_ALLOWANCE = 1.5, 1.8
-
-_believe = compiled(SystemGP.believe)
-
-
-def beliefs(system: SystemGP, points: np.ndarray) -> Belief:
-    """At any number of points."""
-    return in_chunks(partial(_believe, system), points, chunk=4096)
 
 
 def shifts(belief: Belief) -> Array:
@@ -42,31 +35,39 @@ def chances(belief: Belief) -> tuple[np.ndarray, np.ndarray]:
     return in_chunks(lambda *parts: _chances(Belief(*parts)), *belief, chunk=4096)
 
 
-def standard_error(
-    system: SystemGP, points: Array, weights: Array, belief: Belief, key: Array
-) -> Array:
-    """Of the weighted sum of the chances of failure, to first order in the GPs' errors.
+class ErrorTerms(NamedTuple):
+    """Of a weighted sum of chances of failure, to first order in the GPs' errors."""
 
-    Errors at distant points partly cancel, as the posterior's correlation says. The size of the
-    noise is itself an estimate, whose error adds.
-    """
+    coherent: Array  # its error if that of the GPs had one sign everywhere
+    by_noise: Array  # the size of the noise is itself an estimate
+    rows: Array  # drawn in proportion to their share of `coherent`
+
+
+@compiled
+def error_terms(weights: Array, belief: Belief, offset: Array) -> ErrorTerms:
+    """`offset` is a uniform random number."""
     interpolated = (belief.std / belief.spread) ** 2  # noise needs no allowance: it is measured
     allowance = jnp.where(belief.rough, _ROUGH_ALLOWANCE, _SMOOTH_ALLOWANCE)
     terms = weights * shifts(belief) * (1 + (allowance - 1) * interpolated)
-    chosen = jax.random.choice(key, len(terms), (_PAIRS,), p=terms + 1e-300)
-    correlation = jnp.maximum(system.correlations(points[chosen]).mean(), _LEAST_CORRELATION)
     score = belief.score.clip(-37, 37)
     by_noise = weights @ (norm.pdf(score) * score * (1 - interpolated) * belief.noise_error)
-    return jnp.sqrt(terms.sum() ** 2 * correlation + by_noise**2)
+    return ErrorTerms(terms.sum(), by_noise, drawn_evenly(terms, PAIRS, offset))
 
 
-_standard_error = compiled(standard_error)
+def standard_error(
+    system: SystemGP, points: np.ndarray, belief: Belief, terms: ErrorTerms
+) -> float:
+    """Errors at distant points partly cancel, as the posterior's correlation says."""
+    rows = np.minimum(terms.rows, len(points) - 1)
+    among = np.asarray(correlations(system, points[rows], belief.component[rows]))
+    coherence = np.sqrt(max(among.mean(), _LEAST_CORRELATION))
+    return float(np.hypot(coherence * float(terms.coherent), float(terms.by_noise)))
 
 
 def surrogate_error(
-    system: SystemGP, points: np.ndarray, weights: np.ndarray, belief: Belief, key: Array
+    system: SystemGP, points: np.ndarray, weights: np.ndarray, belief: Belief, offset: float
 ) -> float:
     """The same, for a sample of any size."""
     size = padded_size(len(points), 16384)
-    padded = Belief(*(pad(part, size) for part in belief))
-    return float(_standard_error(system, pad(points, size), pad(weights, size, 0.0), padded, key))
+    terms = error_terms(pad(weights, size, 0.0), Belief(*(pad(p, size) for p in belief)), offset)
+    return standard_error(system, points, belief, terms)

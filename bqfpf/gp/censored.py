@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
-from bqfpf.gp.fit import LOG_LENGTHS, log_prior
+from bqfpf.gp.fit import LOG_LENGTHS, common_length, log_prior
 from bqfpf.gp.posterior import (
     GP,
     Data,
@@ -35,10 +35,12 @@ from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts
 _DAMPING = 0.6  # all sites move at once, and undamped they would overshoot together
 _LAST_SWEEPS = 12  # with the hyperparameters held, so that the evidence is that of a fixed point
 _OPEN = 1e4  # standard deviations, for an interval's open end
-_LEAST_GAIN = 1e-6  # the share of its cavity's variance that the weakest site removes
+_LEAST_GAIN = 1e-10  # the share of its cavity's variance that the weakest site removes
 _LAST_RATE = 0.01
+_SETS_SCALE = 3  # runs with values, with fewer of which the function has no scale of its own
 # A shift of the limit state by this many spreads moves a probability of 1e-6 by 1%.
 IMMATERIAL = 0.002
+BY_SIGN = 0.8  # of the runs at the limit state with no value, above which a GP learns from signs
 
 
 class Bounds(NamedTuple):
@@ -92,6 +94,7 @@ class Component:
     warp: OutputWarp
     noise: Array  # its standard deviation at the limit state, in warped units
     noise_error: Array  # the relative standard error of that
+    interpolated: Array  # the share of a new run's variance there that is not noise
     slope: Array  # the typical gradient there, by standardised inputs
     by_sign: Array  # the chance that a run at the limit state tells no value
 
@@ -113,6 +116,7 @@ class Fitted(NamedTuple):
     sites: Sites
     evidence: Array  # the log density of the responses, with the hyperparameters' prior
     resolution: Array  # the typical leave-one-out standard deviation, against the spread
+    left_out_entropy: Array  # minus the log density that a typical value gets from the others
 
 
 class _Latent(NamedTuple):
@@ -141,11 +145,13 @@ def _latent(training: Training, form: Form, warp: OutputWarp) -> _Latent:
     anchors, count = (low + high) / 2, located.sum()
     shift = located @ anchors / jnp.maximum(count, 1)
     variance = located @ (anchors - shift) ** 2 / jnp.maximum(count, 1)
-    variance += jnp.where(count < 3, training.seen.spread**2, (1e-13 * shift) ** 2 + 1e-200)
+    variance += jnp.where(
+        count < _SETS_SCALE, training.seen.spread**2, (1e-13 * shift) ** 2 + 1e-200
+    )
     scale = jnp.sqrt(variance)
     logs = jnp.where(valued, jnp.log(jnp.maximum(slopes, 1e-300) / scale), -jnp.inf)
     # A pole or a cusp on top of one run would make the likelihood infinite.
-    third = stop_gradient(jax.lax.top_k(logs, 3)[1][2])
+    third = jax.lax.top_k(stop_gradient(logs), 3)[1][2]
     singular = jnp.logical_or(form.warp.poles, form.warp.power) & (valued.sum() >= 3)
     logs = jnp.where(singular, jnp.minimum(logs, logs[third]), logs)
     return _Latent(
@@ -176,12 +182,19 @@ def _pseudo_observations(training: Training, latent: _Latent, sites: Sites) -> t
     return (latent.anchors + sites.shift * variances) * training.data.mask, variances
 
 
-def _sweep(
-    at: Coordinates, sites: Sites, training: Training, form: Form
-) -> tuple[Array, tuple[Array, Sites, Array]]:
-    """A loss with the gradient of minus the evidence; the evidence, new sites and resolution."""
+class _Swept(NamedTuple):
+    evidence: Array
+    sites: Sites
+    resolution: Array
+    left_out_entropy: Array
+    surest: Array  # the run whose sign the others leave least in doubt
+    surest_value: Array
+
+
+def _sweep(at: Coordinates, sites: Sites, training: Training, form: Form) -> tuple[Array, _Swept]:
+    """A loss with the gradient of minus the evidence, and one sweep of EP."""
     mask, bounds = training.data.mask, training.bounds
-    located, _, censored = _kinds(training)
+    located, valued, censored = _kinds(training)
     latent = _latent(training, form, at.warp.warp(form.warp, training.seen))
     hyperparameters = _hyperparameters(form, at)
     targets, site_variances = _pseudo_observations(training, latent, sites)
@@ -198,37 +211,51 @@ def _sweep(
     exact = ~censored.any() & (training.known_noise == 0)
     variance = jnp.where(exact, best, sites.variance)
     moved = sites.variance * jnp.clip(best / sites.variance, 0.2, 5.0)
-    next_variance = jnp.where(exact, best, jnp.where(located.any(), moved, 1.0))
+    next_variance = jnp.where(exact, best, jnp.where(located.sum() < _SETS_SCALE, 1.0, moved))
 
     left_out = variance / diagonal
     cavity_variance = jnp.maximum(left_out - site_variances, 1e-13 * left_out)
     cavity = stop_gradient(targets - latent.anchors) - weights / diagonal
     spread = jnp.sqrt(cavity_variance)
-    half = jnp.where(censored, latent.half_widths, spread)
+    half = jnp.where(censored, stop_gradient(latent.half_widths), spread)
     low, high = (-half - cavity) / spread, (half - cavity) / spread
     low = jnp.where(bounds.open_low, jnp.minimum(high, 0) - _OPEN, low)
     high = jnp.where(bounds.open_high, jnp.maximum(low, 0) + _OPEN, high)
     tilted = truncated_normal(low, high)
 
+    varies = jnp.isfinite(training.data.x_scale) * 1.0
     log_mass = jnp.where(censored, tilted.log_mass, 0.0).sum()
-    outside_gp = log_mass + latent.log_jacobian + log_prior(hyperparameters)
+    outside_gp = latent.log_jacobian + log_prior(hyperparameters, varies)
+    outside_gp += jnp.where(located.sum() < _SETS_SCALE, _log_prior_of_signs(at, varies), 0.0)
     misfit = (white @ white) / variance + mask.sum() * jnp.log(2 * jnp.pi * variance)
     normalisers = jnp.log(2 * jnp.pi * left_out) + (weights / diagonal) ** 2 / left_out
-    evidence = outside_gp + jnp.log(jnp.diag(whiten)).sum() - misfit / 2
+    evidence = outside_gp + log_mass + jnp.log(jnp.diag(whiten)).sum() - misfit / 2
     evidence += jnp.where(censored, normalisers, 0.0).sum() / 2
     by_matrix = jnp.outer(weights, weights) / variance - inverse
     loss = weights @ targets / variance - jnp.sum(by_matrix * matrix) / 2 - outside_gp
+    loss -= jnp.where(censored & located, tilted.widening / spread, 0.0) @ latent.half_widths
 
     gain = jnp.maximum(1 - tilted.variance, _LEAST_GAIN)
     precision = gain / tilted.variance / cavity_variance
     shift = precision * (cavity + spread * tilted.mean / gain)
+    # A site that has lost its force goes at once, or it would hold the function where it was.
+    rate = jnp.where(gain < 1e-3, 1.0, _DAMPING)
     new = Sites(
-        jnp.where(censored, sites.precision + _DAMPING * (precision - sites.precision), 1e-6),
-        jnp.where(censored, sites.shift + _DAMPING * (shift - sites.shift), 0.0),
+        jnp.where(censored, sites.precision + rate * (precision - sites.precision), 1e-6),
+        jnp.where(censored, sites.shift + rate * (shift - sites.shift), 0.0),
         next_variance,
     )
     resolution = jnp.exp(located @ jnp.log(spread) / jnp.maximum(located.sum(), 1))
-    return loss, stop_gradient((evidence, new, resolution))
+    entropy = jnp.log(4 * resolution) - latent.log_jacobian / jnp.maximum(valued.sum(), 1)
+    means = latent.anchors + cavity + spread * tilted.mean
+    surest = (mask * abs(means - latent.anchors) / spread).argmax()
+    return loss, stop_gradient(_Swept(evidence, new, resolution, entropy, surest, means[surest]))
+
+
+def _log_prior_of_signs(at: Coordinates, varies: Array) -> Array:
+    """Signs cannot tell a flat latent function from a steep one, so it is taken to have a trend."""
+    common = common_length(jnp.asarray(at.log_lengths), varies)
+    return -0.5 * ((common / 0.7) ** 2 + ((at.log_slope_variance - 2) / 2) ** 2)
 
 
 def _search_box(training: Training, like: Coordinates) -> tuple[Array, Array, Array]:
@@ -260,37 +287,45 @@ def fit_censored(
     low, high, sizes = _search_box(training, start)
     adam = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-6)
     iterated = _kinds(training)[2].any() | (training.known_noise > 0)
-    Visit = tuple[Array, Sites, Array, Array]  # point, sites, evidence, resolution
-    Carry = tuple[Array, Sites, optax.OptState, Visit]
+    Carry = tuple[Array, Sites, optax.OptState, tuple[Array, _Swept]]
 
     def step(count: Array, carry: Carry) -> Carry:
         point, sites, state, best = carry
-        gradient, (evidence, new, resolution) = jax.grad(
+        gradient, swept = jax.grad(
             lambda flat: _sweep(unravel(flat), sites, training, form), has_aux=True
         )(point)
-        usable = jnp.isfinite(evidence) & jnp.isfinite(ravel_pytree(new)[0]).all()
+        usable = jnp.isfinite(swept.evidence + sum(map(jnp.sum, swept.sites)))
         # Before EP has settled its evidence cannot rank the points, so the latest is kept.
-        better = usable & (iterated | (evidence > best[2]))
-        visit = point, new, evidence, resolution
-        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), visit, best)
+        better = usable & (iterated | (swept.evidence > best[1].evidence))
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, swept), best)
         direction, state = adam.update(jnp.where(jnp.isfinite(gradient), gradient, 0.0), state)
         length = rate * (_LAST_RATE / rate) ** (count / jnp.maximum(steps, 1)) * (count < steps)
         moved = jnp.clip(point - length * sizes * direction, low, high)
-        sites = jax.tree.map(lambda a, b: jnp.where(usable, a, b), new, best[1])
+        sites = jax.tree.map(lambda a, b: jnp.where(usable, a, b), swept.sites, best[1].sites)
         return jnp.where(usable, moved, (point + best[0]) / 2), sites, state, best
 
     point, sites = jnp.clip(point, low, high), Sites(*map(jnp.asarray, sites))
-    carry = point, sites, adam.init(point), (point, sites, jnp.array(-np.inf), jnp.array(1.0))
+    one = jnp.ones(())
+    nothing = _Swept(-np.inf * one, sites, one, one, jnp.zeros((), int), one)
+    carry = point, sites, adam.init(point), (point, nothing)
     total = steps + jnp.where(iterated, _LAST_SWEEPS, 1)
-    point, sites, evidence, resolution = jax.lax.fori_loop(0, total, step, carry)[3]
+    point, swept = jax.lax.fori_loop(0, total, step, carry)[3]
     at = unravel(point)
-    return Fitted(_component(training, form, at, sites), at, sites, evidence, resolution)
+    component = _component(training, form, at, swept)
+    return Fitted(
+        component, at, swept.sites, swept.evidence, swept.resolution, swept.left_out_entropy
+    )
 
 
-def _component(training: Training, form: Form, at: Coordinates, sites: Sites) -> Component:
-    warp = at.warp.warp(form.warp, training.seen)
+def _component(training: Training, form: Form, at: Coordinates, swept: _Swept) -> Component:
+    warp, sites = at.warp.warp(form.warp, training.seen), swept.sites
     latent, mask = _latent(training, form, warp), training.data.mask
     targets, site_variances = _pseudo_observations(training, latent, sites)
+    # Signs leave the scale of the function free, and EP's Gaussian would let it pass through zero,
+    # turning every sign round at once. One run is held at its mean, which fixes the scale alone.
+    held = (jnp.arange(len(mask)) == swept.surest) & (_kinds(training)[0].sum() < _SETS_SCALE)
+    targets = jnp.where(held, swept.surest_value, targets)
+    site_variances = jnp.where(held, 0.0, site_variances)
     noise = _nugget(form, at) * sites.variance
     data = replace(
         training.data,
@@ -303,12 +338,17 @@ def _component(training: Training, form: Form, at: Coordinates, sites: Sites) ->
     gp = condition(data, hyperparameters._replace(bend=warp.bend * latent.scale))
 
     slope, near = _at_limit_state(gp)
-    information = 2 * jnp.sum((_nugget(form, at) * mask * (gp.whiten.T @ gp.whiten)) ** 2)
+    precision = mask * (gp.whiten.T @ gp.whiten)
+    information = 2 * jnp.sum((_nugget(form, at) * precision) ** 2)
+    by_noise = (
+        jnp.diag(precision) * data.noise / sites.variance * (noise + latent.known_variances > 0)
+    )
     return Component(
         gp,
         warp,
         noise=jnp.hypot(latent.scale * jnp.sqrt(noise), training.known_noise),
         noise_error=jnp.where(form.noisy, jax.lax.rsqrt(information + 1), 0.0),
+        interpolated=1 - near @ by_noise / near.sum(),
         slope=slope,
         by_sign=(near & ~_kinds(training)[1]).sum() / near.sum(),
     )
@@ -329,4 +369,4 @@ def as_component(gp: GP) -> Component:
     coordinates = WarpCoordinates(bend=gp.hyperparameters.bend, log_pole_margins=jnp.zeros(2))
     seen = ResponseRange(gp.data.y_scale, jnp.zeros(2), jnp.zeros(2))
     warp, zero = coordinates.warp(WarpParts(bend=True), seen), jnp.zeros(())
-    return Component(gp, warp, zero, zero, _at_limit_state(gp)[0], zero)
+    return Component(gp, warp, zero, zero, zero + 1, _at_limit_state(gp)[0], zero)

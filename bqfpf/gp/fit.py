@@ -96,16 +96,23 @@ def _log_likelihood_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return gp.log_likelihood, derivative
 
 
-def log_prior(hyperparameters: Hyperparameters) -> Array:
+def common_length(log_lengths: Array, varies: Array) -> Array:
+    """The mean log length scale of the inputs that vary, over twice their typical distance."""
+    count = jnp.maximum(varies.sum(), 1)
+    return varies @ log_lengths / count - jnp.log(2 * jnp.sqrt(count))
+
+
+def log_prior(hyperparameters: Hyperparameters, varies: Array | None = None) -> Array:
     """Length scales are loosely tied to each other, and their common size is all but free."""
     log_lengths = hyperparameters.log_lengths
-    common = log_lengths.mean()
+    varies = jnp.ones(len(log_lengths)) if varies is None else varies
+    apart = log_lengths - varies @ log_lengths / jnp.maximum(varies.sum(), 1)
     scores = [
-        (common - jnp.log(2 * jnp.sqrt(len(log_lengths)))) / 2,
+        common_length(log_lengths, varies) / 2,
         hyperparameters.log_slope_variance / 5,
         hyperparameters.bend / 0.5,
     ]
-    return -0.5 * (sum(s**2 for s in scores) + jnp.sum(((log_lengths - common) / 1.5) ** 2))
+    return -0.5 * (sum(s**2 for s in scores) + varies @ (apart / 1.5) ** 2)
 
 
 @compiled

@@ -54,6 +54,8 @@ def observe(responses: np.ndarray) -> Observations:
     finite = np.isfinite(responses)
     levels, index, counts = np.unique(responses[finite], return_inverse=True, return_counts=True)
     tied = counts > 1
+    if len(levels) == 1 and finite.all():  # nothing yet tells a flag from a constant
+        return exact(responses)
     if step := grid_step(responses):
         # A level at zero fails, so the limit state lies half way to the next one.
         last_failed = np.floor(-levels[0] / step + 1e-6)

@@ -30,8 +30,9 @@ def partition(
     Most starts group the runs by that GP's gradient or by place. Two go on from `known` labels.
     """
     x, size = whole.gp.data.x, len(responses)
+    inputs = jnp.isfinite(whole.gp.data.x_scale).sum()
     distances = squared_distances(x, x)
-    prior = squared_exponential(distances / (_LENGTH**2 * x.shape[1]))
+    prior = squared_exponential(distances / (_LENGTH**2 * inputs))
     prior += _SLOPE_VARIANCE * (10 + x @ x.T)
     nearness = used / (distances + 0.05) ** 2 * (1 - jnp.eye(size))
     nearness /= nearness.sum(axis=1, keepdims=True)
@@ -41,7 +42,7 @@ def partition(
     def log_densities(labels: Array, y: Array, nugget: Array) -> Array:
         def expert(k: Array, found: Array) -> Array:
             own = used & (labels == k)
-            return found.at[k].set(_left_out_densities(prior, y, own, nugget, x.shape[1]))
+            return found.at[k].set(_left_out_densities(prior, y, own, nugget, inputs))
 
         found = jax.lax.fori_loop(0, count, expert, jnp.full((MOST_PIECES, size), -jnp.inf))
         neighbours = (labels == jnp.arange(MOST_PIECES)[:, None]) @ nearness.T
@@ -54,7 +55,7 @@ def partition(
         split = jnp.where(newest & (known.max() < count - 1), labels, known)
         labels = jnp.where((index < 2) & (known.max() > 0), jnp.minimum(split, count - 1), labels)
         # The whole GP's warp may have been fitted to the kinks, so half of the starts do without.
-        warped = (index % 2 == 1)
+        warped = index % 2 == 1
         y = jnp.where(warped, whole.warp(responses), responses)
         y -= used @ y / used.sum()
         scale = jnp.sqrt(used @ y**2 / used.sum()) + 1e-300
@@ -77,7 +78,7 @@ def partition(
     return labels[scores.argmax()], scores.max()
 
 
-def _left_out_densities(prior: Array, y: Array, own: Array, nugget: Array, inputs: int) -> Array:
+def _left_out_densities(prior: Array, y: Array, own: Array, nugget: Array, inputs: Array) -> Array:
     """The log density of every run under the expert of the `own` runs, itself left out."""
     whiten = inverse_factor(prior * own * own[:, None] + jnp.diag(jnp.where(own, nugget, 1.0)))
     cross = whiten @ (prior * own[:, None])
@@ -89,7 +90,9 @@ def _left_out_densities(prior: Array, y: Array, own: Array, nugget: Array, input
     # The geometric mean of a squared normal score is 0.28, and a few strays hardly move it.
     scale = jnp.exp(own @ jnp.log(squares + 1e-12) / jnp.maximum(own.sum(), 1)) / 0.28
     scale = jnp.where(own.sum() > inputs + 2, scale, jnp.maximum(scale, 0.1))
-    return -0.5 * jnp.log(scale * jnp.maximum(variances, nugget)) - 2 * jnp.log1p(squares / scale / 3)
+    return -0.5 * jnp.log(scale * jnp.maximum(variances, nugget)) - 2 * jnp.log1p(
+        squares / scale / 3
+    )
 
 
 def _clusters(features: Array, used: Array, count: ArrayLike, key: Array) -> Array:

@@ -15,16 +15,15 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from bqfpf.core.batching import pad
-from bqfpf.core.compiling import compiled
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.censored import Component
 from bqfpf.gp.observations import Observations, signs
 from bqfpf.gp.partition import MOST_PIECES, partition
-from bqfpf.gp.selection import WARM, Model, Runs, search, tune
+from bqfpf.gp.selection import POOR_FIT, WARM, Model, Runs, search, tune
+from bqfpf.gp.system import standardised
 
 _PIECE_COST = 5.0  # log evidence, for the hyperparameters of a further piece
 _REFUTED = 3.0  # standard deviations by which a run must contradict a cut set
-_standardised = compiled(Component.standardised)
 CutSets = tuple[tuple[int, ...], ...]
 
 
@@ -69,7 +68,9 @@ def find_pieces(runs: Runs, whole: Model, known: Pieces | None) -> Pieces | None
 def extended(runs: Runs, pieces: Pieces, thorough: bool) -> Pieces | None:
     """With each new run in the piece that predicted it best. None if a piece has lost its runs."""
     valued, known = runs.observations.valued, len(pieces.labels)
-    densities = _compared(runs, pieces.components[: len(pieces.experts)], runs.observations.low)[1]
+    densities = standardised(
+        pieces.components[: len(pieces.experts)], runs.points, runs.observations.low
+    )[1]
     labels = np.where(valued, densities.argmax(axis=0), -1)
     labels[:known] = np.where(valued[:known] & (pieces.labels >= 0), pieces.labels, labels[:known])
     if np.bincount(labels[valued], minlength=len(pieces.experts)).min() < least_runs(runs):
@@ -91,17 +92,6 @@ def _searched_experts(
     )
 
 
-def _compared(
-    runs: Runs, components: tuple[Component, ...], responses: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Piece × run: the responses as normal scores of each piece, and their log densities."""
-    size = len(runs.data[0].x)
-    rows = pad(runs.points, size), pad(responses, size)
-    found = np.array([_standardised(component, *rows) for component in components])
-    scores, densities = np.nan_to_num(found[..., : len(responses)], neginf=-1e9).swapaxes(0, 1)
-    return scores, densities
-
-
 def _assembled(
     runs: Runs,
     labels: np.ndarray,
@@ -121,7 +111,12 @@ def _assembled(
 
 
 def _over_all_runs(runs: Runs, expert: Model, bounds: Observations) -> Model:
-    return replace(runs, observations=bounds).fit(expert.choice, expert, *WARM)
+    """The expert with these bounds as well, and tuned anew if they surprise it."""
+    bounded = replace(runs, observations=bounds)
+    held = bounded.fit(expert.choice, expert, 0, 1.0)
+    if held.evidence > expert.evidence - POOR_FIT:
+        return held
+    return max(held, bounded.fit(expert.choice, held, *WARM), key=lambda model: model.evidence)
 
 
 def _continuous(runs: Runs, labels: np.ndarray, experts: tuple[Model, ...]) -> Pieces:
@@ -129,8 +124,8 @@ def _continuous(runs: Runs, labels: np.ndarray, experts: tuple[Model, ...]) -> P
     fitted = tuple(expert.fitted.component for expert in experts)
     own = labels == np.arange(count)[:, None]
     # Piece × run: the log chance that the piece is at least the run's low end, or at most its high.
-    above = np.where(own, 0.0, log_ndtr(-_compared(runs, fitted, seen.low)[0]))
-    below = np.where(own, 0.0, log_ndtr(_compared(runs, fitted, seen.high)[0]))
+    above = np.where(own, 0.0, log_ndtr(-standardised(fitted, runs.points, seen.low)[0]))
+    below = np.where(own, 0.0, log_ndtr(standardised(fitted, runs.points, seen.high)[0]))
 
     def implied(cut_sets: CutSets) -> tuple[float, np.ndarray, np.ndarray]:
         """The likeliest bounds under which these cut sets give every run, and their log chance."""

@@ -54,7 +54,7 @@ class Data:
         room: int = 0,
     ) -> "Data":
         """`room` is a number of rows to expect, so that they all share one compiled size."""
-        size = padded_size(max(len(y), room), 32)
+        size = padded_rows(max(len(y), room))
         shift = np.mean(y)
         scale = max(np.std(y), 1e-13 * abs(shift), 1e-150)
         if noise is not None:
@@ -72,6 +72,11 @@ class Data:
     def basis(self, x: Array) -> Array:
         ones = jnp.full((len(x), 1), float(self.trend != "proper"))
         return jnp.hstack([ones, x]) if self.trend == "linear" else ones
+
+
+def padded_rows(rows: int) -> int:
+    """A small GP is quick at any size, and slow to compile for each."""
+    return 32 if rows <= 32 else padded_size(rows, 64)
 
 
 @compiled
@@ -107,6 +112,8 @@ class GP:
     evidence: Any = 0.0  # with the prior, once fitted
 
     def _standard(self, points: Array) -> Array:
+        # The data may have been padded with constant inputs.
+        points = jnp.pad(points, ((0, 0), (0, self.data.x.shape[1] - points.shape[1])))
         return _standardise(points, self.data.x_shift, self.data.x_scale, self.data.warps)
 
     def _prior(self, a: Array, b: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bqfpf.core.batching import pad
+from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.censored import Bounds, Coordinates, Fitted, Form, Sites, Training, fit_censored
 from bqfpf.gp.observations import Observations, relaxed
@@ -26,6 +26,7 @@ POOR_FIT = 2.0  # log evidence that a new run may cost before the hyperparameter
 CONTENDERS = 8.0  # log evidence by which a model may trail and still be tuned
 _MOST_CONTENDERS = 4
 _OUTLIER = 5.0  # responses this many times the size of the next may be sentinels
+_LEAST_INPUTS = 4
 COLD, WARM = (70, 0.4), (20, 0.15)  # steps, and the first step's length
 
 
@@ -68,12 +69,19 @@ class Runs:
     signs_suffice: bool = True  # False for a moment, which needs the responses themselves
 
     def rows(self, chosen: np.ndarray) -> "Runs":
-        return replace(self, points=self.points[chosen], observations=self.observations.rows(chosen))
+        return replace(
+            self, points=self.points[chosen], observations=self.observations.rows(chosen)
+        )
 
     @cached_property
     def data(self) -> list[Data]:
-        zeros, scaling = np.zeros(len(self.points)), self.inputs.scaling
-        return [Data.of(self.points, zeros, "proper", scaling, None, w) for w in self.inputs.warps]
+        """For each input warp. Constant inputs are added, so that problems share compiled code."""
+        spare = (0, padded_size(self.points.shape[1], _LEAST_INPUTS) - self.points.shape[1])
+        points, zeros = np.pad(self.points, ((0, 0), spare)), np.zeros(len(self.points))
+        centre, spread = self.inputs.scaling
+        scaling = np.pad(centre, spare), np.pad(spread, spare, constant_values=np.inf)
+        warps = [np.pad(warp, spare) for warp in self.inputs.warps]
+        return [Data.of(points, zeros, "proper", scaling, None, warp) for warp in warps]
 
     def fit(self, choice: Choice, start: Model | Coordinates, steps: int, rate: float) -> Model:
         """From fixed coordinates, or from a model of these runs or of the first of them."""
@@ -108,9 +116,9 @@ class Runs:
 
     def cold_start(self, length: float) -> Coordinates:
         """`length` is a multiple of the typical distance from the centre."""
-        size = self.points.shape[1]
+        size = self.data[0].x.shape[1]
         return Coordinates(
-            log_lengths=np.full(size, np.log(length * np.sqrt(size))),
+            log_lengths=np.full(size, np.log(length * np.sqrt(max(self.inputs.dimension, 1)))),
             log_slope_variance=0.0,
             log_nugget=-5.0,
             # Zero is a stationary point, so the directions start from a small, fixed pattern.

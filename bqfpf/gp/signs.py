@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr
 
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
+from bqfpf.gp.system import SystemGP, beliefs
 
 _predict = compiled(lambda gp, points: gp.predict(points))
 _mean = compiled(lambda gp, points: gp.mean(points))
@@ -23,6 +24,8 @@ def predictions(gp: Any, points: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def means(gp: Any, points: Any) -> np.ndarray:
+    if isinstance(gp, SystemGP):
+        return np.asarray(beliefs(gp, points).margin)
     return in_chunks(partial(_mean, jax.device_put(gp)), points, chunk=4096)
 
 

@@ -1,6 +1,7 @@
 """GPs joined into a system: it fails where every member of some cut set does."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bqfpf.core.batching import padded_size
+from bqfpf.core.batching import in_chunks, pad, padded_size
+from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
 from bqfpf.gp.censored import Component
 
+_LEAST_PADDED = 6
+_CHUNK = 1024  # one size for all rows, since each is compiled for every size of the GPs
 _CAUTION = 2.0  # standard deviations within which failure is plausible
 
 
@@ -34,6 +38,7 @@ class Belief(NamedTuple):
     by_sign: Array  # the chance that a run here tells no value
     rough: Array  # whether the data chose the Matérn kernel
     margin: Array  # at most zero wherever failure is plausible
+    component: Array
 
     @property
     def spread(self) -> Array:
@@ -50,6 +55,7 @@ class SystemGP:
     components: Component  # stacked along a first axis
     cut_sets: ArrayLike  # flags: cut set × component
     modes: ArrayLike  # flags: mode × cut set
+    count: ArrayLike  # of the components; the rest are padding
 
     @classmethod
     def of(cls, modes: Sequence[Mode]) -> "SystemGP":
@@ -61,23 +67,35 @@ class SystemGP:
             for index, mode in enumerate(modes)
             for members in mode.cut_sets
         ]
-        if len(components) > len(modes):  # repeats, so that another structure compiles nothing
-            sets += sets[-1:] * (padded_size(len(sets), 12) - len(sets))
+        count = len(components)
+        if count > len(modes):  # padded, so that other pieces compile nothing
+            sets += sets[-1:] * (padded_size(len(sets), _LEAST_PADDED) - len(sets))
+            components += components[-1:] * (padded_size(count, _LEAST_PADDED) - count)
         system = cls(
             jax.tree.map(lambda *leaves: np.stack(leaves), *components),
             np.array([np.isin(range(len(components)), members) for _, members in sets]),
             np.arange(len(modes))[:, None] == [index for index, _ in sets],
+            np.int64(count),
         )
         return jax.device_put(system)
 
-    def _over(self, function: Callable[[Component], Array]) -> Array:
+    def over(self, function: Callable[[Component], Array]) -> Array:
+        """For each component, with ones for the padding."""
+        first = jax.tree.map(lambda leaf: leaf[0], self.components)
         if len(self.components.slope) == 1:
-            return function(jax.tree.map(lambda leaf: leaf[0], self.components))[None]
-        return jax.lax.map(function, self.components)
+            return function(first)[None]
+
+        def unless_padding(pair: tuple[Array, Component]) -> Array:
+            filler = jnp.ones_like(jax.eval_shape(function, first))
+            return jax.lax.cond(pair[0] < self.count, function, lambda _: filler, pair[1])
+
+        return jax.lax.map(
+            unless_padding, (jnp.arange(len(self.components.slope)), self.components)
+        )
 
     def _predictions(self, points: Array) -> tuple[Array, Array, Array]:
         """Component × point: the mean, and the spread without and with the noise."""
-        mean, std = self._over(lambda c: jnp.stack(c.gp.predict(points)) / c.slope).swapaxes(0, 1)
+        mean, std = self.over(lambda c: jnp.stack(c.gp.predict(points)) / c.slope).swapaxes(0, 1)
         noise = (self.components.noise / self.components.slope)[:, None]
         return mean, std, jnp.sqrt(std**2 + noise**2)
 
@@ -105,6 +123,7 @@ class SystemGP:
             components.by_sign[index],
             components.gp.hyperparameters.kernel[index] > 0,
             self._by_cut_set(mean - _CAUTION * spread).max(axis=1).min(axis=0),
+            index,
         )
 
     def predict(self, points: Array) -> tuple[Array, Array]:
@@ -123,12 +142,44 @@ class SystemGP:
         columns = jnp.arange(len(points))
         return mean[index, columns], std[index, columns]
 
-    def governing(self, points: Array) -> Array:
-        mean, _, spread = self._predictions(points)
-        return self._governing(mean / spread)
 
-    def correlations(self, points: Array) -> Array:
-        """Between the errors at these points, each in the component that governs there."""
-        among = self._over(lambda component: component.gp.correlations(points))
-        own = self.governing(points) == jnp.arange(len(among))[:, None]
-        return (among * own[:, None] * own[:, :, None]).sum(axis=0)
+_believe = compiled(SystemGP.believe)
+
+
+def beliefs(system: SystemGP, points: ArrayLike) -> Belief:
+    """At any number of points."""
+    points = _widened(points, system.components)
+    chunks = range(0, len(points), _CHUNK)
+    parts = [_believe(system, pad(points[start : start + _CHUNK], _CHUNK)) for start in chunks]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(points)], *parts)
+
+
+def _widened(points: ArrayLike, component: Component) -> np.ndarray:
+    """With the GPs' constant inputs, so that problems share compiled code."""
+    points = np.asarray(points)
+    return np.pad(points, ((0, 0), (0, component.gp.data.x.shape[-1] - points.shape[1])))
+
+
+def correlations(system: SystemGP, points: ArrayLike, governing: ArrayLike) -> Array:
+    """Between the errors at these points, each in the component that governs there."""
+    return _correlations(system, _widened(points, system.components), governing)
+
+
+@compiled
+def _correlations(system: SystemGP, points: Array, governing: Array) -> Array:
+    among = system.over(lambda component: component.gp.correlations(points))
+    own = governing == jnp.arange(len(among))[:, None]
+    return (among * own[:, None] * own[:, :, None]).sum(axis=0)
+
+
+_standardised = compiled(Component.standardised)
+
+
+def standardised(
+    components: Sequence[Component], points: np.ndarray, responses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Component × run: responses as normal scores of their predictions, and their log densities."""
+    points = _widened(points, components[0])
+    found = [in_chunks(partial(_standardised, c), points, responses, chunk=16) for c in components]
+    scores, densities = np.nan_to_num(found, neginf=-1e9).swapaxes(0, 1)
+    return scores, densities

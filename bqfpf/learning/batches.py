@@ -26,10 +26,3 @@ def diverse(gains: Array, correlation: Array, count: int) -> Array:
 
     start = correlation, jnp.maximum(gains, -1e300)
     return lax.scan(choose, start, length=min(count, len(gains)))[1]
-
-
-def drawn_evenly(masses: Array, count: int, offset: Array | float = 0.5) -> Array:
-    """Indices in proportion to their masses, by systematic resampling."""
-    summed = jnp.cumsum(masses + 1e-300)
-    places = (jnp.arange(count) + offset) / count * summed[-1]
-    return jnp.searchsorted(summed, places).clip(max=len(masses) - 1)

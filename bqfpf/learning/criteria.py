@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.compiling import compiled, compiled_with
+from bqfpf.core.resampling import drawn_evenly
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.signs import indicator_moments
-from bqfpf.learning.batches import CANDIDATES, diverse, drawn_evenly
+from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal
 from bqfpf.learning.pool import Pool, predict_pool
 from bqfpf.learning.surrogate import Surrogate
@@ -44,7 +45,9 @@ def upvc(mean: Array, std: Array, points: Array) -> Array:
 
 
 @compiled_with(0, 1)
-def _choose(acquisition: Acquisition, count: int, gp: GP, pool: Pool, mean: Array, std: Array) -> Array:
+def _choose(
+    acquisition: Acquisition, count: int, gp: GP, pool: Pool, mean: Array, std: Array
+) -> Array:
     """Rows of the pool: the acquisition's best, and then others that the first leave in doubt."""
     scores = jnp.nan_to_num(acquisition(mean, std, pool.points), nan=-jnp.inf)
     best = jnp.where(pool.used, -jnp.inf, scores).argmax(keepdims=True)
@@ -186,4 +189,6 @@ class UOfLevel:
         settled = spread < max(inside, 1 / self.size) / 2
         rows = _choose(upvc, batch, surrogate.gp, self.pool, mean - threshold, std)
         points, pool = self.pool.taken(rows)
-        return Proposal(np.nan, least, _SURE_U, "least U", settled, points), replace(self, pool=pool)
+        return Proposal(np.nan, least, _SURE_U, "least U", settled, points), replace(
+            self, pool=pool
+        )

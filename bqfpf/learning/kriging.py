@@ -55,7 +55,9 @@ class Kriging:
         count, scaling, noise = len(responses), self.inputs.scaling, None
         if self.signs_suffice:
             responses, noise = _smoothable(responses, self.inputs.standard(points))
-        data = [Data.of(points, responses, self.trend, scaling, noise, w) for w in self.inputs.warps]
+        data = [
+            Data.of(points, responses, self.trend, scaling, noise, w) for w in self.inputs.warps
+        ]
         if self.schedule.search_is_due(count, refuted and self.calibrated):
             fits = [
                 _Fit(index, gp)

@@ -39,7 +39,9 @@ class MomentError:
     error_scales: Callable[[np.ndarray, np.ndarray], np.ndarray]
     tol: float
 
-    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, "MomentError"]:
+    def propose(
+        self, surrogate: Surrogate, batch: int, key: Array
+    ) -> tuple[Proposal, "MomentError"]:
         model, runs, keys = surrogate.moment_gp, len(surrogate.points), keys_from(key)
         # Fresh nodes, or the runs would come to fit them and not the integral.
         targets = [nodes_of(space, next(keys)) for space in self.spaces]

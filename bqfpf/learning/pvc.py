@@ -35,13 +35,17 @@ class PVC:
 
     def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, "PVC"]:
         gp, candidates = surrogate.gp, self.design(CANDIDATES, key)
-        mean, std, peaks = jax.device_get(_most_contribution(gp, self.reach, self.limits, candidates))
+        mean, std, peaks = jax.device_get(
+            _most_contribution(gp, self.reach, self.limits, candidates)
+        )
         points = peaks[:1]
         if batch > 1:
             points = np.asarray(_batch(gp, self.reach, np.vstack([peaks, candidates]), batch))
         mean += surrogate.offset
         measure = float(std / error_scale(mean, surrogate.responses.std()))
-        return Proposal(mean, measure, self.tol, "posterior c.o.v.", measure < self.tol, points), self
+        return Proposal(
+            mean, measure, self.tol, "posterior c.o.v.", measure < self.tol, points
+        ), self
 
 
 def error_scale(mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -72,6 +76,8 @@ def _most_contribution(
         return -jnp.log(jnp.maximum(contribution(gp, reach, w), 1e-300))
 
     starts = candidates[jnp.argsort(jax.vmap(loss)(candidates))[:_STARTS]]
-    points, losses = jax.vmap(lambda w: descend(loss, w, (limits[0], limits[1]), 40, (0.3, 0.01)))(starts)
+    points, losses = jax.vmap(lambda w: descend(loss, w, (limits[0], limits[1]), 40, (0.3, 0.01)))(
+        starts
+    )
     mean, variance = moments(gp, reach, average_of_all(len(reach)))
     return mean, jnp.sqrt(variance), points[jnp.argsort(losses)]

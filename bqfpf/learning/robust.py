@@ -7,7 +7,7 @@ import numpy as np
 from bqfpf.gp.censored import IMMATERIAL
 from bqfpf.gp.observations import Observations, exact, grid_step, observe, relaxed
 from bqfpf.gp.pieces import Pieces, extended, find_pieces, least_runs
-from bqfpf.gp.selection import POOR_FIT, Inputs, Model, Runs, search, tune
+from bqfpf.gp.selection import CONTENDERS, POOR_FIT, Inputs, Model, Runs, search, tune
 from bqfpf.gp.system import Mode
 from bqfpf.learning.schedule import Schedule
 
@@ -50,11 +50,15 @@ class RobustKriging:
         count, schedule = len(responses), self.schedule
         thorough = schedule.search_is_due(count, refuted)
         if thorough:
-            contenders, schedule = search(runs, self.contenders), schedule.searched(count)
+            contenders = self.contenders
         elif held := self._held(runs):
             contenders = held, *self.contenders[1:]
         else:
             contenders, schedule = tune(runs, self.contenders), schedule.tuned(count)
+            collapsed = contenders[0].evidence < self._expected(runs) - CONTENDERS
+            thorough = collapsed and not self._in_pieces and schedule.search_is_due(count, True)
+        if thorough:
+            contenders, schedule = search(runs, contenders), schedule.searched(count)
         pieces = self._pieces(runs, contenders[0], thorough)
         return replace(self, contenders=contenders, pieces=pieces, schedule=schedule)
 
@@ -64,7 +68,13 @@ class RobustKriging:
             return None
         best = self.contenders[0]
         held = runs.fit(best.choice, best, 0, 1.0)
-        return held if held.evidence > best.evidence - POOR_FIT or self._in_pieces else None
+        return held if held.evidence > self._expected(runs) - POOR_FIT or self._in_pieces else None
+
+    def _expected(self, runs: Runs) -> float:
+        """The evidence if each new value is about as likely as the old ones were, when left out."""
+        best = self.contenders[0]
+        new = runs.observations.valued[int(best.fitted.component.gp.data.mask.sum()) :].sum()
+        return best.evidence - new * best.fitted.left_out_entropy
 
     def _pieces(self, runs: Runs, whole: Model, thorough: bool) -> Pieces | None:
         known = self._in_pieces

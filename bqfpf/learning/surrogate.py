@@ -13,6 +13,7 @@ import numpy as np
 
 from bqfpf.core.limits import GP_INPUTS
 from bqfpf.estimators.moment_error import MomentGP, is_rough
+from bqfpf.gp.censored import BY_SIGN, Component
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.observations import Observations
 from bqfpf.gp.posterior import GP, LOGGED, PLAIN, SQUEEZED
@@ -61,11 +62,12 @@ class Tested(NamedTuple):
     def mode(self) -> Mode:
         """With each variance raised by as much as it has lately been low."""
         mode = self.model.mode
-        components = tuple(
-            replace(c, gp=replace(c.gp, variance=c.gp.variance * self.inflation(c.by_sign > 0.8)))
-            for c in mode.components
-        )
-        return mode._replace(components=components)
+        return mode._replace(components=tuple(map(self._inflated, mode.components)))
+
+    def _inflated(self, component: Component) -> Component:
+        # Where noise makes up the residuals, it is the noise's own estimate that answers for them.
+        factor = 1 + (self.inflation(component.by_sign > BY_SIGN) - 1) * component.interpolated
+        return replace(component, gp=replace(component.gp, variance=component.gp.variance * factor))
 
 
 class Check(NamedTuple):
@@ -133,13 +135,16 @@ class Surrogate:
     def is_smooth(self) -> bool:
         """Whether every mode is one piece with values, which hint at failures from afar."""
         modes = [tested.model.mode for tested in self.modes]
-        return all(len(m.components) == 1 and m.components[0].by_sign < 0.8 for m in modes)
+        varied = (np.ptp(np.nan_to_num(self.responses, posinf=0, neginf=0), axis=0) > 0).all()
+        return varied and all(
+            len(m.components) == 1 and m.components[0].by_sign < BY_SIGN for m in modes
+        )
 
     def unexplained_signs(self) -> int:
         if not self.blank.signs_suffice:
             return 0
         pairs = zip(self._calibrated, self.responses.T, strict=True)
-        return sum(unexplained_signs(SystemGP.of([m]), self.points, y) for m, y in pairs)
+        return sum(unexplained_signs(m, self.points, y) for m, y in pairs)
 
     def findings(self, names: Sequence[str]) -> list[str]:
         """What the runs have shown of each mode, as sentences."""
@@ -164,7 +169,7 @@ class Surrogate:
         for tested, y in zip(self.modes, responses.T - self.offset, strict=True):
             model, mode = tested.model, tested.model.mode
             seen = model.observations(y).rows(new)
-            found = residuals(SystemGP.of([mode]), mode.pieces, points[new], seen)
+            found = residuals(mode, points[new], seen)
             size = max(one.size / tested.inflation(one.by_sign) ** 0.5 for one in found)
             shock = max(one.size for one in found) > _SHOCK
             checks.append(Check(size > REFUTED, sum(one.worth for one in found), shock))

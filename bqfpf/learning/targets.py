@@ -17,9 +17,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from bqfpf.core.compiling import compiled, compiled_with
-from bqfpf.estimators.surrogate_error import beliefs, shifts, standard_error
-from bqfpf.gp.system import Belief, SystemGP
-from bqfpf.learning.batches import CANDIDATES, diverse, drawn_evenly
+from bqfpf.core.resampling import drawn_evenly
+from bqfpf.estimators.surrogate_error import error_terms, shifts, standard_error
+from bqfpf.gp.censored import BY_SIGN
+from bqfpf.gp.system import Belief, SystemGP, beliefs, correlations
+from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import generator, keys_from
@@ -32,6 +34,8 @@ _SAMPLES = 4096
 _NEAR = 0.1  # in the inputs' spreads: a check with a value may lie this far from the limit state
 _SIGN_CHECK = 1.8  # a sign tests a claim only where that is fairly sure: this many std away
 _CHECK_CANDIDATES = 8
+_OTHERS = CANDIDATES // 4
+_SHAPE = 3.0  # a limit state's shape takes at most this many times the runs that its shift does
 
 
 class Target(NamedTuple):
@@ -45,30 +49,30 @@ class Target(NamedTuple):
 
 
 class _Appraisal(NamedTuple):
+    """Of one target. Its sets of candidates are rows of its sample, and then the points there."""
+
     value: Array
-    error: Array
     noisy_share: Array  # of the error, from where noise is larger than the GP's own spread
-    margins: Array
+    one_run_error: Array  # that one noisy run would leave, were all but a shift known
     candidates: Array  # drawn in proportion to their share of the error
+    boundary: Array  # drawn from where the sign is least sure
     checks: Array  # drawn from about the limit state, whatever the GP claims to know there
+    error: float = 0.0
 
 
 @compiled
-def _appraise(system: SystemGP, points: Array, weights: Array, key: Array) -> _Appraisal:
-    belief = system.believe(points)
-    error_key, offset_key = jax.random.split(key)
-    terms, offset = weights * shifts(belief), jax.random.uniform(offset_key)
+def _appraise(weights: Array, belief: Belief, offset: Array) -> _Appraisal:
+    terms, density = weights * shifts(belief), norm.pdf(belief.score)
     # The root of the weights reaches further along the limit state, where a surprise is likelier.
     near = norm.pdf(belief.mean / jnp.maximum(belief.spread, _NEAR)) * jnp.sqrt(weights)
     sure = norm.pdf(jnp.abs(belief.score), _SIGN_CHECK, 0.3) * weights
-    checks = jnp.where(belief.by_sign > 0.8, sure / (sure.sum() + 1e-300), near / (near.sum() + 1e-300))
+    sure, near = (masses / (masses.sum() + 1e-300) for masses in (sure, near))
+    masses = jnp.stack([terms, terms * density**2, jnp.where(belief.by_sign > BY_SIGN, sure, near)])
     return _Appraisal(
         weights @ ndtr(belief.score),
-        standard_error(system, points, weights, belief, error_key),
         terms @ (belief.noise > belief.std) / (terms.sum() + 1e-300),
-        belief.margin,
-        points[drawn_evenly(terms, CANDIDATES, offset)],
-        points[drawn_evenly(checks, CANDIDATES, offset)],
+        weights @ (density * belief.noise / belief.spread),
+        *jax.vmap(lambda one: drawn_evenly(one, CANDIDATES, offset))(masses),
     )
 
 
@@ -101,10 +105,16 @@ class RelativeError:
             points = _least_visited(surrogate, checks, batch)
         else:
             candidates = _mixed([one.candidates for one in found], errors**2, random)
-            points = most_informative(system, candidates, batch)
+            boundary = _mixed([one.boundary for one in found], errors**2, random)
+            points = most_informative(system, candidates, boundary, batch)
         # Under noise the error falls as the root of the runs, once they outnumber the unknowns.
-        foreseeable = found[worst].noisy_share > 0.8 and runs >= 8 * (surrogate.inputs.dimension + 3)
-        needed = runs * (errors[worst] / self.rtol) ** 2 if foreseeable else 0.0
+        foreseeable = found[worst].noisy_share > 0.8 and runs >= 8 * (
+            surrogate.inputs.dimension + 3
+        )
+        fewest = (1.96 * found[worst].one_run_error / scales[worst] / self.rtol) ** 2
+        needed = (
+            min(runs * (errors[worst] / self.rtol) ** 2, _SHAPE * fewest) if foreseeable else 0.0
+        )
         value, error = targets[0].value, errors[worst]
         proposal = Proposal(value, error, self.rtol, "error", settled, points, needed)
         return proposal, replace(self, targets=targets)
@@ -115,9 +125,17 @@ def _appraised(system: SystemGP, target: Target, key: Array) -> tuple[Target, _A
     normals = random.standard_normal((_SAMPLES, target.space.dimension))
     w = np.asarray(mixture.placed(random.random(_SAMPLES), normals))
     weights = np.asarray(mixture.ratios(w)) / _SAMPLES
-    found = jax.device_get(_appraise(system, target.space.samples(w).points, weights, key))
-    if (found.margins <= 0).any():
-        mixture = mixture.adapted(Sample(w, found.margins, weights, np.arange(_SAMPLES), 0.0))
+    points, offset = np.asarray(target.space.samples(w).points), random.random()
+    belief = beliefs(system, points)
+    found = jax.device_get(_appraise(weights, belief, offset))
+    found = found._replace(
+        candidates=points[found.candidates],
+        boundary=points[found.boundary],
+        checks=points[found.checks],
+        error=standard_error(system, points, belief, error_terms(weights, belief, offset)),
+    )
+    if (belief.margin <= 0).any():
+        mixture = mixture.adapted(Sample(w, belief.margin, weights, np.arange(_SAMPLES), 0.0))
     return target._replace(mixture=mixture, value=float(found.value)), found
 
 
@@ -136,15 +154,23 @@ def _least_visited(surrogate: Surrogate, candidates: np.ndarray, count: int) -> 
     return np.unique(candidates[np.arange(count) * _CHECK_CANDIDATES + gaps.argmax(axis=1)], axis=0)
 
 
-def most_informative(system: SystemGP, candidates: np.ndarray, count: int) -> np.ndarray:
-    """Of candidates drawn in proportion to the error, those whose runs remove most of it."""
-    return np.unique(candidates[np.asarray(_ranked(system, candidates, count))], axis=0)
+def most_informative(
+    system: SystemGP, samples: np.ndarray, others: np.ndarray, count: int
+) -> np.ndarray:
+    """The runs that remove most of the error, of which `samples` are drawn in proportion.
+
+    Some of the candidates are `others`: a sign that is all but sure tells nothing, even where the
+    error lies. Both sets have CANDIDATES rows, in random order.
+    """
+    points = np.vstack([samples[:-_OTHERS], others[:_OTHERS]])
+    belief = beliefs(system, points)
+    among = correlations(system, points, belief.component)
+    return np.unique(points[np.asarray(_ranked(belief, among, count))], axis=0)
 
 
 @compiled_with(2)
-def _ranked(system: SystemGP, candidates: Array, count: int) -> Array:
-    among = system.correlations(candidates)
-    removed = _information(system.believe(candidates))[:, None] * among**2
+def _ranked(belief: Belief, among: Array, count: int) -> Array:
+    removed = _information(belief)[:, None] * among[:, :-_OTHERS] ** 2
     return diverse((1 - jnp.sqrt(1 - removed)).sum(axis=1), among, count)
 
 
@@ -155,7 +181,9 @@ def _information(belief: Belief) -> Array:
     return (belief.std / belief.spread) ** 2 * (1 - belief.by_sign * (1 - of_sign))
 
 
-def least_known(surrogate: Surrogate, targets: Sequence[Target], most: int, key: Array) -> np.ndarray:
+def least_known(
+    surrogate: Surrogate, targets: Sequence[Target], most: int, key: Array
+) -> np.ndarray:
     """The points furthest from every run where an unsuspected failure region would matter.
 
     A point counts if its gap to the runs is nearly half its own distance from the centre.

@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
-from bqfpf.gp.censored import IMMATERIAL, Component
+from bqfpf.gp.censored import BY_SIGN, IMMATERIAL
 from bqfpf.gp.observations import Observations
-from bqfpf.gp.system import SystemGP
+from bqfpf.gp.system import Mode, SystemGP, beliefs, standardised
 from bqfpf.gp.truncated import truncated_normal
 
 REFUTED = 3.0  # standard deviations: a sound claim is refuted by one run in 370
@@ -61,41 +59,27 @@ def _likeliest_scale(ends: Array, weights: Array) -> Array:
     return jnp.asarray(_SCALES)[(truncated_normal(low, high).log_mass @ weights).argmax()]
 
 
-def residuals(mode: SystemGP, pieces: int, points: np.ndarray, seen: Observations) -> list[Residual]:
-    """Of new runs of one mode, whose first components are its smooth `pieces`."""
-    found = in_chunks(lambda *rows: _residuals(mode, pieces, *rows), points, *seen)
-    return [Residual(float(a), float(b), bool(flag)) for a, b, flag in zip(*found, strict=True)]
+def residuals(mode: Mode, points: np.ndarray, seen: Observations) -> list[Residual]:
+    """Of new runs. A value belongs to whichever piece predicts it best, and a sign to all."""
+    pieces, rows = mode.components[: mode.pieces], np.arange(len(points))
+    by_piece = np.array([standardised(pieces, points, end)[0] for end in seen]).clip(-_OPEN, _OPEN)
+    of_value = by_piece[:, _sizes(by_piece).argmin(axis=0), rows]
+    belief = beliefs(SystemGP.of([mode]), points)
+    limit = (-belief.mean / np.hypot(belief.spread, IMMATERIAL)).clip(-_OPEN / 2, _OPEN / 2)
+    of_sign = limit + np.where(seen.failed, [[-_OPEN], [0]], [[0], [_OPEN]])
+    at_switch = (belief.component >= mode.pieces) & (_sizes(of_value) < REFUTED)
+    signed = at_switch | (_sizes(of_sign) > _sizes(of_value) + 1e-3)
+    ends = np.where(signed, of_sign, of_value)
+    by_sign = (belief.by_sign > BY_SIGN) & (signed | (mode.pieces == len(mode.components)))
+    return [Residual(*pair, flag) for pair, flag in zip(ends.T.tolist(), by_sign, strict=True)]
 
 
-@compiled
-def _residuals(
-    mode: SystemGP, pieces: Array, points: Array, low: Array, high: Array
-) -> tuple[Array, Array, Array]:
-    def ends(component: Component) -> Array:
-        return jnp.stack([component.standardised(points, end)[0] for end in (low, high)])
-
-    def size(ends: Array) -> Array:
-        return jnp.maximum(jnp.maximum(ends[0], -ends[1]), 0.0)
-
-    # A value belongs to whichever piece predicts it best. The sign is the whole system's.
-    by_piece = jax.lax.map(ends, mode.components).swapaxes(0, 1).clip(-_OPEN, _OPEN)
-    is_piece = jnp.arange(by_piece.shape[1])[:, None] < pieces
-    nearest = jnp.where(is_piece, size(by_piece), jnp.inf).argmin(axis=0)
-    of_value = by_piece[:, nearest, jnp.arange(len(points))]
-    belief = mode.believe(points)
-    limit = (-belief.mean / jnp.hypot(belief.spread, IMMATERIAL)).clip(-_OPEN / 2, _OPEN / 2)
-    of_sign = jnp.where(high <= 0, jnp.stack([limit - _OPEN, limit]), jnp.stack([limit, limit + _OPEN]))
-    at_switch = mode.governing(points) >= pieces
-    by_sign = (size(of_sign) > size(of_value) + 1e-3) | (at_switch & (size(of_value) < REFUTED))
-    low, high = jnp.nan_to_num(jnp.where(by_sign, of_sign, of_value), nan=_LARGEST)
-    return low, high, (belief.by_sign > 0.8) & (by_sign | (pieces == by_piece.shape[1]))
+def _sizes(ends: np.ndarray) -> np.ndarray:
+    return np.maximum(np.maximum(ends[0], -ends[1]), 0.0)
 
 
-def unexplained_signs(mode: SystemGP, points: np.ndarray, responses: np.ndarray) -> int:
+def unexplained_signs(mode: Mode, points: np.ndarray, responses: np.ndarray) -> int:
     """How many of its own runs a surrogate puts on the wrong side, by more than their noise."""
-    mean, spread = in_chunks(lambda rows: _predict(mode, rows), points)
-    wrong_by = np.where(responses <= 0, mean, -mean) / np.hypot(spread, IMMATERIAL)
+    belief = beliefs(SystemGP.of([mode]), points)
+    wrong_by = np.where(responses <= 0, 1, -1) * belief.mean / np.hypot(belief.spread, IMMATERIAL)
     return int((wrong_by > _UNEXPLAINED).sum())
-
-
-_predict = compiled(SystemGP.predict)

@@ -83,7 +83,9 @@ class DesignLearner:
             return False
         blank = Surrogate(old.blank, by_mode=True)
         points = first_points(blank, candidates, max(wanted, 1), candidates[:0])[:wanted]
-        self.surrogate = started(self.runner, blank, (old.points[kept], old.responses[kept]), points)
+        self.surrogate = started(
+            self.runner, blank, (old.points[kept], old.responses[kept]), points
+        )
         return True
 
     def _next_runs(self, worst: WorstCases, case: Case, count: int) -> np.ndarray:
@@ -91,4 +93,4 @@ class DesignLearner:
         shares = case.level.nearness * case.level.doubts + 1e-300
         candidates = points[self.random.choice(len(points), CANDIDATES, p=shares / shares.sum())]
         system = self.surrogate.system_of(worst.requirement.modes)
-        return most_informative(system, candidates, count)
+        return most_informative(system, candidates, candidates[::-1], count)
