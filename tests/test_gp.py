@@ -8,7 +8,10 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Ma
 
 from bqfpf.gp.fit import fit, log_likelihood, refit
 from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.posterior import TRENDS, Data, Hyperparameters, condition
+from bqfpf.gp.prior import TRENDS
+from bqfpf.gp.data import Data
+from bqfpf.gp.prior import Hyperparameters
+from bqfpf.gp.posterior import condition
 from bqfpf.gp.signs import indicator_moments, thinned
 
 UNSCALED = np.zeros(2), np.ones(2)

@@ -8,7 +8,9 @@ from scipy import integrate, stats
 import bqfpf as bq
 from bqfpf.estimators.quadrature import Functional, average_of_all, covariance, moments
 from bqfpf.gp.kernel_means import kernel_double_mean, kernel_mean
-from bqfpf.gp.posterior import Data, Hyperparameters, condition
+from bqfpf.gp.data import Data
+from bqfpf.gp.prior import Hyperparameters
+from bqfpf.gp.posterior import condition
 from bqfpf.learning.pvc import contribution
 from experiments.references import MOMENTS, estimates, index_error
 from models import cubic, flutter, seepage

@@ -1,11 +1,7 @@
 """Bayesian quadrature in closed form (Wei et al., 2021).
 
-The GP is over w = (u, v), both standard normal, where v maps to θ. Every quantity is a linear
-functional that acts on each coordinate apart: it holds it at a value, averages over it, or takes
-the difference of the two. One product formula therefore gives all means and covariances.
+The GP is over w = (u, v), both standard normal, where v maps to θ.
 """
-
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,57 +9,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import DRAWS, Assessment, Table, root
 from bqfpf.estimators.statistic import in_range
-from bqfpf.gp.kernel_means import kernel, kernel_double_mean, kernel_mean
-from bqfpf.gp.posterior import GP, NUGGET, degrees_of_freedom, normal_field
+from bqfpf.gp.fields import normal_field
+from bqfpf.gp.functionals import Functional, average_of_all, covariance, moments, projection
+from bqfpf.gp.posterior import GP, degrees_of_freedom
 from bqfpf.inputs.box import Box
-
-
-class Functional(NamedTuple):
-    """In each coordinate, `held` × the value at w plus `averaged` × the mean."""
-
-    w: Any
-    held: Any
-    averaged: Any
-
-
-def projection(gp: GP, reach: Array, one: Functional) -> tuple[Array, Array, Array]:
-    """The standardised posterior mean, and the factors of its covariance."""
-    lengths, data = jnp.exp(gp.hyperparameters.log_lengths), gp.data.x
-    parts = one.held * kernel(one.w, data, lengths) + one.averaged * kernel_mean(
-        data, lengths, reach
-    )
-    total = jnp.prod(one.held + one.averaged) * 1.0
-    mean, explained, added = gp.project(parts.prod(axis=1)[None], total[None, None])
-    return total * gp.data.y_shift + gp.data.y_scale * mean[0], explained[0], added[0]
-
-
-def covariance(gp: GP, reach: Array, one: Functional, other: Functional) -> Array:
-    lengths = jnp.exp(gp.hyperparameters.log_lengths)
-    prior = (
-        one.held * other.held * kernel(one.w, other.w, lengths)
-        + one.held * other.averaged * kernel_mean(one.w, lengths, reach)
-        + one.averaged * other.held * kernel_mean(other.w, lengths, reach)
-        + one.averaged * other.averaged * kernel_double_mean(lengths, reach)
-    ).prod()
-    (_, explained, added), (_, explained_too, added_too) = (
-        projection(gp, reach, f) for f in (one, other)
-    )
-    return (
-        gp.data.y_scale**2 * gp.variance * (prior - explained @ explained_too + added @ added_too)
-    )
-
-
-def moments(gp: GP, reach: Array, one: Functional) -> tuple[Array, Array]:
-    """The posterior mean and variance. Round-off cannot take the variance below its floor."""
-    floor = gp.data.y_scale**2 * gp.variance * 1e-4 * NUGGET
-    return projection(gp, reach, one)[0], jnp.maximum(covariance(gp, reach, one, one), floor)
-
-
-def average_of_all(dimension: int) -> Functional:
-    return Functional(np.zeros(dimension), np.zeros(dimension), np.ones(dimension))
 
 
 @frozen
@@ -71,15 +24,15 @@ class Quadrature:
     box: Box = static()
     scale: str = static()
     fits: GP  # stacked: the fitted one, or draws of the hyperparameters
-    reach: Any  # the box is |v| <= reach; infinite for u
-    landmarks: Any
-    normals: Any
+    reach: Numbers  # the box is |v| <= reach; infinite for u
+    landmarks: Numbers
+    normals: Numbers
 
     @property
     def cost(self) -> int:
         return (self.fits.data.x.size + self.landmarks.size) * len(self.fits.variance)
 
-    def functional(self, theta: Array, held: Any = True, centred: bool = False) -> Functional:
+    def functional(self, theta: Array, held: Numbers = True, centred: bool = False) -> Functional:
         """The mean given the `held` parameters, or if `centred` their HDMR component."""
         free = np.flatnonzero(self.box.free)
         inputs, edge = len(self.reach) - len(free), ndtr(-self.reach[len(self.reach) - len(free) :])

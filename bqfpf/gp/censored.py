@@ -20,15 +20,10 @@ from jax.typing import ArrayLike
 
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
+from bqfpf.gp.data import Data
 from bqfpf.gp.fit import LOG_LENGTHS, common_length, log_prior
-from bqfpf.gp.posterior import (
-    GP,
-    Data,
-    Hyperparameters,
-    condition,
-    data_correlation,
-    inverse_factor,
-)
+from bqfpf.gp.posterior import GP, condition, inverse_factor
+from bqfpf.gp.prior import Hyperparameters, data_correlation
 from bqfpf.gp.truncated import truncated_normal
 from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts, coordinate_limits
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +11,10 @@ from jax import Array
 from bqfpf.core.compiling import compiled
 from bqfpf.core.descent import descend
 from bqfpf.core.threads import one_blas_thread
+from bqfpf.gp.data import Data
 from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.posterior import (
-    GP,
-    Data,
-    Hyperparameters,
-    bend_limits,
-    bent_response,
-    condition,
-    data_correlation,
-    degrees_of_freedom,
-)
+from bqfpf.gp.posterior import GP, bend_limits, bent_response, condition, degrees_of_freedom
+from bqfpf.gp.prior import Hyperparameters, data_correlation
 
 LOG_LENGTHS = (np.log(0.02), np.log(2000.0))
 _LOG_VARIANCE = (-20.0, 15.0)
@@ -64,7 +55,7 @@ def _searched(data: Data, start: Hyperparameters, steps: int, rate: float, weigh
     vector = np.append(start.log_lengths, start[2:5])
     with one_blas_thread():
         gp, loss = jax.device_get(
-            _search(data, np.int64(start.kernel), vector, steps, rate, weight)
+            search_hyperparameters(data, np.int64(start.kernel), vector, steps, rate, weight)
         )
     return replace(gp, evidence=np.float64(-loss))
 
@@ -75,24 +66,29 @@ def log_likelihood(data: Data, hyperparameters: Hyperparameters) -> Array:
 
 
 @log_likelihood.defjvp
-def _log_likelihood_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _log_likelihood_jvp(
+    primals: tuple[Data, Hyperparameters], tangents: tuple[Data, Hyperparameters]
+) -> tuple[Array, Array]:
     # The derivative in the correlation matrix is known, which spares autodiff the Cholesky
-    # factor. The data are taken as fixed.
+    # factor.
     data, hyperparameters = primals
     gp = condition(data, hyperparameters)
     trend = gp.whiten_trend @ gp.white_basis.T @ gp.whiten
-    slope = jnp.outer(gp.weights, gp.weights) / gp.variance
-    slope += trend.T @ trend - gp.whiten.T @ gp.whiten
-    matrix, change = jax.jvp(lambda h: data_correlation(data, h), primals[1:], tangents[1:])
-    derivative = 0.5 * jnp.sum(slope * change)
-    if data.noise is not None:
-        misfit = gp.weights @ matrix @ gp.weights / gp.variance
-        derivative += 0.5 * (misfit - degrees_of_freedom(data)) * tangents[1].log_variance
-    if data.bends:
-        change, jacobian = jax.jvp(
-            partial(bent_response, data), (hyperparameters.bend,), (tangents[1].bend,)
-        )[1]
-        derivative += jacobian - gp.weights @ change / gp.variance
+    by_matrix = jnp.outer(gp.weights, gp.weights) / gp.variance
+    by_matrix += trend.T @ trend - gp.whiten.T @ gp.whiten
+    by_basis = jnp.outer(gp.weights, gp.coefficients) / gp.variance - trend.T @ gp.whiten_trend
+
+    def linearised(data: Data, hyperparameters: Hyperparameters) -> Array:
+        matrix = data_correlation(data, hyperparameters)
+        y, log_jacobian = bent_response(data, hyperparameters.bend)
+        total = jnp.sum(by_matrix * matrix) / 2 + log_jacobian - gp.weights @ y / gp.variance
+        total += jnp.sum(by_basis * data.basis(data.x) * gp.data.mask[:, None])
+        if data.noise is not None:
+            misfit = gp.weights @ gp.data.y / gp.variance
+            total += (misfit - degrees_of_freedom(gp.data)) * hyperparameters.log_variance / 2
+        return total
+
+    derivative = jax.jvp(linearised, primals, tangents)[1]
     return gp.log_likelihood, derivative
 
 
@@ -116,7 +112,7 @@ def log_prior(hyperparameters: Hyperparameters, varies: Array | None = None) -> 
 
 
 @compiled
-def _search(
+def search_hyperparameters(
     data: Data, kernel: Array, start: Array, steps: Array, rate: Array, prior_weight: Array
 ) -> tuple[GP, Array]:
     # The bend's steps are a fifth of the others', as its range is.

@@ -7,8 +7,10 @@ from jax import Array
 
 from bqfpf.core.compiling import compiled
 from bqfpf.core.threads import one_blas_thread
+from bqfpf.gp.data import Data
 from bqfpf.gp.fit import log_likelihood, log_prior
-from bqfpf.gp.posterior import GP, Data, Hyperparameters, condition
+from bqfpf.gp.posterior import GP, condition
+from bqfpf.gp.prior import Hyperparameters
 
 _WARMUP, _KEPT, _THINNING = 100, 32, 3
 

@@ -1,10 +1,19 @@
 """Stationary correlation functions."""
 
+from typing import Protocol
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 KERNELS = ("squared-exponential", "matern52")
+
+
+class Kernel(Protocol):
+    """A covariance function, in pure JAX. A variance that multiplies it is fitted."""
+
+    def __call__(self, a: Array, b: Array, /) -> Array:
+        """Between two points, each standardised and divided by the fitted length scales."""
 
 
 def squared_exponential(squared_distance: Array) -> Array:

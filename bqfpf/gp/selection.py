@@ -15,8 +15,8 @@ import numpy as np
 from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.censored import Bounds, Coordinates, Fitted, Form, Sites, Training, fit_censored
+from bqfpf.gp.data import Data
 from bqfpf.gp.observations import Observations, relaxed
-from bqfpf.gp.posterior import Data
 from bqfpf.gp.warps import ResponseRange, WarpCoordinates, WarpParts
 
 DIRECTIONS = 2  # of a rotated kernel

@@ -1,7 +1,7 @@
 """How sure a GP of g is about failure."""
 
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,27 +9,39 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
 from bqfpf.gp.system import SystemGP, beliefs
+
+
+class Predictor(Protocol):
+    """A pytree that stands in for g."""
+
+    def mean(self, points: Array) -> Array:
+        """The margin for samplers to follow, at each row."""
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """The mean and standard deviation of a run at each row."""
+
 
 _predict = compiled(lambda gp, points: gp.predict(points))
 _mean = compiled(lambda gp, points: gp.mean(points))
 
 
-def predictions(gp: Any, points: Any) -> tuple[np.ndarray, np.ndarray]:
+def predictions(gp: Predictor, points: Numbers) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation at any number of points."""
     gp = jax.device_put(gp) if len(points) > 4096 else gp  # it pays only over many chunks
     return in_chunks(lambda rows: _predict(gp, rows), points, chunk=4096)
 
 
-def means(gp: Any, points: Any) -> np.ndarray:
+def means(gp: Predictor, points: Numbers) -> np.ndarray:
     if isinstance(gp, SystemGP):
         return np.asarray(beliefs(gp, points).margin)
     return in_chunks(partial(_mean, jax.device_put(gp)), points, chunk=4096)
 
 
-def failure_scores(gp: Any, points: Any) -> np.ndarray:
+def failure_scores(gp: Predictor, points: Numbers) -> np.ndarray:
     """-mean/std: g fails at a point with posterior probability Φ(score)."""
     mean, std = predictions(gp, points)
     return -mean / std

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.compiling import compiled, compiled_with
+from bqfpf.core.errors import InputError
 from bqfpf.core.resampling import drawn_evenly
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.signs import indicator_moments
@@ -49,7 +50,13 @@ def _choose(
     acquisition: Acquisition, count: int, gp: GP, pool: Pool, mean: Array, std: Array
 ) -> Array:
     """Rows of the pool: the acquisition's best, and then others that the first leave in doubt."""
-    scores = jnp.nan_to_num(acquisition(mean, std, pool.points), nan=-jnp.inf)
+    scores = jnp.asarray(acquisition(mean, std, pool.points), float)
+    if scores.shape != mean.shape:
+        raise InputError(
+            f"The acquisition function gave shape {scores.shape} for {len(mean)} points. It must "
+            "return one score for each."
+        )
+    scores = jnp.nan_to_num(scores, nan=-1e300)
     best = jnp.where(pool.used, -jnp.inf, scores).argmax(keepdims=True)
     if count == 1:
         return best

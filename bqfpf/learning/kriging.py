@@ -10,9 +10,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bqfpf.gp.censored import as_component
+from bqfpf.gp.data import Data
 from bqfpf.gp.fit import fit, refit
+from bqfpf.gp.kernels import Kernel
 from bqfpf.gp.observations import Observations, exact, observe
-from bqfpf.gp.posterior import GP, Data
+from bqfpf.gp.posterior import GP
 from bqfpf.gp.selection import CONTENDERS, POOR_FIT, Inputs
 from bqfpf.gp.system import Mode
 from bqfpf.learning.schedule import Schedule
@@ -34,6 +36,7 @@ class Kriging:
     signs_suffice: bool = True  # False for a moment
     calibrated: bool = False  # whether its variance is raised by as much as it has lately been low
     schedule: Schedule = Schedule()
+    own_kernel: Kernel | None = None  # in place of `kernels`
     fits: tuple[_Fit, ...] = ()  # best first
 
     @property
@@ -58,6 +61,7 @@ class Kriging:
         data = [
             Data.of(points, responses, self.trend, scaling, noise, w) for w in self.inputs.warps
         ]
+        data = [replace(one, kernel=self.own_kernel) for one in data]
         if self.schedule.search_is_due(count, refuted and self.calibrated):
             fits = [
                 _Fit(index, gp)

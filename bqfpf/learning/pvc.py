@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.descent import descend
-from bqfpf.estimators.quadrature import Functional, average_of_all, covariance, moments
+from bqfpf.gp.functionals import Functional, average_of_all, covariance, moments
 from bqfpf.gp.posterior import GP
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal

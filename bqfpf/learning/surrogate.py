@@ -14,9 +14,10 @@ import numpy as np
 from bqfpf.core.limits import GP_INPUTS
 from bqfpf.estimators.moment_error import MomentGP, is_rough
 from bqfpf.gp.censored import BY_SIGN, Component
+from bqfpf.gp.data import LOGGED, PLAIN, SQUEEZED
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.observations import Observations
-from bqfpf.gp.posterior import GP, LOGGED, PLAIN, SQUEEZED
+from bqfpf.gp.posterior import GP
 from bqfpf.gp.selection import Inputs
 from bqfpf.gp.system import Mode, SystemGP
 from bqfpf.learning.kriging import Kriging

@@ -1,6 +1,6 @@
 """Active learning augmented probabilistic integration (Dang et al., 2021)."""
 
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 
 import jax
@@ -14,8 +14,9 @@ from bqfpf.driver.learning import learn, start
 from bqfpf.estimators.reweighting import Reweighting, ratios_in, worst_efficiency
 from bqfpf.estimators.sign_changes import sign_changes
 from bqfpf.estimators.tally import Tally
-from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.posterior import GP, TRENDS
+from bqfpf.gp.kernels import KERNELS, Kernel
+from bqfpf.gp.posterior import GP
+from bqfpf.gp.prior import TRENDS
 from bqfpf.gp.signs import failure_scores, indicator_moments, thinned
 from bqfpf.learning.criteria import Acquisition, Kappa, upvc
 from bqfpf.learning.kriging import Kriging
@@ -35,22 +36,37 @@ _CHECKS = 2  # fresh runs between the three times that κ must be below its tole
 
 @dataclass(frozen=True)
 class ALAPI:
-    """Learn a GP of g on a `pool` of samples of inputs and parameters, then integrate the GP.
+    """Active learning augmented probabilistic integration: kriging of g, then its integral.
 
-    It starts with `initial` calls, and stops when κ, a bound on the posterior coefficient of
-    variation of the average probability, has been below `tol` three times in a row. With no
-    intervals this is ALPI. `kernel` is "squared-exponential", "matern52" or "auto" (the likelier
-    of the two), and `trend` is "linear" or "constant".
+    A GP of g learns on a pool of samples of the inputs and parameters. It stops when κ, a bound on
+    the posterior coefficient of variation of the average probability, has stayed below `tol`
+    through two runs that it predicted well. With no intervals this is ALPI.
+
+    Args:
+        pool: the number of samples, which must hold some failures.
+        initial: the calls of the first design.
+        tol: the limit on κ.
+        max_calls: the most calls of g.
+        kernel: "squared-exponential", "matern52", "auto" (the likelier of the two), or a function
+            `kernel(a, b)` of two points in length scales.
+        trend: "linear" or "constant".
+        acquisition: a JAX function `acquisition(mean, std, points)` that scores the pool's
+            points; the highest is run next. By default it is the paper's UPVC.
+
+    Example:
+        >>> bq.failure_probability(problem, bq.ALAPI(tol=0.01), key=0)
+
+    Source: Dang, Wei, Song and Beer (2021).
     """
 
     pool: int = 100_000
     initial: int = 12
     tol: float = 0.02
     max_calls: int = 500
-    kernel: str = "auto"
+    kernel: str | Kernel = "auto"
     trend: str = "linear"
     _: KW_ONLY
-    acquisition: Acquisition | None = field(default=None, repr=False)
+    acquisition: Acquisition | None = None
 
     def __post_init__(self) -> None:
         check_count(self, "initial", 3)
@@ -58,7 +74,12 @@ class ALAPI:
         check_count(self, "max_calls", 3)
         GP_POINTS.check(self.max_calls, "ALAPI's max_calls")
         check_fraction("tol", self.tol)
-        check_choice("kernel", self.kernel, ("auto", *KERNELS))
+        if not callable(self.kernel):
+            check_choice("kernel", self.kernel, ("auto", *KERNELS))
+        if not (self.acquisition is None or callable(self.acquisition)):
+            raise InputError(
+                f"acquisition must be a function of (mean, std, points), not {self.acquisition!r}."
+            )
         check_choice("trend", self.trend, TRENDS)
         if self.max_calls < self.initial:
             raise InputError(f"max_calls is below initial = {self.initial}. Change one of them.")
@@ -80,8 +101,11 @@ class ALAPI:
         size, trend = self.initial, "constant"
         if self.trend == "linear" and inputs.dimension + 4 <= min(self.max_calls, self.pool):
             size, trend = max(size, inputs.dimension + 4), "linear"
-        kernels = KERNELS if self.kernel == "auto" else [self.kernel]
-        blank = Kriging(inputs, trend, kernels, schedule=Schedule(patience=2.0))
+        blank = Kriging(inputs, trend, KERNELS, schedule=Schedule(patience=2.0))
+        if callable(self.kernel):
+            blank = replace(blank, kernels=KERNELS[:1], own_kernel=self.kernel)
+        elif self.kernel != "auto":
+            blank = replace(blank, kernels=[self.kernel])
         return start(runner, Surrogate(blank), points, size, self.max_calls)
 
     def _pool(self, space: Space, key: Array) -> tuple[Samples, np.ndarray]:

@@ -21,9 +21,9 @@ from bqfpf.estimators.estimate import DRAWS
 from bqfpf.estimators.moments import Moments
 from bqfpf.estimators.quadrature import Quadrature
 from bqfpf.estimators.statistic import Statistic
+from bqfpf.gp.data import PLAIN
 from bqfpf.gp.hyperposterior import sample_fits
 from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.posterior import PLAIN
 from bqfpf.gp.selection import Inputs
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.validity import widest_valid
