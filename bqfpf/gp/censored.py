@@ -28,10 +28,10 @@ from bqfpf.gp.truncated import truncated_normal
 from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts, coordinate_limits
 
 _DAMPING = 0.6  # all sites move at once, and undamped they would overshoot together
-_LAST_SWEEPS = 12  # with the hyperparameters held, so that the evidence is that of a fixed point
+_LAST_SWEEPS = 8  # with the hyperparameters held, so that the evidence is that of a fixed point
 _OPEN = 1e4  # standard deviations, for an interval's open end
 _LEAST_GAIN = 1e-10  # the share of its cavity's variance that the weakest site removes
-_LAST_RATE = 0.01
+_SLOWING = 0.06  # the last step of a search against its first
 _SETS_SCALE = 3  # runs with values, with fewer of which the function has no scale of its own
 # A shift of the limit state by this many spreads moves a probability of 1e-6 by 1%.
 IMMATERIAL = 0.002
@@ -294,7 +294,7 @@ def fit_censored(
         better = usable & (iterated | (swept.evidence > best[1].evidence))
         best = jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, swept), best)
         direction, state = adam.update(jnp.where(jnp.isfinite(gradient), gradient, 0.0), state)
-        length = rate * (_LAST_RATE / rate) ** (count / jnp.maximum(steps, 1)) * (count < steps)
+        length = rate * _SLOWING ** (count / jnp.maximum(steps, 1)) * (count < steps)
         moved = jnp.clip(point - length * sizes * direction, low, high)
         sites = jax.tree.map(lambda a, b: jnp.where(usable, a, b), swept.sites, best[1].sites)
         return jnp.where(usable, moved, (point + best[0]) / 2), sites, state, best

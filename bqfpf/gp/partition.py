@@ -15,7 +15,7 @@ from bqfpf.gp.kernels import squared_distances, squared_exponential
 from bqfpf.gp.posterior import inverse_factor
 
 MOST_PIECES = 5
-_STARTS, _ROUNDS = 12, 20
+_STARTS, _ROUNDS = 12, 16
 _NUGGETS = (3e-2, 1e-6)  # the first and the last, against the kernel's variance
 _LENGTH = 4.0  # times the typical distance from the centre: a piece is gently curved
 _SLOPE_VARIANCE = 3.0
@@ -64,7 +64,8 @@ def partition(
 
         def step(labels: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
             progress = jnp.minimum(turn / (0.7 * _ROUNDS), 1.0)
-            nugget = _NUGGETS[0] * (_NUGGETS[1] / _NUGGETS[0]) ** progress
+            # Half of the starts keep their nugget, for pieces that are flat but noisy.
+            nugget = _NUGGETS[0] * (_NUGGETS[1] / _NUGGETS[0]) ** (progress * (index % 4 < 2))
             found = log_densities(labels, y / scale, nugget)
             own = found[labels, jnp.arange(size)] + log_slopes - jnp.log(scale)
             moved = jnp.where(moving[turn], found.argmax(axis=0), labels)
@@ -74,8 +75,12 @@ def partition(
         scores = jnp.nan_to_num(scores, nan=-jnp.inf)
         return visited[scores.argmax()], scores.max()
 
-    labels, scores = jax.lax.map(attempt, jnp.arange(_STARTS))
-    return labels[scores.argmax()], scores.max()
+    def better(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        labels, score = attempt(index)
+        return jnp.where(score > best[1], labels, best[0]), jnp.maximum(score, best[1])
+
+    starts = jnp.where(count > 1, _STARTS, 4)
+    return jax.lax.fori_loop(0, starts, better, (jnp.zeros(size, int), jnp.array(-jnp.inf)))
 
 
 def _left_out_densities(prior: Array, y: Array, own: Array, nugget: Array, inputs: Array) -> Array:

@@ -23,6 +23,7 @@ from bqfpf.gp.selection import POOR_FIT, WARM, Model, Runs, search, tune
 from bqfpf.gp.system import standardised
 
 _PIECE_COST = 5.0  # log evidence, for the hyperparameters of a further piece
+_LEAST_GAIN = 0.3  # log likelihood for each run, below which groups are not worth a full fit
 _REFUTED = 3.0  # standard deviations by which a run must contradict a cut set
 CutSets = tuple[tuple[int, ...], ...]
 
@@ -42,31 +43,42 @@ def least_runs(runs: Runs) -> int:
 
 
 def find_pieces(runs: Runs, whole: Model, known: Pieces | None) -> Pieces | None:
-    """The best partition that a search finds, which may still be worse than one smooth GP."""
+    """The best partition that a search finds. None if one smooth GP does better."""
     valued, size = runs.observations.valued, len(whole.fitted.component.gp.data.x)
     present = len(known.experts) if known else 2
     most = min(valued.sum() // least_runs(runs), MOST_PIECES)
     counts = range(max(present - 1, 2), min(max(present + 1, 4), most) + 1)
     responses = pad(np.where(valued, runs.observations.low, 0.0), size, 0.0)
     start = pad(known.labels.clip(0), size, 0) if known else np.zeros(size, int)
-    found = []
-    for count in counts:
+
+    def sorted_into(count: int) -> tuple[np.ndarray, float]:
         arguments = pad(valued, size, False), count, start, jax.random.key(len(valued))
         with one_blas_thread():
             labels, score = jax.device_get(partition(whole.fitted.component, responses, *arguments))
-        labels = np.where(valued, labels[: len(valued)], -1)
+        return np.where(valued, labels[: len(valued)], -1), score
+
+    found, least_score = [], sorted_into(1)[1] + _LEAST_GAIN * valued.sum()
+    for count in counts:
+        labels, score = sorted_into(count)
         names, sizes = np.unique(labels[valued], return_counts=True)
-        if len(names) > 1 and sizes.min() >= least_runs(runs):
+        if score > least_score and len(names) > 1 and sizes.min() >= least_runs(runs):
             labels[valued] = np.searchsorted(names, labels[valued])
             found.append((score - _PIECE_COST * len(names), labels))
     if not found:
         return None
     labels = max(found, key=lambda pair: pair[0])[1]
-    return _assembled(runs, labels, _searched_experts(runs, labels, ()), ())
+    if known and len(known.labels) == len(labels) and _alike(labels, known.labels):
+        return known
+    return _assembled(runs, labels, _searched_experts(runs, labels, ()), (), whole.evidence, True)
 
 
-def extended(runs: Runs, pieces: Pieces, thorough: bool) -> Pieces | None:
-    """With each new run in the piece that predicted it best. None if a piece has lost its runs."""
+def _alike(labels: np.ndarray, others: np.ndarray) -> bool:
+    pairs = np.unique(np.column_stack([labels, others]), axis=0)
+    return len(pairs) == len(np.unique(labels)) == len(np.unique(others))
+
+
+def extended(runs: Runs, pieces: Pieces, whole: Model, thorough: bool) -> Pieces | None:
+    """With each new run in the piece that predicted it best. None if one GP now does better."""
     valued, known = runs.observations.valued, len(pieces.labels)
     densities = standardised(
         pieces.components[: len(pieces.experts)], runs.points, runs.observations.low
@@ -81,14 +93,14 @@ def extended(runs: Runs, pieces: Pieces, thorough: bool) -> Pieces | None:
         experts = tuple(
             tune(runs.rows(labels == k), [expert])[0] for k, expert in enumerate(pieces.experts)
         )
-    return _assembled(runs, labels, experts, pieces.switches, thorough)
+    return _assembled(runs, labels, experts, pieces.switches, whole.evidence, thorough)
 
 
 def _searched_experts(
     runs: Runs, labels: np.ndarray, previous: tuple[Model, ...]
 ) -> tuple[Model, ...]:
     return tuple(
-        search(runs.rows(labels == k), previous[k : k + 1])[0] for k in range(labels.max() + 1)
+        search(runs.rows(labels == k), previous[k : k + 1], rounds=1)[0] for k in range(labels.max() + 1)
     )
 
 
@@ -97,17 +109,22 @@ def _assembled(
     labels: np.ndarray,
     experts: tuple[Model, ...],
     switches: tuple[Model, ...],
-    thorough: bool = True,
-) -> Pieces:
+    to_beat: float,
+    thorough: bool,
+) -> Pieces | None:
     """As a continuous response or as one that jumps, whichever has the greater evidence."""
-    options = []
-    if thorough or not switches or (labels < 0).any():
-        options.append(_continuous(runs, labels, experts))
-    own_evidence = sum(expert.evidence for expert in experts) - _PIECE_COST * (len(experts) - 1)
-    # Switches explain the labels at some cost, so they cannot beat cut sets that do at little.
-    if (labels >= 0).all() and not (options and options[0].evidence > own_evidence - _PIECE_COST):
-        options.append(_jumping(runs, labels, experts, switches, thorough))
-    return max(options, key=lambda pieces: pieces.evidence)
+    # Explaining the labels can only cost evidence, and switches cost more than cut sets.
+    ceiling = sum(expert.evidence for expert in experts) - _PIECE_COST * (len(experts) - 1)
+    best, all_valued = None, (labels >= 0).all()
+    if ceiling > to_beat and (thorough or not switches or not all_valued):
+        found = _continuous(runs, labels, experts)
+        if found.evidence > to_beat:
+            best, to_beat = found, found.evidence
+    if ceiling - 2 * _PIECE_COST > to_beat and all_valued and (thorough or switches or not best):
+        found = _jumping(runs, labels, experts, switches, thorough)
+        if found.evidence > to_beat:
+            best = found
+    return best
 
 
 def _over_all_runs(runs: Runs, expert: Model, bounds: Observations) -> Model:

@@ -4,7 +4,7 @@ Each choice is tried in turn against the best model so far. A model pays for its
 parameters, since each of them could have been spent on fitting one run exactly.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,14 +20,16 @@ from bqfpf.gp.observations import Observations, relaxed
 from bqfpf.gp.warps import ResponseRange, WarpCoordinates, WarpParts
 
 DIRECTIONS = 2  # of a rotated kernel
-_LEAST_COST = 2.0  # log evidence that a further parameter costs at least
+_LEAST_COST = 2.5  # log evidence that a further parameter costs at least
 _DIRECTION_COST = 1.5  # for each entry of a direction, which only sets a length scale
 POOR_FIT = 2.0  # log evidence that a new run may cost before the hyperparameters are tuned
 CONTENDERS = 8.0  # log evidence by which a model may trail and still be tuned
-_MOST_CONTENDERS = 4
+_MOST_CONTENDERS = 3
 _OUTLIER = 5.0  # responses this many times the size of the next may be sentinels
 _LEAST_INPUTS = 4
-COLD, WARM = (70, 0.4), (20, 0.15)  # steps, and the first step's length
+# Searches, as their steps and the first step's length.
+WARM, _HEAT, _FINAL = (16, 0.15), (22, 0.9), (45, 0.3)
+_FINALISTS = 3
 
 
 class Inputs(NamedTuple):
@@ -141,22 +143,34 @@ def _range_of(observations: Observations) -> ResponseRange:
     )
 
 
-def search(runs: Runs, previous: Sequence[Model] = ()) -> tuple[Model, ...]:
-    """The contenders, best first. The search starts afresh too, so that no early choice sticks."""
-    found = [runs.fit(model.choice, model, *WARM) for model in previous]
-    few = len(runs.points) < 64  # with many runs a cold start seldom wins, and costs much
-    for input_warp in range(len(runs.inputs.warps)):
-        for kernel, length in ((0, 3.0), (1, 3.0), (0, 0.5)) if few or not found else ((1, 3.0),):
-            choice = Choice(Form(kernel), input_warp)
-            found.append(runs.fit(choice, runs.cold_start(length), *COLD))
-    tried = None
-    for _ in range(3):
-        best = max(found, key=lambda model: model.evidence)
-        if best.choice == tried:
+def search(runs: Runs, previous: Sequence[Model] = (), rounds: int = 3) -> tuple[Model, ...]:
+    """The contenders, best first. The search starts afresh too, so that no early choice sticks.
+
+    Each of the `rounds` can change one choice of the best model.
+    """
+    # With many runs a cold start seldom wins, and costs much.
+    few = len(runs.points) < 64 or not previous
+    starts = [
+        (Choice(Form(kernel), input_warp), runs.cold_start(length))
+        for input_warp in range(len(runs.inputs.warps))
+        for kernel, length in (((0, 3.0), (1, 3.0), (0, 0.5)) if few else ((1, 3.0),))
+    ]
+    found = [*tune(runs, previous), *_raced(runs, starts)]
+    tried: list[Model] = []
+    for _ in range(rounds):
+        best = _contenders(found)[0]
+        if tried and (best.choice == tried[-1].choice or best.evidence < tried[-1].evidence + POOR_FIT):
             break
-        tried = best.choice
-        found += [runs.fit(choice, start, *COLD) for choice, start in _neighbours(runs, best)]
+        tried.append(best)
+        found += _raced(runs, _neighbours(runs, best))
     return _contenders(found)
+
+
+def _raced(runs: Runs, starts: Iterable[tuple[Choice, Model | Coordinates]]) -> list[Model]:
+    """A short search from every start, and a longer one for those that lead after it."""
+    heat = [runs.fit(choice, start, *_HEAT) for choice, start in starts]
+    heat.sort(key=lambda model: -model.evidence)
+    return [*heat, *(runs.fit(model.choice, model, *_FINAL) for model in heat[:_FINALISTS])]
 
 
 def tune(runs: Runs, models: Sequence[Model]) -> tuple[Model, ...]:

@@ -26,7 +26,7 @@ class WarpParts(NamedTuple):
 
     @property
     def extra_parameters(self) -> int:
-        return 2 * self.poles + 2 * self.power + 2 * self.sides
+        return 2 * self.poles + 2 * self.power + 3 * self.sides
 
 
 class ResponseRange(NamedTuple):

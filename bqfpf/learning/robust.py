@@ -20,26 +20,20 @@ class RobustKriging:
     noise: float | None = None
     signs_suffice: bool = True  # False for a moment
     contenders: tuple[Model, ...] = ()  # smooth models of all the runs, best first
-    pieces: Pieces | None = None
+    pieces: Pieces | None = None  # only while they explain the runs better
     schedule: Schedule = Schedule()
     calibrated = True
 
     @property
-    def _in_pieces(self) -> Pieces | None:
-        """The pieces, if they explain the runs better than one smooth GP does."""
-        better = self.pieces is not None and self.pieces.evidence > self.contenders[0].evidence
-        return self.pieces if better else None
-
-    @property
     def mode(self) -> Mode:
-        if pieces := self._in_pieces:
+        if pieces := self.pieces:
             return Mode(pieces.components, pieces.cut_sets, len(pieces.experts))
         return Mode((self.contenders[0].fitted.component,))
 
     def observations(self, responses: np.ndarray) -> Observations:
         """What this model takes each run to say."""
         seen = self._observe(responses)
-        return seen if self._in_pieces else relaxed(seen, self.contenders[0].choice.sign_limits)[0]
+        return seen if self.pieces else relaxed(seen, self.contenders[0].choice.sign_limits)[0]
 
     def _observe(self, responses: np.ndarray) -> Observations:
         return observe(responses) if self.signs_suffice else exact(responses)
@@ -56,7 +50,7 @@ class RobustKriging:
         else:
             contenders, schedule = tune(runs, self.contenders), schedule.tuned(count)
             collapsed = contenders[0].evidence < self._expected(runs) - CONTENDERS
-            thorough = collapsed and not self._in_pieces and schedule.search_is_due(count, True)
+            thorough = collapsed and not self.pieces and schedule.search_is_due(count, True)
         if thorough:
             contenders, schedule = search(runs, contenders), schedule.searched(count)
         pieces = self._pieces(runs, contenders[0], thorough)
@@ -68,7 +62,7 @@ class RobustKriging:
             return None
         best = self.contenders[0]
         held = runs.fit(best.choice, best, 0, 1.0)
-        return held if held.evidence > self._expected(runs) - POOR_FIT or self._in_pieces else None
+        return held if held.evidence > self._expected(runs) - POOR_FIT or self.pieces else None
 
     def _expected(self, runs: Runs) -> float:
         """The evidence if each new value is about as likely as the old ones were, when left out."""
@@ -77,12 +71,13 @@ class RobustKriging:
         return best.evidence - new * best.fitted.left_out_entropy
 
     def _pieces(self, runs: Runs, whole: Model, thorough: bool) -> Pieces | None:
-        known = self._in_pieces
-        options = [extended(runs, known, thorough)] if known else []
+        kept = extended(runs, self.pieces, whole, thorough) if self.pieces else None
+        lost = self.pieces is not None and kept is None
         enough = runs.observations.valued.sum() >= 2 * least_runs(runs) + 2
-        if thorough and enough and self.signs_suffice and (known or _looks_rough(whole)):
-            options.append(find_pieces(runs, whole, options[0] if options else self.pieces))
-        found = filter(None, options)
+        worth_seeking = enough and self.signs_suffice and (kept or _looks_rough(whole))
+        if not ((thorough or lost) and worth_seeking):
+            return kept
+        found = filter(None, [kept, find_pieces(runs, whole, kept or self.pieces)])
         return max(found, key=lambda pieces: pieces.evidence, default=None)
 
     def findings(self, responses: np.ndarray) -> list[str]:
@@ -96,7 +91,7 @@ class RobustKriging:
             size = "an unknown size" if not seen.located.any() else f"about {noisiest.noise:.2g}"
             size = f"{self.noise:g}, as given" if self.noise else size
             found.append(f"has noise of {size} (standard deviation), which counts as part of it")
-        if pieces := self._in_pieces:
+        if pieces := self.pieces:
             joint = "a jump" if pieces.switches else "kinks"
             found.append(f"has {len(pieces.experts)} smooth pieces, with {joint} between them")
         elif self.contenders[0].choice.form.warp.sides:
