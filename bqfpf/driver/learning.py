@@ -49,7 +49,7 @@ def is_hopeless(state: State, budget: float) -> bool:
 
 def earlier_runs(runner: Runner, surrogate: Surrogate) -> tuple[np.ndarray, np.ndarray]:
     """The points and responses on record that bear on this surrogate's inputs."""
-    runs = runner.ledger.earlier if runner.ledger else []
+    runs = runner.cache.earlier if runner.cache else []
     if not runs:
         return np.zeros((0, len(surrogate.inputs.scaling[0]))), np.zeros((0, 0))
     points = np.array([run.point for run in runs])
