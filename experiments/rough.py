@@ -9,7 +9,14 @@ from scipy.optimize import brentq
 import bqfpf as bq
 from experiments.generated import generated
 from experiments.references import holds
-from experiments.rough_problems import CASES, RESISTANCE_AND_LOAD, Case, column, load_exceeds, scatter
+from experiments.rough_problems import (
+    CASES,
+    RESISTANCE_AND_LOAD,
+    Case,
+    column,
+    load_exceeds,
+    scatter,
+)
 from experiments.table import header, options, row
 
 BUDGET = bq.Auto(max_calls=300)
@@ -25,7 +32,9 @@ class Run(NamedTuple):
 
 
 def judged(result: bq.Result, truths: Sequence[float]) -> Run:
-    pairs = list(zip(result.bounds() if len(truths) > 1 else [result.constant], truths, strict=True))
+    pairs = list(
+        zip(result.bounds() if len(truths) > 1 else [result.constant], truths, strict=True)
+    )
     error = max(abs(estimate.value / truth - 1) for estimate, truth in pairs)
     return Run(result.calls, result.converged, error, [holds(*pair) for pair in pairs])
 

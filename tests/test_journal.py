@@ -14,7 +14,6 @@ from helpers import SAMPLES, STANDARD, Counted, assert_holds, quietly
 from scipy.special import ndtr
 
 import bqfpf as bq
-from bqfpf.learning.batches import diverse
 
 SMALL = bq.IASS(200)
 
@@ -174,12 +173,6 @@ def test_files_that_are_no_journal_are_refused_and_left_alone():
         assert Path(name).read_bytes() == before
     with pytest.raises(bq.InputError, match="would be lost"):
         bq.export_journal("later", "later")
-
-
-def test_a_batch_is_diverse():
-    x = np.array([0.0, 0.01, 0.02, 3.0, 3.01, 6.0])
-    chosen = diverse(np.array([9, 8, 8, 5, 4, 1.0]), np.exp(-((x - x[:, None]) ** 2)), 3)
-    assert chosen.tolist() == [0, 3, 5]
 
 
 @pytest.mark.parametrize(

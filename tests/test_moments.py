@@ -7,10 +7,10 @@ from scipy import integrate, stats
 
 import bqfpf as bq
 from bqfpf.estimators.quadrature import Functional, average_of_all, covariance, moments
-from bqfpf.gp.kernel_means import kernel_double_mean, kernel_mean
 from bqfpf.gp.data import Data
-from bqfpf.gp.prior import Hyperparameters
+from bqfpf.gp.kernel_means import kernel_double_mean, kernel_mean
 from bqfpf.gp.posterior import condition
+from bqfpf.gp.prior import Hyperparameters
 from bqfpf.learning.pvc import contribution
 from experiments.references import MOMENTS, estimates, index_error
 from models import cubic, flutter, seepage

@@ -35,7 +35,6 @@ _SLOWING = 0.06  # the last step of a search against its first
 _SETS_SCALE = 3  # runs with values, with fewer of which the function has no scale of its own
 # A shift of the limit state by this many spreads moves a probability of 1e-6 by 1%.
 IMMATERIAL = 0.002
-BY_SIGN = 0.8  # of the runs at the limit state with no value, above which a GP learns from signs
 
 
 class Bounds(NamedTuple):
@@ -91,7 +90,12 @@ class Component:
     noise_error: Array  # the relative standard error of that
     interpolated: Array  # the share of a new run's variance there that is not noise
     slope: Array  # the typical gradient there, by standardised inputs
-    by_sign: Array  # the chance that a run at the limit state tells no value
+    no_value: Array  # the chances that a failed and that a safe run near there tell no value
+
+    @property
+    def by_sign(self) -> Array:
+        """Whether it learns the limit state from signs, with values on neither side."""
+        return self.no_value.min(axis=-1) > 0.8
 
     def standardised(self, points: Array, responses: Array) -> tuple[Array, Array]:
         """Responses as normal scores of their prediction, and their log densities."""
@@ -221,7 +225,7 @@ def _sweep(at: Coordinates, sites: Sites, training: Training, form: Form) -> tup
     varies = jnp.isfinite(training.data.x_scale) * 1.0
     log_mass = jnp.where(censored, tilted.log_mass, 0.0).sum()
     outside_gp = latent.log_jacobian + log_prior(hyperparameters, varies)
-    outside_gp += jnp.where(located.sum() < _SETS_SCALE, _log_prior_of_signs(at, varies), 0.0)
+    outside_gp += _log_prior_of_signs(training, at, varies)
     misfit = (white @ white) / variance + mask.sum() * jnp.log(2 * jnp.pi * variance)
     normalisers = jnp.log(2 * jnp.pi * left_out) + (weights / diagonal) ** 2 / left_out
     evidence = outside_gp + log_mass + jnp.log(jnp.diag(whiten)).sum() - misfit / 2
@@ -247,10 +251,18 @@ def _sweep(at: Coordinates, sites: Sites, training: Training, form: Form) -> tup
     return loss, stop_gradient(_Swept(evidence, new, resolution, entropy, surest, means[surest]))
 
 
-def _log_prior_of_signs(at: Coordinates, varies: Array) -> Array:
-    """Signs cannot tell a flat latent function from a steep one, so it is taken to have a trend."""
+def _log_prior_of_signs(training: Training, at: Coordinates, varies: Array) -> Array:
+    """Signs cannot tell a flat function from a steep one, so it is taken to have a smooth trend.
+
+    Values can show that it is smoother still. Those on one side of zero cannot show that it is
+    flat, since they lie near the limit state by choice.
+    """
+    located, _, censored = _kinds(training)
     common = common_length(jnp.asarray(at.log_lengths), varies)
-    return -0.5 * ((common / 0.7) ** 2 + ((at.log_slope_variance - 2) / 2) ** 2)
+    scores = jnp.stack([common / 0.7, (at.log_slope_variance - 2) / 2])
+    share = (censored & ~located & (training.bounds.low == 0)).sum() / training.data.mask.sum()
+    with_values = jnp.minimum(scores, 0) * jnp.minimum(2 * share, 1)
+    return -0.5 * jnp.sum(jnp.where(located.sum() < _SETS_SCALE, scores, with_values) ** 2)
 
 
 def _search_box(training: Training, like: Coordinates) -> tuple[Array, Array, Array]:
@@ -333,6 +345,8 @@ def _component(training: Training, form: Form, at: Coordinates, swept: _Swept) -
     gp = condition(data, hyperparameters._replace(bend=warp.bend * latent.scale))
 
     slope, near = _at_limit_state(gp)
+    failed = (training.bounds.high <= 0) & jnp.logical_not(training.bounds.open_high)
+    sides, censored = near & jnp.stack([failed, ~failed]), _kinds(training)[2]
     precision = mask * (gp.whiten.T @ gp.whiten)
     information = 2 * jnp.sum((_nugget(form, at) * precision) ** 2)
     by_noise = (
@@ -345,7 +359,8 @@ def _component(training: Training, form: Form, at: Coordinates, swept: _Swept) -
         noise_error=jnp.where(form.noisy, jax.lax.rsqrt(information + 1), 0.0),
         interpolated=1 - near @ by_noise / near.sum(),
         slope=slope,
-        by_sign=(near & ~_kinds(training)[1]).sum() / near.sum(),
+        no_value=((sides & censored).sum(axis=1) + 1e-3 * (near & censored).any())
+        / (sides.sum(axis=1) + 1e-3),
     )
 
 
@@ -364,4 +379,4 @@ def as_component(gp: GP) -> Component:
     coordinates = WarpCoordinates(bend=gp.hyperparameters.bend, log_pole_margins=jnp.zeros(2))
     seen = ResponseRange(gp.data.y_scale, jnp.zeros(2), jnp.zeros(2))
     warp, zero = coordinates.warp(WarpParts(bend=True), seen), jnp.zeros(())
-    return Component(gp, warp, zero, zero, zero + 1, _at_limit_state(gp)[0], zero)
+    return Component(gp, warp, zero, zero, zero + 1, _at_limit_state(gp)[0], jnp.zeros(2))

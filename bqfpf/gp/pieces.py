@@ -100,7 +100,8 @@ def _searched_experts(
     runs: Runs, labels: np.ndarray, previous: tuple[Model, ...]
 ) -> tuple[Model, ...]:
     return tuple(
-        search(runs.rows(labels == k), previous[k : k + 1], rounds=1)[0] for k in range(labels.max() + 1)
+        search(runs.rows(labels == k), previous[k : k + 1], rounds=1)[0]
+        for k in range(labels.max() + 1)
     )
 
 

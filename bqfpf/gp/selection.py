@@ -111,7 +111,7 @@ class Runs:
     def _cost(self, choice: Choice, resolution: float) -> float:
         form = choice.form
         one_run = max(_LEAST_COST, -np.log(resolution + 1e-300))
-        switches = form.noisy + np.isfinite(choice.sign_limits).sum()
+        switches = 2 * form.noisy + np.isfinite(choice.sign_limits).sum()
         directions = form.rotated * DIRECTIONS * self.inputs.dimension
         warp = form.warp.extra_parameters
         return warp * one_run + switches * _LEAST_COST + directions * _DIRECTION_COST
@@ -159,7 +159,9 @@ def search(runs: Runs, previous: Sequence[Model] = (), rounds: int = 3) -> tuple
     tried: list[Model] = []
     for _ in range(rounds):
         best = _contenders(found)[0]
-        if tried and (best.choice == tried[-1].choice or best.evidence < tried[-1].evidence + POOR_FIT):
+        if tried and (
+            best.choice == tried[-1].choice or best.evidence < tried[-1].evidence + POOR_FIT
+        ):
             break
         tried.append(best)
         found += _raced(runs, _neighbours(runs, best))

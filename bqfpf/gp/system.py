@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from bqfpf.core.batching import in_chunks, pad, padded_size
@@ -35,7 +36,8 @@ class Belief(NamedTuple):
     std: Array  # of the smooth part, which runs can reduce
     noise: Array
     noise_error: Array  # relative
-    by_sign: Array  # the chance that a run here tells no value
+    no_value: Array  # the chance that a run here tells no value
+    by_sign: Array  # whether the component learns from signs
     rough: Array  # whether the data chose the Matérn kernel
     margin: Array  # at most zero wherever failure is plausible
     component: Array
@@ -114,12 +116,13 @@ class SystemGP:
     def believe(self, points: Array) -> Belief:
         mean, std, spread = self._predictions(points)
         index, columns = self._governing(mean / spread), jnp.arange(len(points))
-        components = self.components
+        components, failing = self.components, ndtr(-(mean / spread)[index, columns])
         return Belief(
             mean[index, columns],
             std[index, columns],
             (components.noise / components.slope)[index],
             components.noise_error[index],
+            failing * components.no_value[index, 0] + (1 - failing) * components.no_value[index, 1],
             components.by_sign[index],
             components.gp.hyperparameters.kernel[index] > 0,
             self._by_cut_set(mean - _CAUTION * spread).max(axis=1).min(axis=0),

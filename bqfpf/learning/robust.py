@@ -87,7 +87,9 @@ class RobustKriging:
             found.append(f"is rounded to steps of {step:.3g}")
         smooth = self.mode.components[: self.mode.pieces]
         noisiest = max(smooth, key=lambda component: float(component.noise / component.slope))
-        if noisiest.noise > IMMATERIAL * noisiest.slope or self.noise:
+        # A few runs' misfit can pass for slight noise, so that is named once it is well measured.
+        least = IMMATERIAL * (0.1 if noisiest.noise_error < 0.2 else 10)
+        if noisiest.noise > least * noisiest.slope or self.noise:
             size = "an unknown size" if not seen.located.any() else f"about {noisiest.noise:.2g}"
             size = f"{self.noise:g}, as given" if self.noise else size
             found.append(f"has noise of {size} (standard deviation), which counts as part of it")

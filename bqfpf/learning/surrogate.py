@@ -13,7 +13,7 @@ import numpy as np
 
 from bqfpf.core.limits import GP_INPUTS
 from bqfpf.estimators.moment_error import MomentGP, is_rough
-from bqfpf.gp.censored import BY_SIGN, Component
+from bqfpf.gp.censored import Component
 from bqfpf.gp.data import LOGGED, PLAIN, SQUEEZED
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.observations import Observations
@@ -67,7 +67,7 @@ class Tested(NamedTuple):
 
     def _inflated(self, component: Component) -> Component:
         # Where noise makes up the residuals, it is the noise's own estimate that answers for them.
-        factor = 1 + (self.inflation(component.by_sign > BY_SIGN) - 1) * component.interpolated
+        factor = 1 + (self.inflation(bool(component.by_sign)) - 1) * component.interpolated
         return replace(component, gp=replace(component.gp, variance=component.gp.variance * factor))
 
 
@@ -137,9 +137,7 @@ class Surrogate:
         """Whether every mode is one piece with values, which hint at failures from afar."""
         modes = [tested.model.mode for tested in self.modes]
         varied = (np.ptp(np.nan_to_num(self.responses, posinf=0, neginf=0), axis=0) > 0).all()
-        return varied and all(
-            len(m.components) == 1 and m.components[0].by_sign < BY_SIGN for m in modes
-        )
+        return varied and all(len(m.components) == 1 and not m.components[0].by_sign for m in modes)
 
     def unexplained_signs(self) -> int:
         if not self.blank.signs_suffice:

@@ -19,7 +19,6 @@ from scipy.special import ndtri
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.resampling import drawn_evenly
 from bqfpf.estimators.surrogate_error import error_terms, shifts, standard_error
-from bqfpf.gp.censored import BY_SIGN
 from bqfpf.gp.system import Belief, SystemGP, beliefs, correlations
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal
@@ -65,9 +64,12 @@ def _appraise(weights: Array, belief: Belief, offset: Array) -> _Appraisal:
     terms, density = weights * shifts(belief), norm.pdf(belief.score)
     # The root of the weights reaches further along the limit state, where a surprise is likelier.
     near = norm.pdf(belief.mean / jnp.maximum(belief.spread, _NEAR)) * jnp.sqrt(weights)
+    near *= 1.01 - belief.no_value
     sure = norm.pdf(jnp.abs(belief.score), _SIGN_CHECK, 0.3) * weights
     sure, near = (masses / (masses.sum() + 1e-300) for masses in (sure, near))
-    masses = jnp.stack([terms, terms * density**2, jnp.where(belief.by_sign > BY_SIGN, sure, near)])
+    masses = jnp.stack(
+        [terms, terms * density * _information(belief) ** 2, jnp.where(belief.by_sign, sure, near)]
+    )
     return _Appraisal(
         weights @ ndtr(belief.score),
         terms @ (belief.noise > belief.std) / (terms.sum() + 1e-300),
@@ -178,7 +180,7 @@ def _information(belief: Belief) -> Array:
     """The share of the variance at its own point that a run is expected to remove."""
     score = belief.score.clip(-30, 30)
     of_sign = jnp.exp(2 * norm.logpdf(score) - log_ndtr(score) - log_ndtr(-score))
-    return (belief.std / belief.spread) ** 2 * (1 - belief.by_sign * (1 - of_sign))
+    return (belief.std / belief.spread) ** 2 * (1 - belief.no_value * (1 - of_sign))
 
 
 def least_known(

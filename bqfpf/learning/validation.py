@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.compiling import compiled
-from bqfpf.gp.censored import BY_SIGN, IMMATERIAL
+from bqfpf.gp.censored import IMMATERIAL
 from bqfpf.gp.observations import Observations
 from bqfpf.gp.system import Mode, SystemGP, beliefs, standardised
 from bqfpf.gp.truncated import truncated_normal
@@ -70,7 +70,7 @@ def residuals(mode: Mode, points: np.ndarray, seen: Observations) -> list[Residu
     at_switch = (belief.component >= mode.pieces) & (_sizes(of_value) < REFUTED)
     signed = at_switch | (_sizes(of_sign) > _sizes(of_value) + 1e-3)
     ends = np.where(signed, of_sign, of_value)
-    by_sign = (belief.by_sign > BY_SIGN) & (signed | (mode.pieces == len(mode.components)))
+    by_sign = belief.by_sign & (signed | (mode.pieces == len(mode.components)))
     return [Residual(*pair, flag) for pair, flag in zip(ends.T.tolist(), by_sign, strict=True)]
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,12 +8,11 @@ from helpers import central_differences
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern
 
+from bqfpf.gp.data import Data
 from bqfpf.gp.fit import fit, log_likelihood, refit
 from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.prior import TRENDS
-from bqfpf.gp.data import Data
-from bqfpf.gp.prior import Hyperparameters
 from bqfpf.gp.posterior import condition
+from bqfpf.gp.prior import TRENDS, Hyperparameters
 from bqfpf.gp.signs import indicator_moments, thinned
 
 UNSCALED = np.zeros(2), np.ones(2)
@@ -63,6 +64,22 @@ def test_likelihood_gradient(noise, trend):
     point = jnp.array([-0.3, 0.2, 0.5, -1.0, -0.05])
     differences = central_differences(function, point, 1e-5)
     np.testing.assert_allclose(jax.grad(function)(point), differences, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("trend", ["linear", "fitted"])
+def test_likelihood_gradient_by_the_data(trend):
+    data = Data.of(X, Y, trend, UNSCALED)
+    hyperparameters = Hyperparameters(1, np.array([-0.3, 0.2]), 0.0, -1.0, -0.05)
+    moves = np.random.default_rng(1).normal(size=(3, len(data.y))) * data.mask
+
+    @jax.jit
+    def function(step):
+        moved = replace(data, y=data.y + step[0] * moves[0], x=data.x + step[1] * moves[1:].T)
+        return log_likelihood(moved, hyperparameters)
+
+    differences = central_differences(function, np.zeros(2), 1e-6)
+    assert np.abs(differences).min() > 0.1
+    np.testing.assert_allclose(jax.grad(function)(np.zeros(2)), differences, rtol=1e-5)
 
 
 @pytest.mark.parametrize("trend", TRENDS)
