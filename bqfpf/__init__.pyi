@@ -1,3 +1,5 @@
+from . import mcmc as mcmc
+from .api import estimate as estimate
 from .api import failure_probability as failure_probability
 from .api import load as load
 from .api import moment as moment

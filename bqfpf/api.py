@@ -9,11 +9,17 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bqfpf.core.compiling import make_room
-from bqfpf.core.errors import AccuracyWarning, InputError
+from bqfpf.analysis.remedies import Remedies
+from bqfpf.core.compiling import is_tracing, make_room
+from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
+from bqfpf.driver.response import Response
+from bqfpf.driver.sampled import sampled
+from bqfpf.estimators.estimate import Estimate
 from bqfpf.estimators.statistic import Statistic
+from bqfpf.inputs.box import Theta
 from bqfpf.methods.auto import Auto
 from bqfpf.methods.names import resolve, settings_of
 from bqfpf.optimization.goal import Goal
@@ -22,10 +28,15 @@ from bqfpf.problem import Problem
 from bqfpf.report.optimum import Optimum
 from bqfpf.report.record import Record
 from bqfpf.report.result import Result
+from bqfpf.sampling.monte_carlo import MonteCarlo
+from bqfpf.sampling.sampler import Sampler, check_sampler
+from bqfpf.sampling.space import Space
 from bqfpf.simulators.cache import Diverged
-from bqfpf.simulators.runner import Runner, Step
+from bqfpf.simulators.runner import Runner, Step, check_one_response
+from bqfpf.simulators.system import System
 
 Outcome = TypeVar("Outcome", Result, Optimum)
+Found = TypeVar("Found")
 Progress = Callable[[Step], object] | None
 
 
@@ -34,8 +45,20 @@ def failure_probability(
 ) -> Result:
     """The probability that g <= 0, as a function of the problem's parameters.
 
-    `method` is a name or a method object, and `key` a seed or a JAX key. `progress` is called
-    with each entry of the history as it is made.
+    Args:
+        problem: the inputs and g.
+        method: a name or a method object.
+        key: a seed or a JAX key. One key gives one result.
+        progress: called with each entry of the history as it is made.
+
+    Returns:
+        A `Result`. If the method missed its tolerance, an `AccuracyWarning` names the remedy.
+
+    Example:
+        >>> load = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
+        >>> problem = bq.Problem({"load": load}, lambda load: 3 - load)
+        >>> round(bq.failure_probability(problem, key=0).bounds().upper.value, 3)
+        0.006
     """
     return _warned(analyse(problem, method, None, key, progress))
 
@@ -48,8 +71,106 @@ def moment(
     key: int | Array,
     progress: Progress = None,
 ) -> Result:
-    """The "mean", the "variance" or a raw moment of g, as a function of the parameters."""
+    """A moment of g, as a function of the problem's parameters.
+
+    Args:
+        problem: the inputs, and a g with one response.
+        statistic: "mean", "variance" or the order of a raw moment.
+        method: a name or a method object.
+        key: a seed or a JAX key. One key gives one result.
+        progress: called with each entry of the history as it is made.
+
+    Returns:
+        A `Result`. If the method missed its tolerance, an `AccuracyWarning` names the remedy.
+
+    Example:
+        >>> load = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
+        >>> problem = bq.Problem({"load": load}, lambda load: 3 - load)
+        >>> round(bq.moment(problem, "mean", key=0).bounds().lower.value, 1)
+        2.5
+    """
     return _warned(analyse(problem, method, Statistic.named(statistic), key, progress))
+
+
+def estimate(
+    problem: Problem,
+    sampler: Sampler,
+    theta: Theta = (),
+    *,
+    key: int | Array,
+    statistic: str | int | None = None,
+) -> Estimate:
+    """The failure probability at one θ, or a moment of g, as a pure function.
+
+    For a g that JAX can trace, it is one compiled program, and works under `jit`, `vmap` and
+    `grad`. The derivative of `.value` reaches θ and all that the problem closes over. It is itself
+    an estimate, and `.std` has none. Under a transformation, NaN takes the place of an error for a
+    θ outside the box, an input that is not valid, or a NaN from g with on_error="stop".
+
+    A black box is sampled by the same steps from the host, outside any transformation.
+
+    Args:
+        problem: it may be built inside the transformed function.
+        sampler: `MonteCarlo`, `ImportanceSampling` or `SubsetSimulation`.
+        theta: the problem's parameters, as a dict by name or an array in their order.
+        key: a seed or a JAX key.
+        statistic: "mean", "variance" or the order of a raw moment, from `MonteCarlo`. By default,
+            the probability that g <= 0.
+
+    Returns:
+        An `Estimate`, which is a pytree of JAX arrays.
+
+    Example:
+        >>> def pf(capacity):
+        ...     problem = bq.Problem({"x": bq.normal(mean=0, std=1)}, lambda x: capacity - x)
+        ...     return bq.estimate(problem, bq.SubsetSimulation(2000), key=0).value
+        >>> bool(jax.jit(jax.grad(pf))(4.0) < 0)
+        True
+    """
+    system, jax_key = checked(problem, pure=True)._system, as_key(key)
+    wanted = None if statistic is None else Statistic.named(statistic)
+    check_sampler(sampler)
+    if wanted:
+        _check_moment(system)
+        check_one_response(len(system.model.mode_names))
+        if not isinstance(sampler, MonteCarlo):
+            raise InputError("A moment needs a MonteCarlo sampler: the others aim at failure.")
+    theta = system.box.read(theta)
+    if system.model.black_box is not None:
+        return _from_the_host(system, sampler, wanted, theta, jax_key)
+    found, calls = problem._estimate(sampler, wanted, theta, jax_key)
+    if not is_tracing():
+        make_room()
+        Response(Runner(system), Space.at(system, theta)).book(jax.device_get(calls))
+        if jnp.isnan(found.value):
+            raise SimulatorError("g returned infinity, so it has no moment. Mend g or the inputs.")
+    return found
+
+
+def _from_the_host(
+    system: System, sampler: Sampler, statistic: Statistic | None, theta: Array, key: Array
+) -> Estimate:
+    if is_tracing():
+        raise InputError(
+            "g is a black box, or JAX cannot trace it, so it cannot run under jit, vmap or grad. "
+            "Write g with jax.numpy, or call bq.estimate outside them. For derivatives by θ, "
+            "differentiate the result of bq.failure_probability."
+        )
+
+    def work(runner: Runner) -> Estimate:
+        found = sampled(runner, sampler, None, Space.at(system, theta), key, statistic)
+        estimate = found.estimate(statistic.scale if statistic else "probability")
+        return jax.tree.map(lambda number: jnp.array(number, float), estimate)
+
+    settings = [repr(sampler), repr(statistic), np.asarray(theta)]
+    return _run(work, partial(Runner, system, None, bool(statistic)), settings, key)
+
+
+def _check_moment(system: System) -> None:
+    if system.on_error != "stop":
+        raise InputError(
+            "A run counted as failed or safe has no value. A moment needs on_error='stop'."
+        )
 
 
 def optimize(
@@ -59,17 +180,34 @@ def optimize(
     *,
     key: int | Array,
     constraints: Mapping[str, Any] | Sequence[Any] = (),
-    start: Any = None,
+    start: Theta | None = None,
     rtol: float = 0.05,
     max_calls: int | None = None,
     progress: Progress = None,
 ) -> Optimum:
     """The cheapest design whose worst-case failure probability is at most `max_pf`.
 
-    `max_pf` is a number for the system, or a dict by failure mode. `cost` and each of the
-    `constraints` take a dict of design values; a constraint holds where it is at least zero.
-    The search is local, from `start` (by default the centre), and meets the targets to `rtol`.
-    A g that JAX cannot differentiate, or any g with `max_calls`, is learned by a surrogate.
+    The search is local. A g that JAX cannot differentiate, or any g with `max_calls`, is learned by
+    a surrogate.
+
+    Args:
+        problem: with one or more `Design` variables.
+        cost: a function of a dict of design values.
+        max_pf: a number for the system, or a dict by failure mode.
+        key: a seed or a JAX key.
+        constraints: functions of the same dict. Each holds where it is at least zero.
+        start: a design, by default the centre.
+        rtol: how closely the targets are met.
+        max_calls: the budget of calls of g.
+        progress: called with each entry of the history as it is made.
+
+    Returns:
+        The design, its cost, and its worst cases.
+
+    Example:
+        >>> inputs = {"load": bq.normal(mean=0, std=1), "size": bq.Design(1, 6)}
+        >>> problem = bq.Problem(inputs, lambda load, size: size - load)
+        >>> best = bq.optimize(problem, lambda design: design["size"], 1e-3, key=0)
     """
     system, jax_key = checked(problem)._system, as_key(key)
     goal, budget = Goal(system.inputs, cost, max_pf, constraints, start), Auto(rtol, max_calls)
@@ -83,7 +221,16 @@ def optimize(
 
 
 def load(path: str | Path, problem: Problem) -> Result:
-    """A result that `Result.save` wrote, for the problem that it was computed for."""
+    """A result that `Result.save` wrote.
+
+    Args:
+        path: the file.
+        problem: the one that it was computed for. Other intervals, distributions or arguments of g
+            are refused, but a change in g's own code is not seen.
+
+    Returns:
+        The whole `Result`.
+    """
     from bqfpf.io.results import load_record
 
     record = load_record(path, checked(problem)._system)
@@ -99,10 +246,8 @@ def analyse(
     from_earlier: bool = True,
 ) -> Result:
     system = checked(problem)._system
-    if statistic and system.on_error != "stop":
-        raise InputError(
-            "A run counted as failed or safe has no value. A moment needs on_error='stop'."
-        )
+    if statistic:
+        _check_moment(system)
     verb = "moment" if statistic else "failure_probability"
     recipe, jax_key = resolve(method, verb), as_key(key)
 
@@ -111,6 +256,7 @@ def analyse(
             findings = recipe.moment(runner, statistic, jax_key)
         else:
             findings = recipe.failure_probability(runner, jax_key)
+        findings = findings.advised(Remedies.of(recipe))
         record = Record.of(findings, runner, recipe, statistic.name if statistic else "Pf", jax_key)
         return Result(findings.estimator, record)
 
@@ -119,15 +265,15 @@ def analyse(
 
 
 def _run(
-    work: Callable[[Runner], Outcome],
+    work: Callable[[Runner], Found],
     new_runner: Callable[[], Runner],
     settings: Sequence[object],
     key: Array,
     from_earlier: bool = True,
-) -> Outcome:
+) -> Found:
     """With the journal open. An analysis that cannot retrace its steps starts anew from them."""
 
-    def attempt(anew: bool) -> Outcome:
+    def attempt(anew: bool) -> Found:
         runner = new_runner()
         try:
             with runner.journalled([*settings, jax.random.key_data(key)], anew, from_earlier):
@@ -149,10 +295,17 @@ def _warned(result: Outcome) -> Outcome:
     return result
 
 
-def checked(problem: object) -> Problem:
+def checked(problem: object, pure: bool = False) -> Problem:
+    """With g traced as it is now. Only a `pure` caller can take a problem that holds tracers."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a Problem, not {problem!r}. Build one with bq.Problem.")
     problem._refresh()
+    if not pure and (problem._inputs.holds_tracers or problem._system.model.holds_tracers):
+        raise InputError(
+            "This problem depends on values that jit, vmap or grad is tracing, and only "
+            "bq.estimate runs under those. Use it, or make each such value a bq.Interval and "
+            "transform the result."
+        )
     return problem
 
 

@@ -11,6 +11,9 @@ from pathlib import Path
 import numpy as np
 
 import bqfpf as bq
+from bqfpf.driver.response import Response
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Runner
 
 SAMPLES = Path(__file__).parent / "samples"
 STANDARD = bq.normal(mean=0.0, std=1.0)
@@ -51,3 +54,9 @@ def wait_for(condition, seconds=90):
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.02)
+
+
+def response_of(g, dimension):
+    """g of one standard normal vector x, as a driver's limit state."""
+    system = bq.Problem({"x": STANDARD.expand([dimension])}, g)._system
+    return Response(Runner(system), Space.whole(system))

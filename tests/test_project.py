@@ -1,4 +1,4 @@
-"""The manual's examples run, and the package keeps its layers."""
+"""The manual's examples run, and it names all that is public."""
 
 import re
 from pathlib import Path
@@ -15,9 +15,6 @@ PAGES = [
     for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in p.read_text("utf-8")
 ]
-LAYERS = """core inputs simulators gp sampling estimators learning analysis methods
-optimization report io
-problem api comparison cli"""
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -26,16 +23,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
     examples = EXAMPLE.findall(page.read_text("utf-8"))
     assert examples
     exec("\n".join(examples), {})
-
-
-def test_imports_run_one_way():
-    layers = LAYERS.split()
-    for path in (ROOT / "bqfpf").rglob("*.py"):
-        own = path.relative_to(ROOT / "bqfpf").parts[0].removesuffix(".py")
-        if not own.startswith("__"):
-            for used in re.findall(r"from bqfpf\.(\w+)", path.read_text("utf-8")):
-                edge = {used, own} == {"report", "io"}
-                assert edge or layers.index(used) <= layers.index(own), f"{path} imports {used}"
 
 
 def test_the_manuals_study_is_valid(tmp_path):

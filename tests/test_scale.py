@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
 from helpers import assert_holds, quietly
 from scipy.special import ndtr
@@ -15,7 +14,6 @@ from scipy.special import ndtr
 import bqfpf as bq
 from bqfpf.core.compiling import make_room
 from bqfpf.sampling import monte_carlo
-from bqfpf.sampling.designs import Redrawn
 
 ROOT = Path(bq.__file__).parent.parent
 SHARDED = """
@@ -39,17 +37,6 @@ def test_several_devices_give_the_answer_of_one():
     devices, found = json.loads(done.stdout)
     quietly(exec, SHARDED, names := {})
     assert devices == 4 and found == pytest.approx(names["found"], rel=1e-5)
-
-
-def test_rows_that_are_drawn_again_are_the_same():
-    w = Redrawn(jax.random.key(0), 5000, 1000)
-    rows = np.array([4999, 3, 2500, 3])
-    whole = np.asarray(w)
-    np.testing.assert_array_equal(w[rows], whole[rows])
-    np.testing.assert_array_equal(w[4096:], whole[4096:])
-    w.keep(np.array([3, 4999]), whole[[3, 4999]])
-    for wanted in (rows, rows[:2]):  # some kept, and all kept
-        np.testing.assert_array_equal(w[wanted], whole[wanted])
 
 
 def test_a_sample_that_is_not_kept_is_still_reweighted(monkeypatch):

@@ -1,24 +1,30 @@
 """The lowest and highest value of a function of θ over its box."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
+from bqfpf.core.arrays import Number, Numbers
 from bqfpf.core.compiling import compiled_with
 from bqfpf.core.descent import descend
 from bqfpf.estimators.estimate import Assessment, Estimate, Estimator
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
 
-_STARTS = 4
-LEAST_SAMPLES = 10
-_WIDEST_RATIO = 3.0
+SIDES = (-1, 1)  # towards the lowest value, and the highest
+_WIDEST_RATIO = 3.0  # of a resolved probability's interval: about a third of a decade each way
+_INNER_CANDIDATES, _CORNER_CANDIDATES = 128, 64
+_STARTS = 4  # the best candidates, from which it descends
+_SAME_HOLLOW = 0.3  # of each width: a start this near another would end where that did
+_STEPS, _RATES = 50, (0.15, 0.002)  # they add up to more than a width, and end well within 1%
 
 
 @dataclass(frozen=True)
@@ -31,23 +37,41 @@ class Bound(Estimate):
     at: dict[str, float] = field(default_factory=dict)
     resolved: bool = True
     note: str = ""
+    _by_surrogate: bool = field(default=False, repr=False)  # whether most of its error is that's
+
+    def advised(self, remedies: Remedies) -> "Bound":
+        """With the remedy at the end of its note."""
+        remedy = remedies.surrogate if self._by_surrogate else remedies.sampling
+        return self if self.resolved else replace(self, note=f"{self.note}; {remedy}")
+
+
+class Extreme(NamedTuple):
+    theta: np.ndarray
+    found: Assessment
 
 
 class Bounds(NamedTuple):
     lower: Bound
     upper: Bound
 
+    def advised(self, remedies: Remedies) -> "Bounds":
+        return Bounds(self.lower.advised(remedies), self.upper.advised(remedies))
+
 
 def candidates_in(box: Box) -> np.ndarray:
     """Starts for a search over the intervals, in the unit cube."""
     unknown = box.part(np.flatnonzero(~box.design).tolist())
-    inner = unit_points("latin", np.random.default_rng(0), 128, max(unknown.size, 1))
-    points = [np.full((1, unknown.size), 0.5), unknown.corners(64), inner[:, : unknown.size]]
+    inner = unit_points("latin", np.random.default_rng(0), _INNER_CANDIDATES, max(unknown.size, 1))
+    points = [
+        np.full((1, unknown.size), 0.5),
+        unknown.corners(_CORNER_CANDIDATES),
+        inner[:, : unknown.size],
+    ]
     return np.concatenate(points) @ np.eye(box.size)[~box.design]
 
 
 def locate_extremes(
-    estimator: Estimator, box: Box, scale: str, band: float = 0.0, unit_design: Any = 0.5
+    estimator: Estimator, box: Box, scale: str, band: float = 0.0, unit_design: Numbers = 0.5
 ) -> np.ndarray:
     """θ at the lowest and at the highest value, or of value ∓ band × std, at one design."""
     limits = box.limits_at(unit_design)
@@ -62,7 +86,13 @@ def locate_extremes(
 
 @compiled_with(2)
 def search_extreme(
-    estimator: Estimator, ends: Any, in_logs: bool, band: Any, side: Any, starts: Any, limits: Any
+    estimator: Estimator,
+    ends: tuple[Array, Array],
+    in_logs: bool,
+    band: Number | None,
+    side: Number,
+    starts: Array,
+    limits: tuple[Array, Array],
 ) -> Array:
     """A place in the unit cube. The box's `ends` are data, so that problems share this program."""
     candidates = jnp.clip(starts, *limits)
@@ -79,8 +109,8 @@ def search_extreme(
     def next_start(losses: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         start = candidates[losses.argmin()]
         # Neighbours would only slide into the same hollow.
-        near = jnp.abs(candidates - start).max(axis=1) < 0.3
-        found = descend(loss, start, limits, 50, (0.15, 0.002))
+        near = jnp.abs(candidates - start).max(axis=1) < _SAME_HOLLOW
+        found = descend(loss, start, limits, _STEPS, _RATES)
         return jnp.where(near, jnp.inf, losses), found
 
     losses = jnp.nan_to_num(jax.lax.map(loss, candidates), nan=jnp.inf)
@@ -89,25 +119,26 @@ def search_extreme(
 
 
 def judge(found: Assessment, at: dict[str, float], scale: str, span: float = 0.0) -> Bound:
-    """A bound, with a verdict on whether the evidence resolves it. `span` is the range."""
+    """A bound, which says whether the evidence resolves it. `span` is the range."""
     estimate = found.estimate(scale)
     low, high = estimate.interval()
+    if scale == "probability" and estimate.value > 0.5:
+        low, high = 1 - high, 1 - low
     note = ""
-    if found.effective < LEAST_SAMPLES:
-        note = f"fewer than {LEAST_SAMPLES} effective samples carry it; use more samples"
-    elif scale != "probability":
-        if high - low > max(abs(estimate.value), span, 1e-100):
-            note = "its 95% interval is wider than both itself and the range; allow more calls"
-    else:
-        if estimate.value > 0.5:
-            low, high = 1 - high, 1 - low
-        if not high <= _WIDEST_RATIO * low:
-            remedy = (
-                "the surrogate is unsure there; tighten tol or allow more calls"
-                if found.surrogate > found.sampling
-                else "use more samples"
-            )
-            note = f"its 95% interval spans more than a factor of {_WIDEST_RATIO:g}; {remedy}"
     if not math.isfinite(estimate.value + estimate.std):
         note = "its estimate is not finite"
-    return Bound(**vars(estimate), at=at, resolved=not note, note=note)
+    elif found.effective < LEAST_SAMPLES:
+        note = f"its effective sample size is below {LEAST_SAMPLES}"
+    elif scale == "probability" and not high <= _WIDEST_RATIO * low:
+        note = f"its 95% interval spans more than a factor of {_WIDEST_RATIO:g}"
+    elif scale != "probability" and high - low > max(abs(estimate.value), span, 1e-100):
+        note = "its 95% interval is wider than both itself and the range"
+    by_surrogate = bool(found.surrogate > found.sampling)
+    return Bound(**vars(estimate), at=at, resolved=not note, note=note, _by_surrogate=by_surrogate)
+
+
+def bounds_from(extremes: Sequence[Extreme], box: Box, scale: str) -> Bounds:
+    """In their order of value: where the function is flat within its noise, the two may cross."""
+    lower, upper = sorted(extremes, key=lambda extreme: float(extreme.found.value))
+    span = float(upper.found.value - lower.found.value)
+    return Bounds(*(judge(found, box.named(theta), scale, span) for theta, found in (lower, upper)))

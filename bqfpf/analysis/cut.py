@@ -1,7 +1,6 @@
 """Cut-HDMR: components along lines and planes through one point (Wei et al., 2019)."""
 
 from itertools import combinations, product
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,24 +8,27 @@ from jax import Array
 
 from bqfpf.analysis.expansion import tabulate, tabulate_many
 from bqfpf.analysis.sobol import Variances
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.polynomials import gauss_rule
 from bqfpf.estimators.estimate import Estimator, root
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
+
+_NODES = 6  # along each cut: exact for the variance of a quintic
 
 
 class Cut:
     def __init__(self, point: np.ndarray, estimator: Estimator, box: Box) -> None:
         self.point, self.estimator, self.box = point, estimator, box
 
-    def _cuts(self, indices: tuple[int, ...], theta: Any) -> tuple[Any, np.ndarray]:
+    def _cuts(self, indices: tuple[int, ...], theta: Numbers) -> tuple[Numbers, np.ndarray]:
         """The θ of the alternating sum, for each subset of the indices, and its signs."""
         subsets = np.array(list(product((1, 0), repeat=len(indices))))
         spread = np.eye(self.box.size)[list(indices)]
         moves = (subsets[:, None] * (theta - self.point[list(indices)])) @ spread
         return self.point + moves, (-1.0) ** (len(indices) - subsets.sum(axis=1))
 
-    def component(self, indices: tuple[int, ...], theta: Any) -> tuple[Array, Array]:
+    def component(self, indices: tuple[int, ...], theta: Numbers) -> tuple[Array, Array]:
         thetas, signs = self._cuts(indices, theta)
         tables = [tabulate(self.estimator, rows) for rows in thetas]
         value, surrogate, draws = (
@@ -47,7 +49,7 @@ class Cut:
     def variances(self) -> Variances:
         """As in the paper, indices are shares of the summed variances of up to second order."""
         size, free = self.box.size, np.flatnonzero(self.box.free).tolist()
-        nodes, weights = gauss_rule(6)
+        nodes, weights = gauss_rule(_NODES)
         trial = unit_points("sobol", np.random.default_rng(0), 16 if size > 8 else 128, size)
         table = tabulate_many(self.estimator, self.box.at(trial), most=64)
         first = np.zeros((size, 1 + table.draws.shape[1]))

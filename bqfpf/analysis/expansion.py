@@ -6,7 +6,6 @@ component is then the terms in its own parameters, and its variance their square
 
 import heapq
 from itertools import combinations
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.analysis.sobol import Variances
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
 from bqfpf.core.polynomials import MOST_DEGREE, MOST_ORDER, basis, compact
@@ -22,13 +22,19 @@ from bqfpf.estimators.estimate import Estimator, Table, root
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
 
+_FEW_PARAMETERS = 8
+_SMALL_FIT, _LARGE_FIT = (2048, 384), (4096, 1024)  # points and terms, at least four to one
+_STANDS_OUT = 14  # times its noise's variance, which a term of pure noise reaches once in 10,000
+# A term's rank: the factor for one more parameter, and minus the log of that for one more degree.
+_BY_A_PARAMETER, _BY_A_DEGREE = 0.6, 0.8
+_MOST_NUMBERS = 2e7  # in memory for one chunk of θ
+
 
 class Expansion:
     def __init__(self, estimator: Estimator, box: Box, known: Terms | None = None) -> None:
         """`known` gives the terms of up to second order, where a method estimates them itself."""
         self.box = box
-        many = box.free.sum() > 8
-        points, terms = (4096, 1024) if many else (2048, 384)
+        points, terms = _LARGE_FIT if box.free.sum() > _FEW_PARAMETERS else _SMALL_FIT
         unit = unit_points("latin", np.random.default_rng(0), points, max(box.size, 1))
         unit = unit[:, : box.size]
         table = tabulate_many(estimator, box.at(unit))
@@ -53,7 +59,7 @@ class Expansion:
             # Over hundreds of components, squared noise would add up to a false variance.
             self.noise = np.mean(self.coefficients[:, 1:] ** 2, axis=1)
 
-    def component(self, indices: tuple[int, ...], theta: Any) -> tuple[Array, Array]:
+    def component(self, indices: tuple[int, ...], theta: Numbers) -> tuple[Array, Array]:
         """The component and its standard error, at rows of its own parameters."""
         order = (self.degrees > 0).sum(axis=1)
         inside = (self.degrees[:, indices] > 0).sum(axis=1) == order
@@ -73,7 +79,7 @@ class Expansion:
         squares[:, 1:] -= self.noise[:, None]
         squares -= self.noise[:, None]
         order = member.sum(axis=1, keepdims=True)
-        standout = 14 if self.box.free.sum() > 8 else -1
+        standout = _STANDS_OUT if self.box.free.sum() > _FEW_PARAMETERS else -1
         # A sum over hundreds of pairs would be mostly noise, so it takes those that stand out.
         counted = (order == 1) | ((order > 1) & (squares[:, :1] >= standout * self.noise[:, None]))
         whole = (squares * counted).sum(axis=0) + self.misfit
@@ -94,14 +100,14 @@ def tabulate(estimator: Estimator, thetas: Array) -> Table:
 
 
 def tabulate_many(estimator: Estimator, thetas: np.ndarray, most: int = 512) -> Table:
-    chunk = min(2 ** int(max(np.log2(2e7 / estimator.cost), 0)), most)
+    chunk = min(2 ** int(max(np.log2(_MOST_NUMBERS / estimator.cost), 0)), most)
     return in_chunks(lambda rows: tabulate(estimator, rows), thetas, chunk=chunk)
 
 
 def _choose_terms(importance: np.ndarray, count: int) -> np.ndarray:
     """The degrees, by parameter, of the terms likeliest to matter."""
     free = np.flatnonzero(importance).tolist()
-    entry = -np.log(0.6 * importance[free] / importance.max(initial=1e-300))
+    entry = -np.log(_BY_A_PARAMETER * importance[free] / importance.max(initial=1e-300))
     # A term is the sorted tuple of its parameters, each repeated as often as its degree.
     chosen: dict[tuple[int, ...], None] = dict.fromkeys([(), *((i,) for i in range(len(free)))])
     if len(free) ** 2 < count:
@@ -112,7 +118,9 @@ def _choose_terms(importance: np.ndarray, count: int) -> np.ndarray:
         chosen[term] = None
         for i in range(term[-1] if term else 0, len(free)):
             if term.count(i) < MOST_DEGREE and len({*term, i}) <= MOST_ORDER:
-                heapq.heappush(queue, (cost + (0.8 if i in term else entry[i]), (*term, i)))
+                heapq.heappush(
+                    queue, (cost + (_BY_A_DEGREE if i in term else entry[i]), (*term, i))
+                )
     degrees = np.zeros((len(chosen), len(importance)), int)
     for row, term in enumerate(chosen):
         np.add.at(degrees[row], [free[i] for i in term], 1)

@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from bqfpf.analysis.bounds import LEAST_SAMPLES, Bounds, judge, locate_extremes
+from bqfpf.analysis.bounds import SIDES, Bounds, Extreme, bounds_from, judge, locate_extremes
 from bqfpf.analysis.expansion import Expansion, tabulate_many
+from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
 from bqfpf.analysis.sobol import Sobol, Variances, sobol_indices
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import check_fraction
 from bqfpf.estimators.estimate import Assessment, Estimator
@@ -23,7 +25,7 @@ from bqfpf.sampling.designs import unit_points
 class Decomposition(Protocol):
     """An HDMR of a function of θ."""
 
-    def component(self, indices: tuple[int, ...], theta: Any) -> tuple[Array, Array]: ...
+    def component(self, indices: tuple[int, ...], theta: Numbers) -> tuple[Array, Array]: ...
 
     def variances(self) -> Variances: ...
 
@@ -42,8 +44,13 @@ class Findings:
     remark: str = ""  # what a reader must know, though nothing went wrong
     # Where the method keeps its responses: the findings for g <= z, and values of z worth seeing.
     at_threshold: Callable[[float], "Findings"] | None = None
-    typical_responses: Any = None
+    typical_responses: np.ndarray | None = None
     error: float | None = None  # with design variables: the relative error of the worst case
+    remedies: Remedies = Remedies()
+
+    def advised(self, remedies: Remedies) -> "Findings":
+        """With a method's own remedies, for these bounds and for any that are found later."""
+        return replace(self, bounds=self.bounds.advised(remedies), remedies=remedies)
 
     @property
     def collapsed(self) -> bool:
@@ -66,30 +73,42 @@ def assess(estimator: Estimator, theta: Array) -> Assessment:
     return estimator.assess(theta)
 
 
+def find_extremes(
+    estimator: Estimator,
+    box: Box,
+    scale: str,
+    afresh: Callable[[np.ndarray, int], Extreme] | None = None,
+    unit_design: Numbers = 0.5,
+) -> list[Extreme]:
+    """The lowest and the highest value over the intervals, by default at the central design.
+
+    A search favours the places where the noise points outwards. So where new samples are cheap,
+    `afresh` estimates the function again at each place, or at a better one on that side.
+    """
+    thetas = locate_extremes(estimator, box, scale, unit_design=unit_design)
+    if afresh is not None and box.free.any():
+        return [afresh(theta, side) for theta, side in zip(thetas, SIDES, strict=True)]
+    return [Extreme(theta, jax.device_get(assess(estimator, theta))) for theta in thetas]
+
+
 def find_bounds(
     estimator: Estimator,
     box: Box,
     fresh: Callable[[np.ndarray], Assessment] | None = None,
     scale: str = "probability",
-    unit_design: Any = 0.5,
+    unit_design: Numbers = 0.5,
 ) -> Bounds:
-    """Both extremes over the intervals, by default at the central design.
+    """`fresh` gives an independent estimate at a θ."""
 
-    A search favours the places where the noise points outwards. So where new samples are cheap,
-    `fresh` estimates the function again at each extreme.
-    """
-    thetas = locate_extremes(estimator, box, scale, unit_design=unit_design)
-    found = [assess(estimator, theta) for theta in thetas]
-    if fresh is not None and box.free.any():
-        again = [fresh(theta) for theta in thetas]
-        # Where the function is flat within its noise, the new values may cross.
-        found = again if again[0].value <= again[1].value else found
-    pairs = zip(jax.device_get(found), thetas, strict=True)
-    span = float(found[1].value - found[0].value)
-    return Bounds(*(judge(one, box.named(theta), scale, span) for one, theta in pairs))
+    def afresh(theta: np.ndarray, side: int) -> Extreme:
+        assert fresh is not None
+        return Extreme(theta, jax.device_get(fresh(theta)))
+
+    extremes = find_extremes(estimator, box, scale, afresh if fresh else None, unit_design)
+    return bounds_from(extremes, box, scale)
 
 
-def band_bounds(findings: Findings, level: float, unit_design: Any = 0.5) -> Bounds:
+def band_bounds(findings: Findings, level: float, unit_design: Numbers = 0.5) -> Bounds:
     """The extremes of the pointwise confidence band, which enclose those of the function."""
     check_fraction("level", level)
     box, scale, factor = findings.box, findings.scale, float(ndtri((1 + level) / 2))
@@ -97,8 +116,9 @@ def band_bounds(findings: Findings, level: float, unit_design: Any = 0.5) -> Bou
     places = locate_extremes(findings.estimator, box, scale, factor, unit_design)
     for side, theta in enumerate(places):
         found = judge(jax.device_get(assess(findings.estimator, theta)), box.named(theta), scale)
-        both = [replace(b, value=b.interval(level)[side]) for b in (found, findings.bounds[side])]
-        edges.append((min, max)[side](both, key=lambda bound: bound.value))
+        pair = found.advised(findings.remedies), findings.bounds[side]
+        lower, upper = sorted((replace(b, value=b.interval(level)[side]) for b in pair), key=float)
+        edges.append(upper if side else lower)
     return Bounds(*edges)
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.errors import suggest
 from bqfpf.estimators.estimate import Estimate
 
@@ -13,16 +14,16 @@ from bqfpf.estimators.estimate import Estimate
 class Variances(NamedTuple):
     """Along the last axis of each: the estimate first, then its value under draws of the error."""
 
-    first: Any  # parameter
-    second: Any  # parameter × parameter
-    total: Any  # parameter
-    whole: Any
+    first: Numbers  # parameter
+    second: Numbers  # parameter × parameter
+    total: Numbers  # parameter
+    whole: Numbers
     truncation: float  # the share of third and higher orders
     unexplained: float = 0.0  # the share of the whole that could belong to any index
 
 
 class _Indices(dict[Any, Estimate]):
-    def __missing__(self, key: Any) -> Estimate:
+    def __missing__(self, key: object) -> Estimate:
         if isinstance(key, tuple) and key[::-1] in self:
             return self[key[::-1]]
         raise KeyError(f"There is no index for {key!r}. {suggest(key, map(str, self))}")
@@ -41,7 +42,7 @@ class Sobol:
 def sobol_indices(variances: Variances, names: tuple[str, ...], free: np.ndarray) -> Sobol:
     whole = np.asarray(variances.whole)
 
-    def index(variance: Any, varies: bool) -> Estimate:
+    def index(variance: Numbers, varies: bool) -> Estimate:
         if not varies or whole[0] <= 0:
             return Estimate(0.0, 0.0, "share")
         shares = np.clip(np.asarray(variance) / np.maximum(whole, 1e-300), 0.0, 1.0)

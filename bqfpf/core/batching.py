@@ -1,11 +1,11 @@
 """Fixed shapes and bounded memory for work over many rows."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.devices import sharded
 
 
@@ -19,7 +19,7 @@ def padded_size(rows: int, least: int) -> int:
     return size
 
 
-def pad(rows: Any, size: int, fill: float | None = None) -> np.ndarray:
+def pad(rows: Numbers, size: int, fill: float | None = None) -> np.ndarray:
     """Lengthen to `size` rows with `fill`, or with copies of the last row, which stay valid."""
     rows = np.asarray(rows)
     if len(rows) == size:
@@ -28,7 +28,7 @@ def pad(rows: Any, size: int, fill: float | None = None) -> np.ndarray:
     return np.concatenate([rows, np.broadcast_to(tail, (size - len(rows), *rows.shape[1:]))])
 
 
-def in_chunks(function: Callable[..., Any], *arrays: Any, chunk: int = 8192) -> Any:
+def in_chunks(function: Callable[..., Numbers], *arrays: Numbers, chunk: int = 8192) -> Numbers:
     """Apply a compiled function of rows to equal chunks, and join the results on the host."""
     arrays = tuple(np.asarray(array) for array in arrays)
     rows = len(arrays[0])

@@ -13,8 +13,13 @@ with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
 
+def is_tracing() -> bool:
+    """Whether the caller is inside jit, vmap, grad or another of JAX's transformations."""
+    return get_opaque_trace_state() != _UNTRACED
+
+
 @cache
-def _options() -> dict[str, Any]:
+def _options() -> dict[str, int]:
     """On a CPU these compile in little more than half the time, and run as fast."""
     if jax.default_backend() != "cpu":
         return {}
@@ -28,12 +33,12 @@ def compiled(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Call
     nested = jax.jit(function, static_argnums=static)
 
     @cache
-    def outermost() -> Any:  # JAX allows options on the outermost program only
+    def outermost() -> Callable[..., Any]:  # JAX allows options on the outermost program only
         return jax.jit(function, static_argnums=static, compiler_options=_options())
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        return (outermost() if get_opaque_trace_state() == _UNTRACED else nested)(*arguments)
+        return (nested if is_tracing() else outermost())(*arguments)
 
     return call
 

@@ -1,20 +1,23 @@
 """Minimisation within a box, by optax."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from bqfpf.core.arrays import Number, Numbers
+
+_Descent = tuple[Array, optax.OptState, Array, Array]  # the point, Adam, the best and its loss
+
 
 def descend(
     loss: Callable[[Array], Array],
     start: Array,
-    limits: tuple[Any, Any],
-    steps: Any,
-    rates: tuple[Any, Any],
+    limits: tuple[Numbers, Numbers],
+    steps: Number,
+    rates: tuple[Number, Number],
 ) -> tuple[Array, Array]:
     """The best point that projected Adam visits, and its loss.
 
@@ -23,7 +26,7 @@ def descend(
     """
     adam = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-30)
 
-    def step(count: Array, carry: Any) -> Any:
+    def step(count: Array, carry: _Descent) -> _Descent:
         point, state, best, least = carry
         value, gradient = jax.value_and_grad(loss)(point)
         direction, state = adam.update(jnp.where(jnp.isfinite(gradient), gradient, 0.0), state)

@@ -1,11 +1,11 @@
 """Products of Legendre polynomials, orthonormal on the unit cube."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from bqfpf.core.arrays import Numbers
 
 MOST_DEGREE = 12
 MOST_ORDER = 5
@@ -17,7 +17,7 @@ def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def legendre(unit: Any, degree: int) -> Array:
+def legendre(unit: Numbers, degree: int) -> Array:
     """The polynomials up to `degree`, along a new last axis."""
     t = 2 * unit - 1
     rows = [1 + 0 * t, t]
@@ -33,7 +33,7 @@ def compact(degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @jax.jit
-def basis(unit: Any, columns: Any, degrees: Any) -> Array:
+def basis(unit: Array, columns: Array, degrees: Array) -> Array:
     """Each term at each row of `unit`."""
     table = legendre(unit, MOST_DEGREE)
     terms = jnp.ones((len(unit), len(columns)))

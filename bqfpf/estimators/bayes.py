@@ -7,7 +7,7 @@ two multiply sample by sample, so the density of y given failure is free to vary
 
 import math
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,19 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
+from bqfpf.core.arrays import Number, Numbers
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
 from bqfpf.core.polynomials import gauss_rule
 from bqfpf.core.pytree import frozen, static
+from bqfpf.estimators.reweighting import LogDensity, marginal_on, ordinary_samples
 from bqfpf.sampling.auxiliary import AUXILIARIES
 from bqfpf.sampling.space import Samples, Space
+
+_DEGREE = 2  # a kernel of fourth order inside the interval
+_BANDWIDTH = 1.8  # spreads, at one sample: wider than a normal's best, as Pf(y) is smoother
+_LEAST_SPREAD = 0.02  # of the range, for failures that all lie at one end
+_MOST_FOR_MARGINAL = 12  # parameters; with more, no full ratio survives
 
 
 def boundary_kernel(at: Array, samples: Array, bandwidth: Array, degree: int) -> Array:
@@ -40,20 +47,25 @@ class JointRatios:
     """Samples of x, each with the θ that it was drawn at."""
 
     space: Space
-    x: Any
-    own: Any
-    log_source: Any
-    log_gain: Any  # from the density at a sample's own θ to the marginal one, where that is known
-    bandwidths: Any  # for each interval input, as a share of its sampled range
+    x: Numbers
+    own: Numbers
+    log_source: Numbers
+    log_gain: Numbers  # from the density at a sample's own θ to the marginal one, if that is known
+    bandwidths: Numbers  # for each interval input, as a share of its sampled range
     degree: int = static()
 
     @classmethod
     def of(
-        cls, space: Space, samples: Samples, bandwidths: np.ndarray, marginal: Any
+        cls, space: Space, samples: Samples, bandwidths: np.ndarray, marginal: LogDensity | None
     ) -> "JointRatios":
-        log_source = in_chunks(lambda *rows: _log_densities(space, *rows), *samples[:2])
+        log_source = in_chunks(partial(_log_densities, space), samples.x, samples.theta)
         log_gain = log_source - marginal(samples.x) if marginal else 0 * log_source
-        return cls(space, samples.x, samples.theta, log_source, log_gain, bandwidths, 2)
+        return cls(space, samples.x, samples.theta, log_source, log_gain, bandwidths, _DEGREE)
+
+    def at_rows(self, rows: np.ndarray) -> "JointRatios":
+        parts = self.x, self.own, self.log_source, self.log_gain
+        x, own, log_source, log_gain = (np.asarray(part)[rows] for part in parts)
+        return replace(self, x=x, own=own, log_source=log_source, log_gain=log_gain)
 
     def __call__(self, theta: Array) -> Array:
         direct = self.space.system.structure.direct
@@ -64,12 +76,12 @@ class JointRatios:
             ratios *= self.by_kernel(theta[index], index)
         return ratios
 
-    def by_density(self, theta: Array, moved: Any) -> Array:
+    def by_density(self, theta: Array, moved: Numbers) -> Array:
         """The ratio when the `moved` parameters go to θ and the others stay each sample's own."""
         thetas = jnp.where(moved, theta, self.own)
         return jnp.exp(_log_densities(self.space, self.x, thetas) - self.log_source)
 
-    def by_kernel(self, value: Array, index: Any) -> Array:
+    def by_kernel(self, value: Array, index: Number) -> Array:
         at, own = self._unit(value, index), self._unit(self.own[:, index], index)
         kernel = boundary_kernel(at, own, self.bandwidths[index], self.degree)
         return kernel / AUXILIARIES[self.space.auxiliary].density(own)
@@ -81,14 +93,14 @@ class JointRatios:
         density = AUXILIARIES[self.space.auxiliary].density(self._unit(own, index))
         return ((own >= box.low[index]) & (own <= box.high[index])) * stretch / density
 
-    def to_whole_box(self) -> Any:
+    def to_whole_box(self) -> Numbers:
         return math.prod(map(self.to_box, self.space.system.structure.direct), start=1.0)
 
     def rival(self) -> "JointRatios | None":
         """With the next degree of kernel, which shows how much the smoothing itself is off."""
         return replace(self, degree=self.degree + 1) if self.space.system.structure.direct else None
 
-    def _unit(self, value: Array, index: Any) -> Array:
+    def _unit(self, value: Array, index: Number) -> Array:
         return (value - self.space.low[index]) / (self.space.high - self.space.low)[index]
 
 
@@ -97,10 +109,25 @@ def _log_densities(space: Space, x: Array, thetas: Array) -> Array:
     return jax.vmap(space.system.inputs.log_density)(x, thetas)
 
 
-def bandwidths_for(space: Space, own: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def joint_ratios(
+    space: Space, key: Array, samples: Samples, terms: np.ndarray
+) -> tuple[JointRatios, JointRatios]:
+    """For samples with these terms of a sum, and for a probe of ordinary ones."""
+    system, ordinary = space.system, ordinary_samples(space, key)
+    direct, blocks = system.structure.direct, system.structure.blocks
+    apart = not any(set(direct) & set(block.parameters) for block in blocks)
+    marginal = None
+    if apart and system.box.free.sum() <= _MOST_FOR_MARGINAL:
+        marginal = marginal_on(system, ordinary)
+    bandwidths = _bandwidths(space, samples.theta, terms)
+    ratios = JointRatios.of(space, samples, bandwidths, marginal)
+    return jax.device_put((ratios, JointRatios.of(space, ordinary, bandwidths, marginal)))
+
+
+def _bandwidths(space: Space, own: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The rate n^(-1/9) of a fourth-order kernel, on the spread of the failed samples."""
     width, weights = space.high - space.low, np.abs(terms) + 1e-300
     unit = (own - space.low) / np.where(width > 0, width, 1.0)
     weights = weights / weights.sum()
     spread = np.sqrt(weights @ (unit - weights @ unit) ** 2)
-    return 1.8 * np.maximum(spread, 0.02) * (weights @ weights) ** (1 / 9)
+    return _BANDWIDTH * np.maximum(spread, _LEAST_SPREAD) * (weights @ weights) ** (1 / 9)

@@ -6,12 +6,13 @@ For parameters that share no density, a pair's ratio is the product of two singl
 """
 
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from bqfpf.core.arrays import Number
 from bqfpf.core.compiling import compiled
 from bqfpf.core.polynomials import gauss_rule, legendre
 from bqfpf.estimators.bayes import JointRatios
@@ -74,5 +75,5 @@ def _by_density(ratios: JointRatios, thetas: Array, moved: Array) -> Array:
 
 
 @compiled
-def _by_kernel(ratios: JointRatios, values: Array, index: Any) -> Array:
+def _by_kernel(ratios: JointRatios, values: Array, index: Number) -> Array:
     return jax.lax.map(lambda value: ratios.by_kernel(value, index), values)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,11 @@ from bqfpf.core.errors import check_fraction
 from bqfpf.core.pytree import frozen
 from bqfpf.inputs.transforms import transform_of
 
-DRAWS = 64  # joint draws of the error, from which components and indices take theirs
+# Joint draws of the error, from which components and indices take theirs: one for each random bit.
+DRAWS = 64
 # No failure in n samples leaves a 95% interval that ends at 3.69/n, which is 1.96 times this/n.
 UNSEEN = 1.88
+Z95 = 1.96  # standard errors to either end of a normal 95% interval
 
 
 @jax.tree_util.register_dataclass
@@ -101,11 +103,11 @@ def _student_quantile(degrees_of_freedom: Number, probability: float) -> Number:
 class Assessment(NamedTuple):
     """An estimator's value at one θ, with all that it knows of its error."""
 
-    value: Any
-    sampling: Any  # standard error from the finite sample
-    surrogate: Any = 0.0  # standard error from not knowing g
-    effective: Any = math.inf  # how many samples carry the value
-    freedom: Any = math.inf
+    value: Number
+    sampling: Number  # standard error from the finite sample
+    surrogate: Number = 0.0  # standard error from not knowing g
+    effective: Number = math.inf  # how many samples carry the value
+    freedom: Number = math.inf  # the degrees of freedom of the sampling error
 
     @property
     def std(self) -> Array:
@@ -141,7 +143,7 @@ class Estimator(Protocol):
     def tabulate(self, thetas: Array) -> Table: ...
 
 
-def root(variance: Any) -> Array:
+def root(variance: Number) -> Array:
     """A square root that is never NaN from round-off, and has a finite gradient at zero."""
     xp = namespace_of(variance)
     return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))

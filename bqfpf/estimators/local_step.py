@@ -4,19 +4,24 @@ Reweighting them gives the change in the probability far more exactly than two s
 could, which is what a flat valley needs.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
+from bqfpf.core.arrays import Number
 from bqfpf.core.compiling import compiled
 from bqfpf.core.descent import descend
 from bqfpf.estimators.estimate import root
 from bqfpf.estimators.reweighting import Ratios
 
+_CAUTION = 1.5  # standard errors: one step in fifteen that is only noise would pass
+_REACH = 0.3  # of each width; further off, the failures of one θ say little
+_STEPS, _RATES = 60, (0.05, 0.002)  # they add up to three times the reach
+
 
 @compiled
-def local_step(ratios: Ratios, effective: Any, theta: Any, movable: Any, side: Any) -> Array:
+def local_step(
+    ratios: Ratios, effective: Number, theta: Array, movable: Array, side: Number
+) -> Array:
     """From equally weighted failures at θ. `side` is -1 to go down and 1 to go up."""
     box = ratios.inputs.box
     start = box.unit(theta)
@@ -25,7 +30,7 @@ def local_step(ratios: Ratios, effective: Any, theta: Any, movable: Any, side: A
         change = ratios(box.at(unit))
         # Only a gain that stands above its own error counts, which also keeps the step short.
         error = root(jnp.var(change / change.mean()) / effective + 1e-8)
-        return -side * jnp.log(change.mean()) + 1.5 * error
+        return -side * jnp.log(change.mean()) + _CAUTION * error
 
-    limits = jnp.maximum(start - 0.3 * movable, 0.0), jnp.minimum(start + 0.3 * movable, 1.0)
-    return box.at(descend(loss, start, limits, 60, (0.05, 0.002))[0])
+    limits = jnp.maximum(start - _REACH * movable, 0.0), jnp.minimum(start + _REACH * movable, 1.0)
+    return box.at(descend(loss, start, limits, _STEPS, _RATES)[0])

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.estimators.estimate import Assessment
-from bqfpf.simulators.runner import OutOfCalls
 
 
 def pooled(runs: Sequence[Assessment]) -> Assessment:

@@ -1,17 +1,21 @@
 """One set of samples, carried to any θ by the ratio of densities."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled, compiled_with
+from bqfpf.core.errors import InputError
 from bqfpf.core.pytree import frozen, static
-from bqfpf.estimators.estimate import Assessment, Table, root
+from bqfpf.estimators.estimate import Assessment, Estimator, Table, root
 from bqfpf.estimators.tally import Tally
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.marginal import log_marginal
@@ -20,7 +24,27 @@ from bqfpf.sampling.designs import normal_design
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.simulators.system import System
 
+LogDensity = Callable[[np.ndarray], np.ndarray]
+
 _PROBES = 2048
+_TRIED_CORNERS = 64
+_QUADRATURE_TRIALS = 256  # samples on which the marginal density's quadrature must settle
+# A probe has collapsed if fewer than ten of its samples stay effective, or half its mass is lost.
+_LEAST_EFFECTIVE, _LEAST_MASS = 10, 0.5
+
+
+class DensityRatios(Protocol):
+    """A pytree of samples, which gives each one's weight at any θ."""
+
+    @property
+    def x(self) -> Numbers: ...
+
+    def __call__(self, theta: Array) -> Array: ...
+
+    def rival(self) -> "DensityRatios | None":
+        """Where the ratios are approximate, finer ones, to gauge the bias."""
+
+    def at_rows(self, rows: np.ndarray) -> "DensityRatios": ...
 
 
 @frozen
@@ -28,11 +52,11 @@ class Ratios:
     """Samples, and the log of the density that they were drawn from."""
 
     inputs: Inputs = static()
-    x: Any
-    log_source: Any
+    x: Numbers
+    log_source: Numbers
 
     @classmethod
-    def at(cls, space: Space, x: Any) -> "Ratios":
+    def at(cls, space: Space, x: Numbers) -> "Ratios":
         """For samples of a space with one θ."""
         inputs = space.system.inputs
         return cls(inputs, x, in_chunks(partial(_log_densities, inputs, space.low), x))
@@ -42,14 +66,35 @@ class Ratios:
             jax.vmap(self.inputs.log_density, (0, None))(self.x, theta) - self.log_source
         )
 
+    def rival(self) -> None:
+        return None
+
+    def at_rows(self, rows: np.ndarray) -> "Ratios":
+        return Ratios(self.inputs, np.asarray(self.x)[rows], np.asarray(self.log_source)[rows])
+
 
 @frozen
 class Reweighting:
+    """Built by `evidence.assemble`."""
+
     tally: Tally
-    ratios: Any  # a pytree that gives each sample's ratio at θ
-    probe: Any  # ordinary samples, failed or not, whose ratios should average one
-    noise: Any  # changes to the tally's terms: one column for each draw of the error
-    rival: Any = None  # where the ratios are approximate, finer ones, to gauge the bias
+    ratios: DensityRatios
+    probe: DensityRatios  # ordinary samples, failed or not, whose ratios should average one
+    noise: Numbers  # changes to the tally's terms: one column for each draw of the error
+    rival: DensityRatios | None = None
+
+    def at_rows(self, rows: np.ndarray, factors: Numbers = 1.0) -> "Reweighting":
+        """With these samples alone, and their terms multiplied."""
+        tally, noise = jax.device_get((self.tally, self.noise))
+        terms, doubts = tally.terms[rows] * factors, tally.doubts[rows] * factors
+        tally = replace(tally, terms=terms, doubts=doubts, groups=tally.groups[rows])
+        ratios = self.ratios.at_rows(rows)
+        return Reweighting(tally, ratios, self.probe, (noise[rows].T * factors).T, ratios.rival())
+
+    def padded(self, size: int) -> "Reweighting":
+        """The same function, on this many rows."""
+        rows, own = np.arange(size), len(self.tally.terms)
+        return self.at_rows(np.minimum(rows, own - 1), rows < own)
 
     @property
     def cost(self) -> int:
@@ -61,10 +106,10 @@ class Reweighting:
     def assess(self, theta: Array) -> Assessment:
         probe = self.probe(theta)
         mass = probe.mean()
-        dilution = jnp.mean(probe**2) / jnp.maximum(mass**2, 1e-300)
-        found = self.tally.assess(self.ratios(theta), jnp.maximum(dilution, 1.0))
+        samples_per_effective = jnp.mean(probe**2) / jnp.maximum(mass**2, 1e-300)
+        found = self.tally.assess(self.ratios(theta), jnp.maximum(samples_per_effective, 1.0))
         # Probability that the samples never reach could hide anything.
-        collapsed = (dilution > len(probe) / 10) | (mass < 0.5)
+        collapsed = (samples_per_effective > len(probe) / _LEAST_EFFECTIVE) | (mass < _LEAST_MASS)
         lost = jnp.where(collapsed, jnp.maximum(1 - mass, found.value), 0.0)
         if self.rival is not None:
             bias = self.tally.offset + self.rival(theta) @ self.tally.terms - found.value
@@ -81,43 +126,78 @@ class Reweighting:
         return Table(values, ratios @ self.tally.doubts, ratios @ self.noise)
 
 
+def padded_alike(estimators: list[Estimator]) -> list[Estimator]:
+    """Where all reweight samples, with the same number of rows."""
+    samples = [one for one in estimators if isinstance(one, Reweighting)]
+    if len(samples) < len(estimators):
+        return estimators
+    size = max(len(one.tally.terms) for one in samples)
+    return [one.padded(size) for one in samples]
+
+
 def ordinary_samples(space: Space, key: Array) -> Samples:
     return space.samples(normal_design("random", key, _PROBES, space.dimension).points)
 
 
+def marginal_on(system: System, ordinary: Samples) -> LogDensity | None:
+    """The log density of x over the whole box, if its quadrature settles on these samples."""
+    return log_marginal(system.inputs, system.structure.blocks, ordinary.x[:_QUADRATURE_TRIALS])
+
+
 @lru_cache(maxsize=8)
-def marginal_of(system: System) -> Callable[[Any], Any] | None:
-    """The log density of x over the whole box. Its quadrature is settled on fixed samples."""
-    trial = ordinary_samples(Space.whole(system), jax.random.key(0)).x[:256]
-    return log_marginal(system.inputs, system.structure.blocks, trial)
+def _marginal_of(system: System) -> LogDensity | None:
+    return marginal_on(system, ordinary_samples(Space.whole(system), jax.random.key(0)))
 
 
-def ratios_in(space: Space, key: Array) -> tuple[Callable[[Any], Ratios], Ratios] | None:
-    """A maker of ratios for samples of this space, and their probe.
+class MarginalRatios(NamedTuple):
+    """f(x | θ) over the density of x in the space that was sampled."""
 
-    None where the density of x in an augmented space cannot be integrated.
-    """
-    inputs = space.system.inputs
+    at: Callable[[Numbers], Ratios]  # for these rows of x
+    probe: Ratios
+
+    def __call__(self, samples: Samples, terms: np.ndarray) -> tuple[Ratios, Ratios]:
+        return self.at(samples.x), self.probe
+
+
+def ratios_in(space: Space, key: Array) -> MarginalRatios | None:
+    """None where the density of x in an augmented space cannot be integrated."""
     ordinary = ordinary_samples(space, key).x
     if not space.augmented:
-        return partial(Ratios.at, space), Ratios.at(space, ordinary)
-    source = marginal_of(space.system)
+        return MarginalRatios(partial(Ratios.at, space), Ratios.at(space, ordinary))
+    source = _marginal_of(space.system)
     if source is None:
         return None
 
-    def ratios(x: Any) -> Ratios:
-        return Ratios(inputs, x, source(x))
+    def ratios(x: Numbers) -> Ratios:
+        return Ratios(space.system.inputs, x, source(x))
 
-    return ratios, ratios(ordinary)
+    return MarginalRatios(ratios, ratios(ordinary))
 
 
-def worst_efficiency(probe: Any, box: Box) -> float:
+def check_reach(system: System, method: str, interval_inputs: bool) -> None:
+    """Refuse, before any call, what a ratio of densities cannot do."""
+    names, structure = system.box.names, system.structure
+    if structure.moving:
+        raise InputError(
+            f"{method} cannot serve this problem: {[names[i] for i in structure.moving]} move the "
+            "support of an input, and a density ratio cannot reach where no sample falls. "
+            "Use 'auto', 'alapi' or 'double-loop'."
+        )
+    if structure.direct and not interval_inputs:
+        raise InputError(
+            f"{method} cannot serve this problem: the interval inputs "
+            f"{[names[i] for i in structure.direct]} reach g directly, with no density to "
+            "reweight. Use 'auto', 'gemcs' or 'gess'."
+        )
+
+
+def worst_efficiency(probe: DensityRatios, box: Box) -> float:
     """The least share of the samples that stays effective at a corner of the box."""
-    return float(_efficiencies(probe, box.at(box.corners(64))).min())
+    return float(_efficiencies(probe, box.at(box.corners(_TRIED_CORNERS))).min())
 
 
 @compiled
-def _efficiencies(probe: Any, thetas: Array) -> Array:
+def _efficiencies(probe: DensityRatios, thetas: Array) -> Array:
     ratios = jax.lax.map(probe, thetas)
     return jnp.nan_to_num(jnp.minimum(ratios.mean(axis=1), 1.0) ** 2 / (ratios**2).mean(axis=1))
 

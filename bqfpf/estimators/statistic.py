@@ -1,12 +1,12 @@
 """The moment that is asked for."""
 
-import numbers
 from dataclasses import dataclass
-from typing import Any
+from numbers import Integral
 
 import jax.numpy as jnp
 from jax import Array
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.errors import InputError
 
 
@@ -16,11 +16,10 @@ class Statistic:
     central: bool = False
 
     @classmethod
-    def named(cls, statistic: Any) -> "Statistic":
+    def named(cls, statistic: object) -> "Statistic":
         if isinstance(statistic, str) and statistic in ("mean", "variance"):
             return cls(1) if statistic == "mean" else cls(2, central=True)
-        whole = isinstance(statistic, numbers.Integral) and not isinstance(statistic, bool)
-        if not (whole and statistic >= 1):
+        if isinstance(statistic, bool) or not isinstance(statistic, Integral) or int(statistic) < 1:
             raise InputError(
                 "statistic must be 'mean', 'variance' or a positive whole number (a raw moment), "
                 f"not {statistic!r}."
@@ -35,12 +34,12 @@ class Statistic:
     def scale(self) -> str:
         return "real" if self.order % 2 else "positive"
 
-    def integrand(self, responses: Array, weights: Any) -> Array:
+    def integrand(self, responses: Array, weights: Numbers) -> Array:
         """What the weights, which sum to one, average."""
         centre = jnp.sum(weights * responses) if self.central else 0.0
         return (responses - centre) ** self.order
 
-    def of(self, responses: Array, weights: Any) -> tuple[Array, Array]:
+    def of(self, responses: Array, weights: Numbers) -> tuple[Array, Array]:
         """The value, and each sample's share of its sampling error."""
         integrand = self.integrand(responses, weights)
         # About one of the values, so that a large offset costs no digits.

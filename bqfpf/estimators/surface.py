@@ -6,7 +6,6 @@ process regresses the reliability index, or a moment, on θ, with each estimate'
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from scipy.special import ndtri
 
+from bqfpf.core.arrays import Number
 from bqfpf.core.batching import in_chunks, pad
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen, static
@@ -26,17 +26,22 @@ from bqfpf.sampling.designs import generator, unit_points
 
 # Hyperparameters fitted to a few dozen noisy nodes leave the posterior this much too narrow.
 _ALLOWANCE = 1.3
+_NODES_FOR_A_PARAMETER, _LEAST_NODES, _MOST_NODES = 16, 24, 256  # a fit costs their cube
+_LATER_NODES = 32  # room for those that a search adds, so that it compiles nothing
+_INDUCING_POINTS = 128
+_WAVES = 8  # in each random field: enough for their sum to be near normal
+_SEARCH_AFRESH = 3.0  # a fall in log evidence, by a factor of twenty
 
 
 @frozen
 class Surface:
     scale: str = static()
     gp: GP
-    doubts: Any  # the surrogate's error at each node; for a positive quantity, as a share of it
-    resolution: Any
-    landmarks: Any
-    normals: Any
-    waves: Any  # frequencies and phases of smooth random fields, one for each draw
+    doubts: Array  # the surrogate's error at each node; for a positive quantity, as a share of it
+    resolution: Number  # the least probability that one failure at a node stands for
+    landmarks: Array  # where the draws of the posterior are made, from `normals`
+    normals: Array
+    waves: tuple[Array, Array]  # frequencies and phases of smooth random fields, one for each draw
 
     @property
     def cost(self) -> int:
@@ -96,13 +101,13 @@ def surface_draws(surface: Surface, thetas: np.ndarray) -> np.ndarray:
 
 
 def node_count(box: Box) -> int:
-    return int(np.clip(16 * box.free.sum(), 24, 256))
+    return int(np.clip(_NODES_FOR_A_PARAMETER * box.free.sum(), _LEAST_NODES, _MOST_NODES))
 
 
 def surface_nodes(box: Box, key: Array, dense: bool = False) -> np.ndarray:
     """Where to estimate: corners, and a Sobol' set pushed towards the faces."""
     free = box.part(np.flatnonzero(box.free).tolist())
-    count = min(node_count(box) * (3 if dense else 1), 256)
+    count = min(node_count(box) * (3 if dense else 1), _MOST_NODES)
     corners = free.corners(count // 4)
     inner = unit_points("sobol", generator(key), count - len(corners), free.size)
     unit = np.zeros((count, box.size))
@@ -133,17 +138,15 @@ def fit_surface(
     scaling = box.centre, np.where(box.free, box.width / 4, 1.0)
     # The floor keeps nodes that all but coincide from making the fit singular.
     variances = noise**2 + 1e-10 * np.var(latent) + 1e-200
-    data = Data.of(nodes, latent, "fitted", scaling, variances, room=node_count(box) + 32)
+    data = Data.of(nodes, latent, "fitted", scaling, variances, room=node_count(box) + _LATER_NODES)
     # A fit that explains new nodes much worse than the old ones is searched afresh.
     gp = refit(data, jax.device_get(previous.gp)) if previous else None
-    if gp is None or previous is None or gp.evidence < previous.gp.evidence - 3:
+    if gp is None or previous is None or gp.evidence < previous.gp.evidence - _SEARCH_AFRESH:
         gp = fit(data)[0]
     random = generator(key)
-    landmarks = box.at(unit_points("sobol", random, 128, box.size))
+    landmarks = box.at(unit_points("sobol", random, _INDUCING_POINTS, box.size))
     normals = random.standard_normal((len(landmarks), DRAWS))
-    doubts = pad(doubts, len(gp.data.y), 0.0)
-    frequencies = random.standard_normal((box.size, DRAWS, 8)) / 4
-    waves = frequencies, random.uniform(0, 2 * np.pi, (DRAWS, 8))
-    return jax.device_put(
-        Surface(scale, gp, doubts, np.float64(resolution), landmarks, normals, waves)
-    )
+    frequencies = random.standard_normal((box.size, DRAWS, _WAVES)) / 4
+    waves = frequencies, random.uniform(0, 2 * np.pi, (DRAWS, _WAVES))
+    parts = pad(doubts, len(gp.data.y), 0.0), np.float64(resolution), landmarks, normals, waves
+    return Surface(scale, *jax.device_put((gp, *parts)))

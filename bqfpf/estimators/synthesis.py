@@ -4,39 +4,41 @@ With many parameters, no sample is likely under all of them at once, but each co
 well estimated. They are added as reliability indices, which keeps the sum between 0 and 1.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from bqfpf.core.arrays import Number, Numbers
 from bqfpf.core.polynomials import basis, compact
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.components import Terms
 from bqfpf.estimators.estimate import Assessment, Table, root
 from bqfpf.inputs.box import Box
 
+# Standard errors, by a term's order. There are far more pairs, so a false one must be less likely.
+_SIGNIFICANT = np.array([0.0, 3.0, 4.5])
+_LEAST_LEFT = 0.05  # of the mean, by one component: its noise could take it all, and more
+
 
 @frozen
 class Synthesis:
     box: Box = static()
-    terms: Any  # compact degrees
-    coefficients: Any  # term × (the estimate, then the draws of its error)
-    significant: Any
-    in_single: Any  # term × parameter
-    in_pair: Any  # term × pair
-    pairs: Any  # pair × 2
-    doubt: Any  # the surrogate's error, as a share of the value
-    effective: Any
+    terms: tuple[Numbers, Numbers]  # compact degrees
+    coefficients: Numbers  # term × (the estimate, then the draws of its error)
+    significant: Numbers
+    in_single: Numbers  # term × parameter
+    in_pair: Numbers  # term × pair
+    pairs: Numbers  # pair × 2
+    doubt: Number  # the surrogate's error, as a share of the value
+    effective: Number
 
     @classmethod
     def of(cls, box: Box, terms: Terms, effective: float) -> "Synthesis":
         degrees, coefficients = terms.degrees, terms.coefficients
         order, noise = (degrees > 0).sum(axis=1), np.sqrt(np.mean(coefficients[:, 1:] ** 2, axis=1))
-        # There are far more pair terms, so a false one must be less likely.
-        significant = np.abs(coefficients[:, 0]) >= noise * np.array([0.0, 3.0, 4.5])[order]
+        significant = np.abs(coefficients[:, 0]) >= noise * _SIGNIFICANT[order]
         # Slopes that are lost in the noise are left out of the value, but not of its error.
         kept = significant | (degrees.sum(axis=1) == 1)
         member, order = degrees[kept] > 0, order[kept]
@@ -61,8 +63,8 @@ class Synthesis:
         """From each term's value."""
         mean, singles = parts[0], parts @ self.in_single
 
-        def index(change: Any) -> Array:
-            return ndtri(jnp.clip(mean + change, mean / 20, 1 - (1 - mean) / 20))
+        def index(change: Number) -> Array:
+            return ndtri(jnp.clip(mean + change, mean * _LEAST_LEFT, 1 - (1 - mean) * _LEAST_LEFT))
 
         centre, own = index(0.0), index(singles) - index(0.0)
         both = index(singles[self.pairs].sum(axis=1) + parts @ self.in_pair) - centre

@@ -1,14 +1,22 @@
 """Weighted samples of an integrand, summed with an honest error."""
 
-from typing import Any
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bqfpf.core.arrays import namespace_of
+from bqfpf.core.arrays import Number, Numbers, namespace_of
 from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.pytree import frozen
+from bqfpf.core.randomness import stream
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, root
+from bqfpf.sampling.designs import key_from
+
+_NEARLY_ALL, _LIKELY = 0.99, 0.5
+_NEGLIGIBLE = 1e-5  # as an indicator's standard deviation; its square is then its mean
+_LEAST_ROWS = 1024
 
 
 @frozen
@@ -19,42 +27,52 @@ class Tally:
     chains. Groups are independent and alike, so their spread gives the variance.
     """
 
-    offset: Any
-    terms: Any
-    doubts: Any  # the posterior standard deviation of each term, under a surrogate
-    groups: Any
-    group_count: Any  # with the groups that have no sample here
-    resolution: Any  # the weight of one sample: what an unseen failure would have added
+    offset: Number
+    terms: Numbers
+    doubts: Numbers  # the posterior standard deviation of each term, under a surrogate
+    groups: Numbers  # each below the number of terms
+    group_count: Number  # with the groups that have no sample here
+    resolution: Number  # the weight of one sample: what an unseen failure would have added
+
+    @classmethod
+    def of(
+        cls, failed: Numbers, groups: Numbers, weights: Numbers, doubts: Numbers, resolution: Number
+    ) -> "Tally":
+        """From each sample's probability of failure, and the posterior deviation of that."""
+        # Where nearly all fail, the few safe samples carry the information. That takes a sample
+        # of the whole space, and one level of subset simulation is not.
+        share = (failed * weights).sum()
+        offset = ((share > _NEARLY_ALL * weights.sum()) & (share > _LIKELY)).astype(float)
+        terms, count = (failed - offset) * weights, (groups.max() + 1).astype(float)
+        return cls(offset, terms, doubts * weights, groups, count, resolution)
 
     @classmethod
     def of_failures(
         cls,
-        failed: Any,
+        failed: Numbers,
         groups: np.ndarray,
-        weights: Any = None,
-        doubts: Any = 0.0,
+        weights: np.ndarray | None = None,
+        doubts: Numbers = 0.0,
         resolution: float | None = None,
+        room: int = 0,
     ) -> tuple["Tally", np.ndarray]:
-        """From each sample's probability of failure. Also gives the rows that were kept."""
-        failed = np.asarray(failed, float)
+        """Of the rows that bear on the sum, which it also gives, padded to at least `room`."""
+        failed, doubts = np.asarray(failed), np.asarray(doubts)
         weights = np.broadcast_to(1 / len(failed) if weights is None else weights, failed.shape)
-        # Where nearly all fail, the few safe samples carry the information.
-        offset = float(np.einsum("n,n", failed, weights) > 0.99 * weights.sum())
-        doubts = np.broadcast_to(doubts, failed.shape)
-        kept = np.flatnonzero((np.abs(failed - offset) > 1e-10) | (doubts > 1e-5))
-        size = padded_size(len(kept), 1024)
-        tally = cls(
-            np.float64(offset),
-            pad((failed[kept] - offset) * weights[kept], size, 0.0),
-            pad(doubts[kept] * weights[kept], size, 0.0),
-            pad(_renumbered(groups[kept]), size, 0),
-            np.float64(groups.max() + 1),
-            np.float64(resolution or weights[0]),
+        whole = cls.of(failed, groups, weights, doubts, np.float64(resolution or weights[0]))
+        bears = (np.abs(failed - whole.offset) > _NEGLIGIBLE**2) | (doubts > _NEGLIGIBLE)
+        kept = np.flatnonzero(bears)
+        size = padded_size(max(len(kept), room), _LEAST_ROWS)
+        tally = replace(
+            whole,
+            terms=pad(whole.terms[kept], size, 0.0),
+            doubts=pad(whole.doubts[kept], size, 0.0),
+            groups=pad(_renumbered(groups[kept]), size, 0),
         )
         return tally, pad(kept if len(kept) else [0], size)
 
-    def assess(self, ratios: Any = 1.0, dilution: Any = 1.0) -> Assessment:
-        """The sum with each sample reweighted; `dilution` is what that does to the resolution."""
+    def assess(self, ratios: Numbers = 1.0, samples_per_effective: Number = 1.0) -> Assessment:
+        """The sum with each sample reweighted, which makes the resolution that much coarser."""
         terms = self.terms * ratios
         xp, total = namespace_of(terms), terms.sum()
         scale = xp.maximum(abs(terms).max(), 1e-300)
@@ -64,28 +82,31 @@ class Tally:
         effective = abs(shares).sum() ** 2 / xp.maximum((shares * shares).sum(), 1e-300)
         # A surrogate's faint suspicion of failure is not a failure seen.
         seen = xp.minimum(effective, abs(self.terms).sum() / self.resolution)
-        unseen = UNSEEN * self.resolution * dilution * xp.exp(-seen)
+        unseen = UNSEEN * self.resolution * samples_per_effective * xp.exp(-seen)
         sampling = root((scale * spread) ** 2 + unseen**2)
         freedom = xp.where(unseen > sampling / 2, np.inf, freedom)
         surrogate = (self.doubts * ratios).sum()
         return Assessment(self.offset + total, sampling, surrogate, seen, freedom)
 
-    def alone(self, ratios: Any = 1.0) -> Assessment:
+    def alone(self, ratios: Numbers = 1.0) -> Assessment:
         """The sum, on the host, where no size needs a program of its own."""
-        return Assessment(*map(np.float64, self.assess(np.asarray(ratios))))
+        return Assessment(*map(np.float64, jax.device_get(self).assess(np.asarray(ratios))))
 
-    def bootstrap(self, random: np.random.Generator) -> np.ndarray:
-        """Changes to the terms, in DRAWS columns, that vary their sum as a new sample would.
+    def bootstrap(self, key: Array | np.random.Generator) -> Numbers:
+        """Changes to the terms, in DRAWS columns, that vary their sum as a new sample would."""
+        if isinstance(key, np.random.Generator):
+            return np.array(self.bootstrap(key_from(key)))
+        return self.terms[:, None] * multipliers(key, self.groups, self.group_count)
 
-        This is the multiplier bootstrap, with one normal multiplier for each group.
-        """
-        present = int(self.groups.max()) + 1
-        multipliers = random.standard_normal((present, DRAWS))
-        absent = np.sqrt(self.group_count - present) * random.standard_normal(DRAWS)
-        multipliers -= (multipliers.sum(axis=0) + absent) / self.group_count
-        draws = multipliers[self.groups]
-        draws *= self.terms[:, None]
-        return draws
+
+def multipliers(key: Array, groups: Array, count: Number) -> Array:
+    """For the wild bootstrap: each row's random sign in each draw, one for each group, centred."""
+    bits = jax.random.bits(stream(key, 0), (len(groups) + 1, 1), jnp.uint64)
+    signs = 2.0 * ((bits >> jnp.arange(DRAWS, dtype=jnp.uint64)) & 1).astype(float) - 1
+    present = jnp.arange(len(groups)) <= groups.max()
+    # The last row stands for the sum of the groups that have no sample here.
+    total = present.astype(float) @ signs[:-1] + jnp.sqrt(count - present.sum()) * signs[-1]
+    return signs[groups] - total / count
 
 
 def _renumbered(groups: np.ndarray) -> np.ndarray:
@@ -95,7 +116,7 @@ def _renumbered(groups: np.ndarray) -> np.ndarray:
     return np.cumsum(present, out=present)[groups].astype(int) - 1
 
 
-def group_spread(terms: Any, groups: Any, count: Any) -> tuple[Any, Any]:
+def group_spread(terms: Numbers, groups: Numbers, count: Number) -> tuple[Number, Number]:
     """The standard error of a sum over `count` independent groups, and its degrees of freedom."""
     xp, size = namespace_of(terms), len(terms)
     sums = (

@@ -1,16 +1,18 @@
 """A moment from one sample, carried to any θ by the ratio of densities."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bqfpf.core.compiling import compiled_with
+from bqfpf.core.arrays import Numbers
+from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import Assessment, Table, root
+from bqfpf.estimators.reweighting import DensityRatios
 from bqfpf.estimators.statistic import Statistic, in_range
-from bqfpf.estimators.tally import group_spread
+from bqfpf.estimators.tally import group_spread, multipliers
+
+_multipliers = compiled(multipliers)
 
 
 @frozen
@@ -18,19 +20,30 @@ class WeightedMoment:
     """The weights are scaled to sum to one, so that an offset in g adds no noise."""
 
     statistic: Statistic = static()
-    responses: Any
-    groups: Any
-    ratios: Any
-    multipliers: Any  # of the bootstrap: one row for each sample
-    rival: Any = None  # where the ratios are approximate, finer ones, to gauge the bias
+    responses: Array
+    groups: Array
+    ratios: DensityRatios
+    multipliers: Array  # of the bootstrap: one row for each sample
+    rival: DensityRatios | None = None
+
+    @classmethod
+    def of(
+        cls,
+        statistic: Statistic,
+        responses: Numbers,
+        groups: Numbers,
+        ratios: DensityRatios,
+        key: Array,
+    ) -> "WeightedMoment":
+        signs = _multipliers(key, groups, groups.max() + 1.0)
+        return jax.device_put(cls(statistic, responses, groups, ratios, signs, ratios.rival()))
 
     @property
     def cost(self) -> int:
         return self.ratios.x.size
 
     def _weigh(self, ratios: Array) -> tuple[Array, Array]:
-        value, shares = self.statistic.of(self.responses, ratios / ratios.sum())
-        return in_range(value, self.statistic.scale), shares
+        return _unbiased(self.statistic, self.responses, ratios / ratios.sum())
 
     def value(self, theta: Array) -> Array:
         return self._weigh(self.ratios(theta))[0]
@@ -48,14 +61,19 @@ class WeightedMoment:
         return Table(values, 0 * values, shares @ self.multipliers)
 
 
+def _unbiased(statistic: Statistic, responses: Array, weights: Array) -> tuple[Array, Array]:
+    """The value, with Bessel's correction for a variance, and each sample's share of its error."""
+    value, shares = statistic.of(responses, weights)
+    if statistic.central:
+        value /= jnp.maximum(1 - jnp.sum(weights**2), 0.5)  # as if there were two samples at least
+    return in_range(value, statistic.scale), shares
+
+
 @compiled_with(0)
 def sample_moment(
     statistic: Statistic, responses: Array, groups: Array, ratios: Array
 ) -> Assessment:
     weights = ratios / ratios.sum()
-    value, shares = statistic.of(responses, weights)
+    value, shares = _unbiased(statistic, responses, weights)
     std, freedom = group_spread(shares, groups, groups.max() + 1)
-    effective = 1 / jnp.sum(weights**2)
-    if statistic.central:
-        value /= jnp.maximum(1 - 1 / effective, 0.5)
-    return Assessment(in_range(value, statistic.scale), std, 0.0, effective, freedom)
+    return Assessment(value, std, 0.0, 1 / jnp.sum(weights**2), freedom)

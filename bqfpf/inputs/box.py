@@ -3,14 +3,18 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.errors import InputError, suggest
+
+# A user's parameters: by name, or in order.
+Theta = Mapping[str, ArrayLike] | Sequence[ArrayLike] | ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +49,17 @@ class Box:
     def designs(self) -> "Box":
         return self.part(np.flatnonzero(self.design).tolist())
 
-    def limits_at(self, unit_design: Any) -> tuple[np.ndarray, np.ndarray]:
+    def limits_at(self, unit_design: Numbers) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the part of the unit cube that has this design."""
         low, high = np.zeros(self.size), self.free * 1.0
         low[self.design] = high[self.design] = unit_design
         return low, high
 
-    def at(self, unit: Any) -> Any:
+    def at(self, unit: Numbers) -> Numbers:
         """θ at a point of the unit cube; exact on the faces."""
         return self.low * (1 - unit) + self.high * unit
 
-    def unit(self, theta: Any) -> Any:
+    def unit(self, theta: Numbers) -> Numbers:
         return (theta - self.low) * (self.free / np.where(self.free, self.width, 1.0))
 
     def corners(self, most: int) -> np.ndarray:
@@ -65,6 +69,10 @@ class Box:
         half = np.random.default_rng(0).integers(0, 2, (most // 2, self.size)).astype(float)
         half[0] = 0.0
         return np.concatenate([half, 1 - half])
+
+    def is_corner(self, theta: np.ndarray) -> bool:
+        """To a thousandth of each width."""
+        return bool((np.abs(self.unit(theta) - 0.5) >= 0.499).all())
 
     def part(self, indices: Sequence[int]) -> "Box":
         chosen = list(indices)
@@ -76,10 +84,10 @@ class Box:
             raise InputError(f"There is no parameter {name!r}. {suggest(name, self.names)}")
         return self.names.index(name)
 
-    def named(self, theta: Any) -> dict[str, float]:
+    def named(self, theta: Numbers) -> dict[str, float]:
         return dict(zip(self.names, map(float, np.asarray(theta)), strict=True))
 
-    def read(self, theta: Any) -> Array:
+    def read(self, theta: Theta) -> Array:
         """A user's θ, by name or in order, as an array."""
         if isinstance(theta, Mapping):
             for name in theta:

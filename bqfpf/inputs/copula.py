@@ -19,10 +19,22 @@ def gaussian_copula(
     marginals: Mapping[str, dist.Distribution],
     correlation: ArrayLike | Sequence[Sequence[ArrayLike]],
 ) -> dict[str, Array]:
-    """Inside a NumPyro program, sample one site for each marginal and return their values.
+    """Inside a NumPyro program, sample correlated inputs by the Nataf model.
 
-    `correlation` is the matrix of their normal scores, in the order of `marginals`. Its entries
-    may come from `interval`.
+    Args:
+        marginals: a distribution of single numbers for each site's name.
+        correlation: the matrix of their normal scores, in that order. Its entries may come from
+            `interval`.
+
+    Returns:
+        The sites' values by name.
+
+    Example:
+        >>> def inputs():
+        ...     marginals = {"a": bq.gumbel(mean=1, cov=0.2), "b": bq.lognormal(mean=2, cov=0.1)}
+        ...     bq.gaussian_copula(marginals, [[1, 0.5], [0.5, 1]])
+        >>> bq.Problem(inputs, lambda a, b: 5 - a - b).dimension
+        2
     """
     size = len(marginals)
     correlation = jnp.asarray(correlation, float)

@@ -21,14 +21,38 @@ _GUMBEL_SCALE = math.sqrt(6) / math.pi
 def normal(
     *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
 ) -> dist.Distribution:
-    """Normal. Here and in the other families, `cov` is the coefficient of variation std/|mean|."""
+    """A normal distribution.
+
+    Args:
+        mean: of the variable.
+        std: its standard deviation. Give this or `cov`.
+        cov: its coefficient of variation, std/|mean|.
+
+    Returns:
+        A NumPyro distribution. Arrays as arguments make a vector input.
+
+    Example:
+        >>> x = bq.normal(mean=10, cov=0.1)
+    """
     return dist.Normal(*_moments("normal", mean, std, cov))
 
 
 def lognormal(
     *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
 ) -> dist.Distribution:
-    """Lognormal, with the moments of the variable and not of its logarithm."""
+    """A lognormal distribution, by the moments of the variable and not of its logarithm.
+
+    Args:
+        mean: of the variable; positive.
+        std: its standard deviation. Give this or `cov`.
+        cov: its coefficient of variation, std/|mean|.
+
+    Returns:
+        A NumPyro distribution. Arrays as arguments make a vector input.
+
+    Example:
+        >>> x = bq.lognormal(mean=500, std=270)
+    """
     mean, std = _moments("lognormal", mean, std, cov, positive=True)
     log_variance = jnp.log1p((std / mean) ** 2)
     return dist.LogNormal(jnp.log(mean) - log_variance / 2, jnp.sqrt(log_variance))
@@ -37,7 +61,19 @@ def lognormal(
 def gumbel(
     *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
 ) -> dist.Distribution:
-    """Gumbel for maxima."""
+    """A Gumbel distribution for maxima (extreme value type I), as of a yearly peak load.
+
+    Args:
+        mean: of the variable.
+        std: its standard deviation. Give this or `cov`.
+        cov: its coefficient of variation, std/|mean|.
+
+    Returns:
+        A NumPyro distribution. Arrays as arguments make a vector input.
+
+    Example:
+        >>> x = bq.gumbel(mean=30, cov=0.25)
+    """
     mean, std = _moments("gumbel", mean, std, cov)
     return dist.Gumbel(mean - np.euler_gamma * _GUMBEL_SCALE * std, _GUMBEL_SCALE * std)
 
@@ -45,7 +81,19 @@ def gumbel(
 def gumbel_min(
     *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
 ) -> dist.Distribution:
-    """Gumbel for minima."""
+    """A Gumbel distribution for minima, whose long tail is the lower one.
+
+    Args:
+        mean: of the variable.
+        std: its standard deviation. Give this or `cov`.
+        cov: its coefficient of variation, std/|mean|.
+
+    Returns:
+        A NumPyro distribution. Arrays as arguments make a vector input.
+
+    Example:
+        >>> x = bq.gumbel_min(mean=-5, std=3)
+    """
     mean, std = _moments("gumbel_min", mean, std, cov)
     return _Rescaled(gumbel(mean=-mean, std=std), 0.0, -1.0)
 
@@ -53,7 +101,19 @@ def gumbel_min(
 def weibull(
     *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
 ) -> dist.Distribution:
-    """Two-parameter Weibull."""
+    """A two-parameter Weibull distribution, as of a brittle material's strength.
+
+    Args:
+        mean: of the variable; positive.
+        std: its standard deviation. Give this or `cov`.
+        cov: its coefficient of variation, std/|mean|.
+
+    Returns:
+        A NumPyro distribution. Arrays as arguments make a vector input.
+
+    Example:
+        >>> x = bq.weibull(mean=80, cov=0.15)
+    """
     mean, std = _moments("weibull", mean, std, cov, positive=True)
     inverse_shape = _inverse_weibull_shape(std / mean)
     return dist.Weibull(mean * jnp.exp(-gammaln(1 + inverse_shape)), 1 / inverse_shape)
@@ -62,7 +122,19 @@ def weibull(
 def gamma(
     *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
 ) -> dist.Distribution:
-    """Gamma."""
+    """A gamma distribution, with shape (mean/std)² and rate mean/std².
+
+    Args:
+        mean: of the variable; positive.
+        std: its standard deviation. Give this or `cov`.
+        cov: its coefficient of variation, std/|mean|.
+
+    Returns:
+        A NumPyro distribution. Arrays as arguments make a vector input.
+
+    Example:
+        >>> x = bq.gamma(mean=0.5, cov=0.6)
+    """
     mean, std = _moments("gamma", mean, std, cov, positive=True)
     return dist.Gamma((mean / std) ** 2, mean / std**2)
 
@@ -75,7 +147,21 @@ def beta(
     low: ArrayLike = 0.0,
     high: ArrayLike = 1.0,
 ) -> dist.Distribution:
-    """Beta on [low, high]."""
+    """A beta distribution on [low, high].
+
+    Args:
+        mean: of the variable, between the ends.
+        std: its standard deviation. Give this or `cov`.
+        cov: its coefficient of variation, std/|mean|.
+        low: the lower end.
+        high: the upper end. The variance must be below (mean - low)(high - mean).
+
+    Returns:
+        A NumPyro distribution. Arrays as arguments make a vector input.
+
+    Example:
+        >>> x = bq.beta(mean=30, std=3, low=20, high=45)
+    """
     mean, std = _moments("beta", mean, std, cov)
     on_unit_interval = all(isinstance(end, int | float) for end in (low, high))
     on_unit_interval = on_unit_interval and (low, high) == (0, 1)
@@ -96,7 +182,21 @@ def truncated_normal(
     low: ArrayLike | None = None,
     high: ArrayLike | None = None,
 ) -> dist.Distribution:
-    """A normal with these moments, then cut at `low`, `high` or both."""
+    """A normal distribution with these moments, then cut at `low`, `high` or both.
+
+    Args:
+        mean: of the normal before it is cut.
+        std: its standard deviation. Give this or `cov`.
+        cov: its coefficient of variation, std/|mean|.
+        low: the lower end, if any.
+        high: the upper end, if any.
+
+    Returns:
+        A NumPyro distribution. Arrays as arguments make a vector input.
+
+    Example:
+        >>> x = bq.truncated_normal(mean=2, std=1, low=0)
+    """
     mean, std = _moments("truncated_normal", mean, std, cov)
     low = _cut("low", low, -math.inf)
     high = _cut("high", high, math.inf)
@@ -106,12 +206,33 @@ def truncated_normal(
 
 
 def uniform(*, low: ArrayLike, high: ArrayLike) -> dist.Distribution:
-    """Uniform."""
+    """A uniform distribution. For a value that is only known to lie in a range, see `Interval`.
+
+    Args:
+        low: the lower end.
+        high: the upper end.
+
+    Returns:
+        A NumPyro distribution.
+
+    Example:
+        >>> x = bq.uniform(low=2, high=5)
+    """
     return dist.Uniform(*_ends("uniform", low, high))
 
 
 def exponential(*, mean: ArrayLike) -> dist.Distribution:
-    """Exponential."""
+    """An exponential distribution.
+
+    Args:
+        mean: positive; the inverse of the rate.
+
+    Returns:
+        A NumPyro distribution.
+
+    Example:
+        >>> x = bq.exponential(mean=0.2)
+    """
     mean = _number("exponential", "mean", mean)
     _require(mean > 0, "exponential: mean must be positive", mean)
     return dist.Exponential(1 / mean)
@@ -161,7 +282,7 @@ def _moments(
         _require(cov > 0, f"{family}: cov must be positive", cov)
         _require(mean != 0, f"{family}: with cov= the mean must not be zero (give std=)", mean)
         return mean, cov * abs(mean)
-    std = _number(family, "std", std)
+    std = _number(family, "std", cast(ArrayLike, std))
     _require(std > 0, f"{family}: std must be positive", std)
     return mean, std
 

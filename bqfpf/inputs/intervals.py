@@ -15,9 +15,17 @@ End = float | Sequence[float] | np.ndarray | Array
 
 @dataclass(frozen=True)
 class Interval:
-    """A quantity between `low` and `high`. Arrays give one parameter for each element.
+    """A quantity that is only known to lie between `low` and `high`: a parameter in θ.
 
-    The ends are checked when the Problem is built, where the error can name the input.
+    It can be an input itself, a parameter of a `PBox`, or a correlation. The ends are checked when
+    the Problem is built, where the error can name the input.
+
+    Args:
+        low: the lower end. Arrays give one parameter for each element.
+        high: the upper end.
+
+    Example:
+        >>> inputs = {"load": bq.normal(mean=0, std=1), "capacity": bq.Interval(2, 3)}
     """
 
     low: End
@@ -26,11 +34,25 @@ class Interval:
 
 @dataclass(frozen=True)
 class Design(Interval):
-    """A quantity that the engineer chooses, between `low` and `high`. It is not an unknown."""
+    """A quantity that the engineer chooses, between `low` and `high`. It is not an unknown.
+
+    It stands wherever an `Interval` can. Bounds are taken at a design, and `optimize` finds one.
+
+    Example:
+        >>> inputs = {"load": bq.normal(mean=0, std=1), "thickness": bq.Design(2, 6)}
+    """
 
 
 class PBox:
-    """A known family of distributions, with any of its parameters given as an Interval."""
+    """A parametric probability box: a known family, with any parameter given as an Interval.
+
+    Args:
+        constructor: a function from named parameters to a NumPyro distribution.
+        **params: numbers or Intervals. Of an input "load", the mean is "load.mean" in θ.
+
+    Example:
+        >>> load = bq.PBox(bq.gumbel, mean=bq.Interval(28, 32), cov=0.25)
+    """
 
     def __init__(self, constructor: Callable[..., Distribution], /, **params: object) -> None:
         if not callable(constructor) or hasattr(type(constructor), "log_prob"):
@@ -47,12 +69,42 @@ class PBox:
 
 
 def interval(name: str, low: End, high: End) -> Array:
-    """Declare an interval inside a NumPyro program. Outside a Problem it is its midpoint."""
+    """Declare an interval inside a NumPyro program.
+
+    Args:
+        name: its name in θ, and as an argument of g.
+        low: the lower end, a fixed number or array.
+        high: the upper end.
+
+    Returns:
+        Its value. Outside a Problem that is its midpoint.
+
+    Example:
+        >>> def inputs():
+        ...     numpyro.sample("x", bq.normal(mean=bq.interval("centre", 0, 1), std=1))
+        >>> bq.Problem(inputs, lambda x: 3 - x).parameters
+        ('centre',)
+    """
     return declare(name, Interval(low, high), is_input=True)
 
 
 def design(name: str, low: End, high: End) -> Array:
-    """Declare a design variable inside a NumPyro program."""
+    """Declare a design variable inside a NumPyro program.
+
+    Args:
+        name: its name in θ, and as an argument of g.
+        low: the lower end, a fixed number or array.
+        high: the upper end.
+
+    Returns:
+        Its value. Outside a Problem that is its midpoint.
+
+    Example:
+        >>> def inputs():
+        ...     numpyro.sample("x", bq.normal(mean=bq.design("centre", 0, 1), std=1))
+        >>> bq.Problem(inputs, lambda x: 3 - x).parameters
+        ('centre',)
+    """
     return declare(name, Design(low, high), is_input=True)
 
 

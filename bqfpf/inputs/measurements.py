@@ -35,7 +35,14 @@ def pbox_from_data(
 ) -> PBox:
     """A PBox whose intervals hold all the true parameters together, at this confidence.
 
-    The measurements must be independent draws from one distribution of the family.
+    Args:
+        family: `normal`, `lognormal`, `gumbel`, `gumbel_min`, `weibull`, `gamma`, `exponential`
+            or `uniform`, as the function itself.
+        data: independent measurements from one distribution of that family.
+        confidence: the probability that the whole box holds the true parameters.
+
+    Example:
+        >>> strength = bq.pbox_from_data(bq.normal, [31.2, 28.7, 33.0, 29.9, 30.4, 32.1])
     """
     name = getattr(family, "__name__", repr(family))
     if name not in _RULES or family is not getattr(families, name):

@@ -15,6 +15,8 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 from numpyro.primitives import Messenger
 
+from bqfpf.core.closures import holds_tracers
+from bqfpf.core.compiling import is_tracing
 from bqfpf.core.errors import InputError
 from bqfpf.core.limits import INPUTS, PARAMETERS
 from bqfpf.inputs.box import Box
@@ -158,6 +160,12 @@ class Inputs:
         self.dimension = self.samples.size
         chosen = {name: low.shape for name, (low, _, design) in intervals.items() if design.any()}
         self.design_layout = Layout(chosen)
+        # Whether the program closes over values that the user is transforming.
+        self.holds_tracers = is_tracing() and holds_tracers(
+            jax.make_jaxpr(lambda u, theta: self.draw(u, theta).values)(
+                np.zeros(self.dimension), low
+            )
+        )
 
     def read_design(self, design: Any) -> Array:
         """A user's design, by name or in order. An array variable may stand under its own name."""
@@ -171,7 +179,13 @@ class Inputs:
                     design |= zip(Layout({name: shape}).labels, values, strict=True)
         return self.box.designs.read(design)
 
-    def _run(self, sample: Any, interval: Any, checked: bool = False) -> Trace:
+    def run(
+        self,
+        sample: Callable[[str, Transform, tuple[int, ...]], Array],
+        interval: Callable[[str, np.ndarray], Any],
+        checked: bool = False,
+    ) -> Trace:
+        """Run the program, with these two functions giving its sites their values."""
         sites = _Sites(sample, interval)
         with numpyro.validation_enabled(checked), sites:
             self._program()
@@ -181,7 +195,7 @@ class Inputs:
         intervals: dict[str, Any] = {}
 
         def shapes(zero: Array) -> Any:
-            trace = self._run(lambda _, __, shape: jnp.full(shape, zero), lambda _, low: low + zero)
+            trace = self.run(lambda _, __, shape: jnp.full(shape, zero), lambda _, low: low + zero)
             intervals.update(trace.intervals)
             # Lists keep the program's order, which a dict would lose on its way out of JAX.
             order.extend([list(trace.values), list(trace.transforms)])
@@ -200,7 +214,7 @@ class Inputs:
     def draw(self, u: Array, theta: Array, checked: bool = False) -> Trace:
         """Run the program from standard normal values."""
         scores, parameters = self.samples.split(u), self.intervals.split(theta)
-        return self._run(
+        return self.run(
             lambda name, transform, _: transform.from_normal(scores[name]),
             lambda name, _: parameters[name],
             checked,
@@ -210,7 +224,7 @@ class Inputs:
         """Run the program with its sample sites held at x."""
         values = self.samples.split(x)
         parameters = theta if isinstance(theta, dict) else self.intervals.split(theta)
-        return self._run(lambda name, *_: values[name], lambda name, _: parameters[name])
+        return self.run(lambda name, *_: values[name], lambda name, _: parameters[name])
 
     def sample(self, u: Array, theta: Array) -> Array:
         return self.samples.join(self.draw(u, theta).values)

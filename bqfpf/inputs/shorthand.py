@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.core import Tracer
 from numpy.typing import ArrayLike
 
 from bqfpf.core.errors import InputError, suggest
@@ -78,7 +79,7 @@ def _check_input(name: object, described: dist.Distribution | PBox | Interval | 
             raise InputError(
                 f"Input {name!r}: its family {error}. It takes: {', '.join(signature.parameters)}."
             ) from None
-    elif not isinstance(described, Interval | dist.Distribution):
+    elif not isinstance(described, Interval | dist.Distribution | Tracer):
         # A bare pair is more often a mistyped interval than a constant vector.
         number = not isinstance(described, str | tuple | list)
         number = number and np.asarray(described).dtype.kind in "iuf"

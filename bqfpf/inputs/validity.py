@@ -1,5 +1,6 @@
 """Is every input a proper distribution everywhere in the box?"""
 
+from functools import partial
 from itertools import product
 
 import jax
@@ -20,13 +21,16 @@ _TRIAL_SPREADS = np.array([0.3, 1.0, 1.5, 2.0])
 def check_inputs(inputs: Inputs) -> np.ndarray:
     """Raise, naming the input and parameter, if a distribution is invalid in the box.
 
-    Gives a few trial samples of all the sites, which the same compiled program draws.
+    Gives a few trial samples of all the sites, which the same compiled program draws. Inputs that
+    depend on a tracer have no values yet, and get arbitrary ones; `is_valid` checks them later.
     """
     if inputs.dimension == 0:
         raise InputError("No input is random, so there is no probability. Give one a distribution.")
     box, count = inputs.box, len(_TRIAL_SPREADS)
     thetas = _trial_points(box, box.low, box.high)
     random = np.random.default_rng(0)
+    if inputs.holds_tracers:
+        return random.uniform(0.5, 1.5, (count, inputs.sites.size))
     u = random.normal(size=(count, inputs.dimension)) * _TRIAL_SPREADS[:, None]
     u = np.vstack([np.zeros((len(thetas), inputs.dimension)), u])
     inside = box.at(random.uniform(size=(count, box.size)))
@@ -66,23 +70,30 @@ def _trial_points(box: Box, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.vstack([box.centre, low * (1 - corners) + high * corners, np.clip(0.0, low, high)])
 
 
+def is_valid(inputs: Inputs, theta: Array) -> Array:
+    """As a pure function, at one θ. Inputs that hold no tracer have been checked already."""
+    if not inputs.holds_tracers:
+        return jnp.array(True)
+    return _draw(inputs, jnp.zeros(inputs.dimension), theta)[0].all()
+
+
+def _draw(inputs: Inputs, u: Array, theta: Array) -> tuple[Array, Array]:
+    """Whether each sample site is a proper distribution, and all sites' values."""
+    trace = inputs.draw(u, theta)
+    holds = jnp.stack(
+        [
+            _arguments_hold(distribution)
+            & jnp.isfinite(trace.values[name]).all()
+            & jnp.isfinite(trace.transforms[name].log_density(trace.values[name])).all()
+            for name, distribution in trace.distributions.items()
+        ]
+    )
+    return holds, inputs.sites.join(trace.values)
+
+
 @compiled_with(0)
 def _drawn(inputs: Inputs, u: Array, thetas: Array) -> tuple[Array, Array]:
-    """For each row: whether each sample site is a proper distribution, and all sites' values."""
-
-    def draw(u: Array, theta: Array) -> tuple[Array, Array]:
-        trace = inputs.draw(u, theta)
-        holds = jnp.stack(
-            [
-                _arguments_hold(distribution)
-                & jnp.isfinite(trace.values[name]).all()
-                & jnp.isfinite(trace.transforms[name].log_density(trace.values[name])).all()
-                for name, distribution in trace.distributions.items()
-            ]
-        )
-        return holds, inputs.sites.join(trace.values)
-
-    return jax.vmap(draw)(u, thetas)
+    return jax.vmap(partial(_draw, inputs))(u, thetas)
 
 
 def _arguments_hold(distribution: dist.Distribution) -> Array:

@@ -9,13 +9,16 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from bqfpf.analysis import single_run
 from bqfpf.analysis.bounds import Bound, Bounds
 from bqfpf.analysis.cut import Cut
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings
+from bqfpf.analysis.remedies import Remedies
 from bqfpf.estimators.bayes import JointRatios
 from bqfpf.estimators.components import Terms
 from bqfpf.estimators.estimate import Assessment, Constant
+from bqfpf.estimators.evidence import Evidence
 from bqfpf.estimators.quadrature import Quadrature
 from bqfpf.estimators.reweighting import Ratios, Reweighting
 from bqfpf.estimators.statistic import Statistic
@@ -24,10 +27,9 @@ from bqfpf.estimators.synthesis import Synthesis
 from bqfpf.estimators.tally import Tally
 from bqfpf.estimators.weighted_moment import WeightedMoment
 from bqfpf.gp.posterior import GP, Data, Hyperparameters
-from bqfpf.methods import niss, single_run
 from bqfpf.methods.nipi import ClosedForm
 from bqfpf.report.record import Record
-from bqfpf.sampling.response import Sample
+from bqfpf.sampling.sampler import Sample
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Step
 
@@ -64,17 +66,20 @@ KINDS = {
     "record": _entry(
         Record,
         """system findings method quantity calls gradient_calls invalid_calls on_error history
-        earlier_runs seed versions""",
+        earlier_runs seed versions journal_calls repeated_calls""",
     ),
     "step": _entry(Step, "calls estimate measure target measure_name"),
     "findings": _entry(
         Findings,
         """box estimator constant bounds shortfall scale decompose constant_name spread remark
-        at_threshold typical_responses error""",
+        at_threshold typical_responses error remedies""",
     ),
+    "remedies": _entry(Remedies, "sampling surrogate"),
     "assessment": _entry(Assessment, "value sampling surrogate effective freedom"),
     "bounds": _entry(Bounds, "lower upper"),
-    "bound": _entry(Bound, "value std _scale at resolved note", _freedom="_degrees_of_freedom"),
+    "bound": _entry(
+        Bound, "value std _scale at resolved note _by_surrogate", _freedom="_degrees_of_freedom"
+    ),
     "constant": _entry(Constant, "assessment"),
     "surface": _entry(Surface, "scale gp doubts resolution landmarks normals waves"),
     "reweighting": _entry(Reweighting, "tally ratios probe noise rival"),
@@ -100,8 +105,8 @@ KINDS = {
         Hyperparameters, "kernel log_lengths log_variance log_slope_variance bend"
     ),
     "space": _entry(Space, "system augmented low high auxiliary"),
-    "sample": _entry(Sample, "w margins weights groups resolution shortfall"),
-    "evidence": _entry(single_run.Evidence, "space sample gp"),
+    "sample": _entry(Sample, "w margins weights groups resolution shortfall room group_count"),
+    "evidence": _entry(Evidence, "space sample gp"),
 }
 
 # What a result can still compute. The order of their leading arguments is part of the format.
@@ -111,6 +116,6 @@ FUNCTIONS = {
     "closed form": _entry(ClosedForm),
     "at threshold": _entry(single_run.at_threshold),
     "reweighted": _entry(single_run.reweighted),
-    "local": _entry(niss.local_findings),
-    "global": _entry(niss.global_findings),
+    "local": _entry(single_run.local_findings),
+    "global": _entry(single_run.global_findings),
 }

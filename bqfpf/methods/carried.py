@@ -1,4 +1,4 @@
-"""Auto's short cut: one importance sample of the whole box, carried to every θ by its density.
+"""Auto's short cut: one importance sample of the whole box, reweighted to every θ.
 
 It serves where all parameters act through densities, and the weights stay even. The extremes are
 then estimated afresh, which also tests the sample where it is thinnest.
@@ -10,73 +10,97 @@ import jax
 import numpy as np
 from jax import Array
 
-from bqfpf.analysis.bounds import Bounds, judge, locate_extremes
-from bqfpf.analysis.findings import Findings, assess
+from bqfpf.analysis.bounds import Extreme, bounds_from
+from bqfpf.analysis.findings import Findings, assess, find_extremes
+from bqfpf.driver.response import Response
+from bqfpf.estimators.estimate import Z95, Assessment
+from bqfpf.estimators.evidence import Evidence
 from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.estimators.reweighting import Reweighting, ratios_in, worst_efficiency
-from bqfpf.estimators.tally import Tally
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import generator, split
-from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 
-_MOST_PARAMETERS, _LEAST_EFFICIENCY = 8, 0.1
-_FAILURES, _THINNED = 16384, 2048
+_MOST_PARAMETERS = 8  # with more, the corners that `worst_efficiency` tries leave most unseen
+_LEAST_EFFICIENCY = 0.1
+_FAILURES = 16384  # one compiled size
+_LEAST_RTOL = 0.04  # a tighter one is beyond that many failures, once they are reweighted
+_FILLED = 0.88  # of that size, so that the pilot's own error does not overflow it
+_PILOT, _LEAST_FAILING = 2048, 0.1
+_THINNED = 2048  # failures, on which the extremes are sought
+_AGREEMENT = 3.5  # standard errors: two honest estimates differ by more once in 2,000 times
+_SPARE = 2.2  # standard errors within rtol: a tenth more than 95% takes, as they are estimates too
+
+
+class _Unconfirmed(Exception):
+    """A fresh estimate does not bear out the reweighted one."""
 
 
 def carried_findings(integrator: Probabilities, rtol: float, key: Array) -> Findings | None:
     """None where the short cut does not serve."""
-    runner, whole, space = integrator.runner, integrator.whole, integrator.home
-    system, box = runner.system, runner.system.box
-    if not (space.augmented and integrator.cheap and len(whole.mixture.centres)):
+    runner, box = integrator.runner, integrator.runner.system.box
+    reweighting_key, thinning_key = split(key, 2)
+    estimator = _reweighted(integrator, reweighting_key) if rtol >= _LEAST_RTOL else None
+    if estimator is None:
         return None
-    if box.design.any() or box.free.sum() > _MOST_PARAMETERS or rtol < 0.04:
-        return None
-    probe_key, sample_key = split(key, 2)
-    source = ratios_in(space, probe_key) if system.structure.by_density_alone else None
-    if source is None or worst_efficiency(source[1], box) < _LEAST_EFFICIENCY:
-        return None
-
-    (ratios, probe), random = source, generator(sample_key)
-    response = Response(runner, space, quiet=True)
-    share = float(np.mean(whole.mixture.sample(response, random, 2048).margins <= 0))
-    # As many samples as fill one compiled size with failures.
-    sample = whole.mixture.sample(response, random, int(0.88 * _FAILURES / max(share, 0.1)))
-    tally, kept = Tally.of_failures(
-        sample.margins <= 0, sample.groups, sample.weights, 0.0, sample.resolution
-    )
-    if tally.offset or not tally.terms.any():
-        return None
-    at_failures = ratios(space.samples(sample.w[kept]).x)
-    estimator = jax.device_put(Reweighting(tally, at_failures, probe, tally.bootstrap(random)))
-    constant = tally.alone()
-    runner.report(constant.value, 1.96 * constant.sampling / constant.value, rtol, "error")
-    if constant.sampling > rtol / 2.2 * constant.value:
+    constant = estimator.tally.alone()
+    runner.report(constant.value, Z95 * constant.sampling / constant.value, rtol, "error")
+    if _SPARE * constant.sampling > rtol * constant.value:
         return None
 
-    chosen = random.choice(len(kept), _THINNED, p=tally.terms / tally.terms.sum())
-    thinned = Reweighting(
-        replace(tally, terms=np.full(_THINNED, constant.value / _THINNED), doubts=0.0, groups=0),
-        replace(at_failures, x=at_failures.x[chosen], log_source=at_failures.log_source[chosen]),
-        None,
-        None,
-    )
-    bounds = []
-    for side, theta in zip((-1, 1), locate_extremes(thinned, box, "probability"), strict=True):
+    def afresh(theta: np.ndarray, side: int) -> Extreme:
         theta = _best_corner(estimator, box, theta, side)
-        integrator.adopt(Space.at(system, theta))
-        if (np.abs(box.unit(theta) - 0.5) < 0.499).any():  # a corner needs no polish
+        integrator.adopt(Space.at(runner.system, theta))
+        if not box.is_corner(theta):
             theta = integrator.polished(theta, side)
-            integrator.adopt(Space.at(system, theta))
-        found = integrator.accurate(Space.at(system, theta), 1.5 * rtol)
-        carried = jax.device_get(assess(estimator, theta))
-        agree = abs(carried.value - found.value) < 3.5 * np.hypot(carried.sampling, found.sampling)
-        exact = carried.sampling < rtol * carried.value and found.sampling < rtol / 2 * found.value
-        if not (agree and exact):
-            integrator.forget()
-            return None
-        bounds.append(judge(found, box.named(theta), "probability"))
-    return Findings(box, estimator, constant, Bounds(*sorted(bounds, key=float)))
+            integrator.adopt(Space.at(runner.system, theta))
+        # It aims at a quarter of what it is given, and a half is needed.
+        found = integrator.accurate(Space.at(runner.system, theta), 1.5 * rtol)
+        if not _confirms(found, jax.device_get(assess(estimator, theta)), rtol):
+            raise _Unconfirmed
+        return Extreme(theta, found)
+
+    try:
+        extremes = find_extremes(_thinned(estimator, thinning_key), box, "probability", afresh)
+    except _Unconfirmed:
+        integrator.forget()
+        return None
+    return Findings(box, estimator, constant, bounds_from(extremes, box, "probability"))
+
+
+def _reweighted(integrator: Probabilities, key: Array) -> Reweighting | None:
+    space, mixture = integrator.home, integrator.whole.mixture
+    system, box = space.system, space.system.box
+    if not (space.augmented and integrator.cheap and len(mixture.centres)):
+        return None
+    if box.design.any() or box.free.sum() > _MOST_PARAMETERS:
+        return None
+    probe_key, sample_key, noise_key = split(key, 3)
+    source = ratios_in(space, probe_key) if system.structure.by_density_alone else None
+    if source is None or worst_efficiency(source.probe, box) < _LEAST_EFFICIENCY:
+        return None
+    response, random = Response(integrator.runner, space, quiet=True), generator(sample_key)
+    failing = np.mean(mixture.sample(response, random, _PILOT).margins <= 0)
+    size = int(_FILLED * _FAILURES / max(failing, _LEAST_FAILING))
+    sample = mixture.sample(response, random, size)
+    estimator = Evidence(space, sample).reweighting(source, noise_key)
+    tally = jax.device_get(estimator.tally)
+    return None if tally.offset or not tally.terms.any() else estimator
+
+
+def _thinned(estimator: Reweighting, key: Array) -> Reweighting:
+    """Fewer failures of equal weight. Only its values mean anything."""
+    terms = np.asarray(estimator.tally.terms)
+    chosen = generator(key).choice(len(terms), _THINNED, p=terms / terms.sum())
+    few = estimator.at_rows(chosen)
+    return replace(few, tally=replace(few.tally, terms=np.full(_THINNED, terms.sum() / _THINNED)))
+
+
+def _confirms(fresh: Assessment, reweighted: Assessment, rtol: float) -> bool:
+    error = np.hypot(reweighted.sampling, fresh.sampling)
+    agrees = abs(reweighted.value - fresh.value) < _AGREEMENT * error
+    is_exact = fresh.sampling < rtol / 2 * fresh.value
+    return agrees and is_exact and reweighted.sampling < rtol * reweighted.value
 
 
 def _best_corner(estimator: Reweighting, box: Box, theta: np.ndarray, side: int) -> np.ndarray:

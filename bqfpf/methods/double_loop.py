@@ -2,34 +2,40 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
+from bqfpf.analysis.pointwise import pointwise_findings, pointwise_moment
+from bqfpf.analysis.remedies import too_few_failures
 from bqfpf.core.errors import check_count
 from bqfpf.core.limits import SAMPLES
-from bqfpf.estimators.estimate import Assessment
+from bqfpf.driver.sampled import sampled
 from bqfpf.estimators.statistic import Statistic
-from bqfpf.estimators.weighted_moment import sample_moment
-from bqfpf.methods.pointwise import pointwise_findings, pointwise_moment
-from bqfpf.methods.shortfalls import too_few_failures
-from bqfpf.methods.single_run import check_plain, check_sampler, sampled
 from bqfpf.sampling.designs import split
-from bqfpf.sampling.monte_carlo import MonteCarlo
-from bqfpf.sampling.response import Response
+from bqfpf.sampling.monte_carlo import MonteCarlo, check_plain
+from bqfpf.sampling.sampler import Sampler, check_sampler
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
 
 @dataclass(frozen=True)
 class DoubleLoop:
-    """Runs the sampler for the average, at many θ, and again at each extreme.
+    """The double loop: a whole reliability analysis at each of many θ. It serves any problem.
 
-    It takes 16 values of θ for each parameter, 24 at least and 256 at most.
+    It runs the sampler for the average, at 16 values of θ for each parameter (24 at least and 256
+    at most), and again at each extreme of a response surface through those.
+
+    Args:
+        sampler: `MonteCarlo`, `ImportanceSampling` or `SubsetSimulation`. Moments need the first.
+
+    Example:
+        >>> inputs = {"x": bq.normal(mean=0, std=1), "capacity": bq.Interval(3, 5)}
+        >>> problem = bq.Problem(inputs, lambda x, capacity: capacity - x)
+        >>> result = bq.failure_probability(problem, bq.DoubleLoop(bq.ImportanceSampling()), key=0)
     """
 
-    sampler: Any = MonteCarlo()
+    sampler: Sampler = MonteCarlo()
 
     def __post_init__(self) -> None:
         check_sampler(self.sampler)
@@ -44,16 +50,24 @@ class DoubleLoop:
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
         check_plain("DoubleLoop", self.sampler)
 
-        def inner(space: Space, key: Array) -> Assessment:
-            sample = self.sampler.sample(Response(runner, space), key)
-            return sample_moment(statistic, sample.margins, sample.groups, sample.weights)
-
+        inner = partial(sampled, runner, self.sampler, None, statistic=statistic)
         return pointwise_moment(runner.system, inner, statistic, key)
 
 
 @dataclass(frozen=True)
 class IASS:
-    """Imprecise augmented stochastic simulation (Dang et al., 2021): the Monte Carlo reference."""
+    """Imprecise augmented stochastic simulation (Dang et al., 2021): the Monte Carlo reference.
+
+    It is `DoubleLoop(MonteCarlo(samples))`.
+
+    Args:
+        samples: the number of calls of g at each θ.
+
+    Example:
+        >>> inputs = {"x": bq.normal(mean=0, std=1), "capacity": bq.Interval(1, 2)}
+        >>> problem = bq.Problem(inputs, lambda x, capacity: capacity - x)
+        >>> result = bq.failure_probability(problem, bq.IASS(4000), key=0)
+    """
 
     samples: int = 100_000
 

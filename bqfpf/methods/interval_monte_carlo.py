@@ -12,14 +12,16 @@ from bqfpf.analysis.bounds import Bounds, judge
 from bqfpf.analysis.findings import Findings
 from bqfpf.core.errors import InputError, check_count
 from bqfpf.core.limits import SAMPLES
+from bqfpf.driver.response import Response
 from bqfpf.estimators.tally import Tally
 from bqfpf.inputs.box import Box
 from bqfpf.methods.double_loop import IASS
 from bqfpf.sampling.designs import normal_design, split
-from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
+_CORNERS = 16  # tried first: all of them, for up to four parameters
+_STEPS = (1, 0.5, 0.25, 0.1)  # of each width, in the pattern search that follows
 _WIDER = (
     "Interval Monte Carlo lets every sample have a θ of its own, so its bounds are wider than the "
     "function's by construction, and no one θ need reach them."
@@ -28,9 +30,19 @@ _WIDER = (
 
 @dataclass(frozen=True)
 class IntervalMonteCarlo:
-    """Bounds from the samples that fail at some θ, and at every θ.
+    """Interval Monte Carlo (Zhang et al., 2010).
 
-    The function, its indices and the places of its extremes are those of IASS(samples).
+    The bounds are the shares of samples that fail at every θ, and at some θ. They are wider than
+    the function's own. The function, its indices and the places of its extremes are those of
+    `IASS(samples)`.
+
+    Args:
+        samples: how many there are. Each takes a search over the box.
+
+    Example:
+        >>> load = bq.PBox(bq.normal, mean=bq.Interval(-0.5, 0.5), std=1)
+        >>> problem = bq.Problem({"load": load}, lambda load: 2 - abs(load))
+        >>> result = bq.failure_probability(problem, bq.IntervalMonteCarlo(4000), key=0)
     """
 
     samples: int = 10_000
@@ -84,9 +96,9 @@ def _can_reach(
             better = rows[found < least[rows]]
             best[better], least[rows] = unit[better], np.minimum(found, least[rows])
 
-    for unit in [start, np.full(box.size, 0.5), *box.corners(16)]:
+    for unit in [start, np.full(box.size, 0.5), *box.corners(_CORNERS)]:
         attempt(np.broadcast_to(unit, best.shape), ~reached)
-    for step, index, side in product((1, 0.5, 0.25, 0.1), np.flatnonzero(box.free), (1, -1)):
+    for step, index, side in product(_STEPS, np.flatnonzero(box.free), (1, -1)):
         moved = best.copy()
         moved[:, index] = np.clip(best[:, index] + side * step, 0, 1)
         attempt(moved, moved[:, index] != best[:, index])

@@ -2,22 +2,22 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from bqfpf.analysis.findings import Findings
+from bqfpf.analysis.pointwise import pointwise_findings
 from bqfpf.core.errors import InputError
+from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Assessment, Estimate
-from bqfpf.methods.pointwise import pointwise_findings
 from bqfpf.sampling.designs import generator
-from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
 # Takes g over rows of standard normal values, their dimension, and a NumPy generator.
-Estimates = Callable[[Callable[[Any], np.ndarray], int, np.random.Generator], Estimate]
+Estimates = Callable[[Callable[[ArrayLike], np.ndarray], int, np.random.Generator], Estimate]
 
 
 class OwnMethod:
@@ -28,8 +28,8 @@ class OwnMethod:
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
         def inner(space: Space, key: Array) -> Assessment:
-            def g(u: Any) -> np.ndarray:
-                u = np.asarray(u, float)
+            def g(rows: ArrayLike) -> np.ndarray:
+                u = np.asarray(rows, float)
                 if u.ndim != 2 or u.shape[1] != space.dimension or not len(u):
                     raise InputError(
                         f"{self} gave g shape {u.shape}. It takes rows of {space.dimension} values."

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bqfpf.estimators.estimate import Z95
 from bqfpf.report.canvas import NewFigure, drawn, literal, panels
 from bqfpf.report.input_figure import input_figure
 from bqfpf.report.record import Record
@@ -60,7 +61,7 @@ def _components(record: Record, new: NewFigure) -> Figure:
         index, grid = _grid(record, name, 41)
         value, std = record.findings.decomposition.component((index,), grid[:, None])
         axis.axhline(0, color="grey", linewidth=0.6)
-        axis.fill_between(grid, value - 1.96 * std, value + 1.96 * std, alpha=0.25)
+        axis.fill_between(grid, value - Z95 * std, value + Z95 * std, alpha=0.25)
         axis.plot(grid, value)
         axis.set_xlabel(literal(name))
         axis.xaxis.set_major_locator(MaxNLocator(5))
@@ -107,7 +108,7 @@ def _sobol(record: Record, new: NewFigure) -> Figure:
 def _response(record: Record, new: NewFigure) -> Figure:
     """The output p-box: bounds on the distribution function of g."""
     findings = record.findings
-    assert findings.at_threshold is not None
+    assert findings.at_threshold is not None and findings.typical_responses is not None
     thresholds = np.union1d(findings.typical_responses, [0.0])
     found = [findings.at_threshold(threshold).bounds for threshold in thresholds]
     figure = new(figsize=(7, 4.2), layout="constrained")

@@ -3,15 +3,16 @@
 import math
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from bqfpf.analysis.bounds import Bounds
 from bqfpf.analysis.findings import assess, band_bounds, find_bounds
@@ -19,12 +20,17 @@ from bqfpf.analysis.sobol import Sobol
 from bqfpf.analysis.worst_case import worst_case
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import AccuracyWarning, InputError
-from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import Estimate, Estimator
+from bqfpf.estimators.reweighting import padded_alike
+from bqfpf.inputs.box import Theta
 from bqfpf.report.layout import Section, as_html, as_text
 from bqfpf.report.record import Record
+from bqfpf.report.stacking import Headline, Origin
 from bqfpf.report.summary import as_dict, sections
 from bqfpf.simulators.runner import Step
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @compiled
@@ -32,50 +38,124 @@ def _value(estimator: Estimator, theta: Array) -> Array:
     return estimator.value(theta)
 
 
-@frozen
+def _std(estimator: Estimator, theta: Array) -> Array:
+    return assess(estimator, theta).std
+
+
+@jax.tree_util.register_pytree_node_class
 class Result:
     """A function of the parameters θ with its error, and what follows from it. A pytree.
 
     θ is a dict by name, or an array in the order of `parameters`. Outside the box a call
     raises; under jit and vmap, which cannot raise, it gives NaN.
+
+    Example:
+        >>> load = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
+        >>> problem = bq.Problem({"load": load}, lambda load: 2 - load)
+        >>> result = bq.failure_probability(problem, "asi-mcs", key=0)
+        >>> bool(jax.grad(result)({"load.mean": 0.2})["load.mean"] > 0)
+        True
     """
 
-    _estimator: Estimator
-    _record: Record = static()
+    __slots__ = ("__weakref__", "_estimator", "_headline", "_origin")
 
-    def __call__(self, theta: Any = ()) -> Array:
-        return _value(self._estimator, self._record.findings.box.read(theta))
+    def __init__(self, estimator: Estimator, record: Record) -> None:
+        self._estimator = estimator
+        self._headline = Headline.of(record)
+        self._origin = Origin.of(record)
 
-    def std(self, theta: Any = ()) -> Array:
+    def tree_flatten(self) -> tuple[tuple[Estimator, Headline], Origin]:
+        """For JAX."""
+        return (self._estimator, self._headline), self._origin
+
+    @classmethod
+    def tree_unflatten(cls, origin: Origin, children: tuple[Estimator, Headline]) -> "Result":
+        """For JAX."""
+        result = object.__new__(cls)
+        result._estimator, result._headline = children
+        result._origin = origin.named_by(getattr(result._headline, "fingerprint", None))
+        return result
+
+    @staticmethod
+    def stack(results: Sequence["Result"]) -> "Result":
+        """Results of one problem and method as one pytree, with a leading axis for `jax.vmap`.
+
+        It is `jax.tree.map` with `jnp.stack`, after samples of unequal length have been padded. A
+        stack has the function, `std`, `worst_case`, `constant`, the calls and `converged`.
+        """
+        if not results or not all(isinstance(result, Result) for result in results):
+            raise InputError("Result.stack takes a list of one or more results.")
+        if len({result._origin.kind for result in results}) > 1:
+            raise InputError("Only results of one Problem object, method and quantity stack.")
+        estimators = padded_alike([result._estimator for result in results])
+        children = zip(estimators, (result._headline for result in results), strict=True)
+        try:
+            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *children)
+        except ValueError as error:
+            raise InputError(
+                "These runs ended in estimators of different forms or sizes, as adaptive methods "
+                "can. Evaluate each result, and stack the values."
+            ) from error
+        return Result.tree_unflatten(results[0]._origin, stacked)
+
+    @property
+    def _record(self) -> Record:
+        if self._origin.record is None:
+            raise InputError(
+                "This is a stack of results, or one whose leaves were changed. It has the "
+                "function, std, worst_case, constant, the calls and converged. For the rest, use "
+                "the results that it was made from."
+            )
+        if isinstance(self._headline.fingerprint, jax.core.Tracer):
+            self._origin.read_while_tracing()
+        return self._origin.record
+
+    @property
+    def _totals(self) -> Record | Headline:
+        return self._headline if self._origin.record is None else self._record
+
+    def __call__(self, theta: Theta = ()) -> Array:
+        """The estimate at θ. It is a pure function, for jit, vmap and grad."""
+        return self._at(_value, self._origin.system.box.read(theta))
+
+    def std(self, theta: Theta = ()) -> Array:
         """The standard error at θ, from sampling and surrogate together."""
-        return assess(self._estimator, self._record.findings.box.read(theta)).std
+        return self._at(_std, self._origin.system.box.read(theta))
+
+    def _at(self, function: Callable[[Estimator, Array], Array], point: Array) -> Array:
+        """With one value for each member, if this is a stack."""
+        for _ in range(np.ndim(self._headline.fingerprint)):
+            function = jax.vmap(function, (0, None))
+        return function(self._estimator, point)
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return self._record.findings.box.names
+        """The names of θ, in order."""
+        return self._origin.system.box.names
 
     @property
     def constant(self) -> Estimate:
         """The average over the box, or for cut-HDMR the value at its expansion point."""
-        return self._record.constant
+        return self._totals.constant
 
     @property
     def calls(self) -> int:
         """The number of points at which g was evaluated."""
-        return self._record.calls
+        return self._totals.calls
 
     @property
     def gradient_calls(self) -> int:
         """The number of points at which the gradient of g was evaluated."""
-        return self._record.gradient_calls
+        return self._totals.gradient_calls
 
     @property
     def converged(self) -> bool:
         """Whether the method met its own tolerance. If not, `message` names the remedy."""
-        return self._record.converged
+        return self._totals.converged
 
     @property
     def message(self) -> str:
+        """Whether it converged, the remedy if not, and what else a reader must know."""
         return self._record.message
 
     @property
@@ -83,7 +163,7 @@ class Result:
         """The calls, estimate and stopping measure at each step."""
         return self._record.history
 
-    def bounds(self, level: float | None = None, *, design: Any = None) -> Bounds:
+    def bounds(self, level: float | None = None, *, design: Theta | None = None) -> Bounds:
         """The lowest and highest value over the intervals. Warns of one that is not resolved.
 
         With a `level` such as 0.95 they are those of the confidence band, and so wider. If the
@@ -94,7 +174,7 @@ class Result:
         if design is not None:
             unit = box.designs.unit(np.asarray(self._record.system.inputs.read_design(design)))
             bounds = find_bounds(findings.estimator, box, None, findings.scale, unit)
-            findings = replace(findings, bounds=bounds)
+            findings = replace(findings, bounds=bounds.advised(findings.remedies))
         elif box.design.any():
             raise InputError(
                 f"The bounds depend on the design variables {list(box.design_names)}, which are "
@@ -104,26 +184,33 @@ class Result:
             warnings.warn(doubt, AccuracyWarning, stacklevel=2)
         return findings.bounds if level is None else band_bounds(findings, level, unit)
 
-    def worst_case(self, design: Any) -> Array:
+    def worst_case(self, design: Theta) -> Array:
         """The highest value over the intervals at a design: a dict by name, or an array.
 
         It is a pure function, for jit, vmap and grad.
         """
-        record = self._record
-        box, in_logs = record.findings.box, record.findings.scale == "probability"
-        return worst_case(self._estimator, box, in_logs, record.system.inputs.read_design(design))
+        system, in_logs = self._origin.system, self._origin.scale == "probability"
+
+        def highest(estimator: Estimator, design: Array) -> Array:
+            return worst_case(estimator, system.box, in_logs, design)
+
+        return self._at(highest, system.inputs.read_design(design))
 
     def cdf(self, threshold: float) -> "Result":
         """P(g <= threshold) as a function of θ, from the same samples and with no new call."""
-        at_threshold = self._record.findings.at_threshold
-        if at_threshold is None:
+        kept = self._record.findings
+        if kept.at_threshold is None:
             raise InputError(
                 "This result has not kept the responses of one sample. Use a NISS or ASI method "
                 "without active learning, such as 'gemcs', and at most 2e7 samples × inputs."
             )
         if not (isinstance(threshold, numbers.Real | jax.Array) and math.isfinite(threshold)):
             raise InputError(f"threshold must be one finite number, not {threshold!r}.")
-        findings = at_threshold(float(threshold))
+        findings = replace(
+            kept.at_threshold(float(threshold)).advised(kept.remedies),
+            at_threshold=kept.at_threshold,
+            typical_responses=kept.typical_responses,
+        )
         return Result(findings.estimator, replace(self._record, findings=findings))
 
     def component(self, *names: str) -> "Component":
@@ -139,7 +226,7 @@ class Result:
         """How much of the function's variation over the box is due to each parameter."""
         return self._record.findings.sobol
 
-    def plot(self, folder: str | Path | None = None) -> dict[str, Any]:
+    def plot(self, folder: str | Path | None = None) -> dict[str, "Figure"]:
         """Matplotlib figures by name: open in pyplot, or written as PNG files to `folder`."""
         from bqfpf.report.figures import draw
 
@@ -162,7 +249,7 @@ class Result:
         return as_html(self._sections())
 
     def __str__(self) -> str:
-        return as_text(self._sections())
+        return repr(self) if self._origin.record is None else as_text(self._sections())
 
     def __repr__(self) -> str:
         return f"Result(constant={self.constant}, calls={self.calls}, converged={self.converged})"
@@ -175,13 +262,13 @@ class Component:
     names: tuple[str, ...]
     _evaluate: Callable[[Array], tuple[Array, Array]]
 
-    def __call__(self, *values: Any) -> Array:
+    def __call__(self, *values: ArrayLike) -> Array:
         return self._at(values)[0]
 
-    def std(self, *values: Any) -> Array:
+    def std(self, *values: ArrayLike) -> Array:
         return self._at(values)[1]
 
-    def _at(self, values: tuple[Any, ...]) -> list[Array]:
+    def _at(self, values: tuple[ArrayLike, ...]) -> list[Array]:
         if len(values) != len(self.names):
             raise InputError(f"This component takes one value for each of {list(self.names)}.")
         theta = jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(v, float) for v in values)), axis=-1)

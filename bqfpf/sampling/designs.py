@@ -1,20 +1,30 @@
-"""Sets of standard normal points."""
+"""Keys, and sets of standard normal points."""
 
 import warnings
-from collections.abc import Iterator
-from functools import lru_cache, reduce
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial, reduce
 from itertools import count, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from bqfpf.core.arrays import Numbers, namespace_of
+from bqfpf.core.batching import in_chunks
+from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.limits import NUMBERS
+from bqfpf.core.pytree import frozen, static
+from bqfpf.core.randomness import normals, uniforms
 
 MOST_KEPT = 2e7  # numbers of a sample that are held in memory for other thresholds
 DESIGNS = ("random", "latin", "sobol")
+REPLICATES = 16  # independent sets of a stratified design: enough for Student's t to be near normal
+_SOBOL_BITS = 30
+_WIDER_GAP = 1.3  # than a fresh design's widest, which known points may leave unfilled
+
+Uniform = Callable[[tuple[int, ...]], Numbers]  # from a shape to random numbers in [0, 1)
 
 
 class Design(NamedTuple):
@@ -34,8 +44,14 @@ def split(key: Array, count: int) -> list[Array]:
 
 
 def generator(key: Array) -> np.random.Generator:
-    """The host's random numbers, for SciPy's designs."""
+    """Random numbers for the host's own choices, such as starts and subsets of rows."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
+def key_from(random: np.random.Generator) -> Array:
+    """The reverse, for a step on the device."""
+    words: Numbers = random.integers(2**32, size=2, dtype=np.uint32)
+    return jax.random.wrap_key_data(words)
 
 
 @lru_cache(maxsize=32)
@@ -45,73 +61,75 @@ def _sobol_digits(size: int, dimension: int) -> np.ndarray:
     with warnings.catch_warnings():
         # Any leading run of the sequence is still unbiased, and far more even than chance.
         warnings.filterwarnings("ignore", "The balance properties")
-        return (qmc.Sobol(dimension, rng=0).random(size) * 2**30).astype(np.uint32)
+        return (qmc.Sobol(dimension, rng=0).random(size) * 2**_SOBOL_BITS).astype(np.uint32)
+
+
+def _stratified(kind: str, uniform: Uniform, size: int, dimension: int, sets: int) -> Numbers:
+    """Rows of the open unit cube. Row i belongs to Latin hypercube, or Sobol' set, i % sets."""
+    length = -(-size // sets)
+    if kind == "latin":
+        order, within = uniform((2, length, sets, dimension))
+        points = ((order.argsort(axis=0) + within) / length).clip(1e-16, 1 - 1e-16)
+    else:
+        # Scrambling is slow, so it is done once, and each set then gets a random digital shift.
+        table = _sobol_digits if length * dimension <= 2**20 else _sobol_digits.__wrapped__
+        shifts = (uniform((sets, dimension)) * 2**_SOBOL_BITS).astype(np.uint32)
+        digits = namespace_of(shifts).asarray(table(length, dimension))
+        points = ((digits[:, None] ^ shifts).astype(float) + 0.5) / 2**_SOBOL_BITS
+    return points.reshape(length * sets, dimension)[:size]
 
 
 def unit_points(kind: str, random: np.random.Generator, size: int, dimension: int) -> np.ndarray:
-    """A Latin hypercube or a Sobol' set in the open unit cube.
-
-    Scrambling is slow, so it is done once, and each set then gets a random digital shift.
-    """
-    if kind == "latin":
-        strata = random.permuted(np.tile(np.arange(size), (dimension, 1)), axis=1).T
-        return ((strata + random.random((size, dimension))) / size).clip(1e-16, 1 - 1e-16)
-    digits = _sobol_digits if size * dimension <= 2**20 else _sobol_digits.__wrapped__
-    shift = random.integers(0, 2**30, dimension, dtype=np.uint32)
-    return ((digits(size, dimension) ^ shift) + 0.5) / 2**30
+    """One Latin hypercube or Sobol' set in the open unit cube."""
+    return _stratified(kind, random.random, size, dimension, 1)
 
 
-def normal_design(kind: str, key: Array, size: int, dimension: int, replicates: int = 16) -> Design:
+def group_count(kind: str, size: int, replicates: int = REPLICATES) -> int:
+    """Row i of a design is in group i % this. In a random one, each row is its own."""
+    return size if kind == "random" or size < 2 * replicates else replicates
+
+
+def normal_design(
+    kind: str, key: Array, size: int, dimension: int, replicates: int = REPLICATES
+) -> Design:
+    """On the host, for the pools and nodes that it chooses among."""
     NUMBERS.check(size * dimension)
-    random = generator(key)
-    if kind == "random" or size < 2 * replicates:
+    random, sets = generator(key), group_count(kind, size, replicates)
+    if sets == size:
         return Design(random.standard_normal((size, dimension)), np.arange(size))
-    groups = np.arange(size) * replicates // size
-    points = np.concatenate([unit_points(kind, random, n, dimension) for n in np.bincount(groups)])
-    return Design(ndtri(points, out=points), groups)
+    points = _stratified(kind, random.random, size, dimension, sets)
+    return Design(ndtri(points, out=points), np.arange(size) % sets)
 
 
+@compiled_with(0, 2, 3)
+def _stratified_normals(kind: str, key: Array, size: int, dimension: int) -> Array:
+    points = _stratified(kind, partial(uniforms, key, 0), size, dimension, REPLICATES)
+    return jax.scipy.special.ndtri(points)
+
+
+@frozen
 class Redrawn:
-    """Random normal rows that are too many to keep. Those asked for are drawn again."""
+    """Random normal rows that take no memory: each is a function of the key and of its index."""
 
-    def __init__(self, key: Array, rows: int, dimension: int) -> None:
-        self.shape, self.size = (rows, dimension), rows * dimension
-        self._seed = int(generator(key).integers(2**63))
-        self.block = max(2**8 // dimension * 8192, 2048)  # whole chunks, so that none is padded
-        self._kept: list[tuple[np.ndarray, np.ndarray]] = []
-        self._room = MOST_KEPT
+    key: Array
+    dimension: int = static()
 
-    def __len__(self) -> int:
-        return self.shape[0]
+    def __getitem__(self, rows: Numbers) -> Numbers:
+        if not isinstance(rows, Array):
+            NUMBERS.check(len(rows) * self.dimension)
+            return in_chunks(partial(_rows, self), rows)
+        return jax.vmap(lambda row: normals(self.key, row, (self.dimension,)))(rows)
 
-    def keep(self, rows: np.ndarray, values: np.ndarray) -> None:
-        """Spare these rows a second draw while there is room. They must come in rising order."""
-        self._room -= values.size
-        self._kept = [*self._kept, (rows, values)] if self._room > 0 else []
 
-    def _drawn(self, block: int) -> np.ndarray:
-        random = np.random.default_rng([self._seed, block])
-        return random.standard_normal((self.block, self.shape[1]))
+_rows = compiled(Redrawn.__getitem__)
 
-    def __getitem__(self, rows: Any) -> np.ndarray:
-        if isinstance(rows, slice):
-            rows = range(len(self))[rows]
-            if rows.step == 1 and rows.start % self.block == 0 and len(rows) <= self.block:
-                return self._drawn(rows.start // self.block)[: len(rows)]
-            rows = np.arange(rows.start, rows.stop, rows.step)
-        elif self._kept:
-            kept, values = map(np.concatenate, zip(*self._kept, strict=True))
-            if np.isin(rows, kept).all():
-                return values[np.searchsorted(kept, rows)]
-        NUMBERS.check(len(rows) * self.shape[1])
-        found, (blocks, within) = np.empty((len(rows), self.shape[1])), np.divmod(rows, self.block)
-        for block in np.unique(blocks):
-            wanted = blocks == block
-            found[wanted] = self._drawn(block)[within[wanted]]
-        return found
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return self[:]
+def normal_rows(kind: str, key: Array, size: int, dimension: int) -> Array | Redrawn:
+    """A design on the device, to be indexed by arrays of row numbers."""
+    if group_count(kind, size) == size:
+        return Redrawn(key, dimension)
+    NUMBERS.check(size * dimension)
+    return _stratified_normals(kind, key, size, dimension)
 
 
 def spread_out(points: np.ndarray, size: int, known: np.ndarray | None = None) -> np.ndarray:
@@ -140,4 +158,4 @@ def spread_out(points: np.ndarray, size: int, known: np.ndarray | None = None) -
     if known is None or not len(known):
         return np.array(design)
     from_known = reduce(np.minimum, map(squared_distances, known))
-    return np.array(fill(from_known, size, 1.3**2 * nearest.max()), int)
+    return np.array(fill(from_known, size, _WIDER_GAP**2 * nearest.max()), int)

@@ -1,7 +1,7 @@
 """The standard normal space that samplers work in."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError
@@ -19,9 +20,9 @@ from bqfpf.simulators.system import System
 
 
 class Samples(NamedTuple):
-    x: Any  # the random inputs
-    theta: Any
-    points: Any  # the arguments of g
+    x: Numbers  # the random inputs
+    theta: Numbers
+    points: Numbers  # the arguments of g
 
 
 @frozen
@@ -30,13 +31,14 @@ class Space:
 
     system: System = static()
     augmented: bool = static()
-    low: Any
-    high: Any
+    low: Numbers
+    high: Numbers
     auxiliary: str = static()  # how the interval inputs are spread; other parameters are uniform
 
     @classmethod
-    def at(cls, system: System, theta: Any) -> "Space":
-        return cls(system, False, np.asarray(theta), np.asarray(theta), "uniform")
+    def at(cls, system: System, theta: Numbers) -> "Space":
+        theta = theta if isinstance(theta, jax.core.Tracer) else np.asarray(theta)
+        return cls(system, False, theta, theta, "uniform")
 
     @classmethod
     def whole(cls, system: System) -> "Space":
@@ -69,7 +71,12 @@ class Space:
         x, point = self.system.realise(w[:split], theta)
         return Samples(x, theta, point)
 
-    def samples(self, w: Any) -> Samples:
+    def modes(self, w: Array) -> tuple[Array, Array]:
+        """Of a traced g at one point, and whether its inputs are finite there."""
+        point = self.realise(w).points
+        return self.system.model.modes(point).astype(float), jnp.isfinite(point).all()
+
+    def samples(self, w: Numbers) -> Samples:
         """Many rows of w, realised in chunks."""
         samples = in_chunks(lambda rows: _realise(self, rows), w)
         if not np.isfinite(samples.points).all():

@@ -2,97 +2,218 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import count
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bqfpf.core.arrays import Number, Numbers, namespace_of
+from bqfpf.core.compiling import compiled_with
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
+from bqfpf.core.limit_state import Calls, LimitState
 from bqfpf.core.limits import NUMBERS, SAMPLES
-from bqfpf.sampling.chains import Chains, run_chains
-from bqfpf.sampling.designs import generator
-from bqfpf.sampling.kernels import KERNELS
-from bqfpf.sampling.response import Response, Sample
+from bqfpf.core.randomness import evenly_chosen, normals, uniforms
+from bqfpf.mcmc import kernels
+from bqfpf.mcmc.chains import FIRST_STEP_SIZE, ChainState, run_chains
+from bqfpf.mcmc.proposals import PROPOSALS, Proposal, own_proposal
+from bqfpf.sampling.sampler import Driver, Sample
 
-_LEAST_PROBABILITY = 1e-16
-_MOST_STALLS = 3
+_LEAST_PROBABILITY = 1e-16  # below this, no failure is reported as none found
+_MOST_STALLS = 3  # levels in a row that a plateau of g may hold up
+_LEAST_CHAINS = 1.5  # which rounds to two
+_MOST_ROOM = 2**14  # rows; to reweight more in vain costs more than to compile another size
+_KERNEL_NAMES: dict[object, str] = {kernels.hmc: "hmc", kernels.pcn: "pcn", kernels.mmh: "mmh"}
+
+
+class Course(NamedTuple):
+    """What one level hands to the next."""
+
+    depth: Array  # the number of levels so far
+    probability: Array  # of the region that the chains will move in
+    # Samples that descend from one first-level sample form a group. The spread between groups
+    # includes the correlation within chains and between levels.
+    groups: Array
+    stalls: Array
+
+
+class Level(NamedTuple):
+    """Samples of one intermediate failure region, and the seeds of the next."""
+
+    samples: ChainState
+    groups: Array
+    weight: Array  # of each sample
+    threshold: Array
+    is_last: Array
+    seeds: ChainState
+    step_size: Array
+    stream: Array  # of the key, for the chains' noise; the odd ones choose the seeds
+    onward: Course
 
 
 @dataclass(frozen=True)
 class SubsetSimulation:
-    """`samples` for each level, of which the share `p0` seeds the next.
+    """Subset simulation (Au and Beck, 2001), for small probabilities among any number of inputs.
 
-    `kernel` is "hmc", "pcn" or "mmh". By default it is "hmc" where g or its surrogate has a
-    gradient, and "pcn" otherwise.
+    Markov chains fill ever smaller regions g <= threshold, until the threshold reaches zero. A
+    probability of 10⁻ᵏ takes about k levels at the default `p0`.
+
+    Args:
+        samples: for each level; rounded up, so that all chains are equally long.
+        p0: the share of a level that seeds the next.
+        kernel: "hmc", "pcn" or "mmh", or that function of `bq.mcmc`. By default it is "hmc" where
+            g or its surrogate has a gradient, and "pcn" otherwise. For a move of your own, give
+            a JAX function `propose(noise, u, step_size)` that is reversible with respect to the
+            standard normal distribution. `noise` is standard normal, with the shape of `u`, and
+            `step_size` is adapted within (0, π/2].
+
+    Example:
+        >>> problem = bq.Problem({"x": bq.normal(mean=0, std=1)}, lambda x: 5 - x)
+        >>> found = bq.estimate(problem, bq.SubsetSimulation(2000), key=0)
+        >>> bool(1e-7 < found.value < 1e-6)
+        True
     """
 
     samples: int = 10_000
     p0: float = 0.1
-    kernel: str | None = None
+    kernel: str | Callable[[Array, Array, Array], Array] | None = None
 
     def __post_init__(self) -> None:
         check_count(self, "samples", 2)
         SAMPLES.check(self.samples)
         check_fraction("p0", self.p0)
-        if self.kernel is not None:
-            check_choice("kernel", self.kernel, KERNELS)
-        if not 1.5 <= self.samples * self.p0 <= self.samples - 1:
+        if callable(self.kernel):
+            object.__setattr__(self, "kernel", _KERNEL_NAMES.get(self.kernel, self.kernel))
+        elif self.kernel is not None:
+            check_choice("kernel", self.kernel, PROPOSALS)
+        if not _LEAST_CHAINS <= self.samples * self.p0 <= self.samples - 1:
             raise InputError(
                 f"samples × p0 = {self.samples * self.p0:g} chains cannot carry a level. It must "
                 "be at least 2 and below samples: raise samples, or change p0."
             )
 
+    def draw(self, g: LimitState, key: Array) -> tuple[Sample, Calls]:
+        proposal = self._proposal(g)
+
+        def deeper(state: tuple[Level, Calls]) -> tuple[Level, Calls]:
+            level, calls = state
+            (samples, step_size), more = self._next_samples(g, proposal, key, level)
+            return _level(self._chains, key, samples, step_size, level.onward), calls.plus(more)
+
+        samples, calls = self._first_samples(g, key)
+        first = _level(self._chains, key, samples, *self._start())
+        last, calls = g.while_loop(lambda state: ~state[0].is_last, deeper, (first, calls))
+        # What earlier levels left behind lies above a positive threshold, and so is safe.
+        (w, margins), weights = last.samples, jnp.full(self._size, last.weight)
+        return Sample(w, margins, weights, last.groups, last.weight, group_count=self._size), calls
+
     def sample(
         self,
-        response: Response,
+        response: Driver,
         key: Array,
-        review: Callable[[np.ndarray], np.ndarray] | None = None,
+        review: Callable[[np.ndarray], Numbers] | None = None,
     ) -> Sample:
         """`review` may improve the response's surrogate on a level, and gives its new margins."""
-        kernel = self.kernel or ("hmc" if response.has_gradient else "pcn")
-        if kernel == "hmc" and not response.has_gradient:
+        proposal = self._proposal(response)
+        NUMBERS.check(10 * self._size * response.dimension, "Ten levels")
+        samples, _ = self._first_samples(response, key)
+        step_size, course = jax.device_put(self._start())
+        levels: list[Level] = []
+        while True:
+            if review:
+                samples = samples._replace(margin=review(np.asarray(samples.position)))
+            level = _level(self._chains, key, samples, step_size, course)
+            levels.append(level)
+            seen = level.onward.probability, level.threshold, level.is_last
+            probability, threshold, is_last = jax.device_get(seen)
+            response.report(probability, threshold, None, "threshold")
+            if is_last:
+                return _joined(jax.device_get(levels))
+            response.require(self._size * (1 + proposal.uses_gradient))
+            (samples, step_size), _ = self._next_samples(response, proposal, key, level)
+            course = level.onward
+
+    @property
+    def _chains(self) -> int:
+        return round(self.samples * self.p0)
+
+    @property
+    def _size(self) -> int:
+        return -(-self.samples // self._chains) * self._chains
+
+    def _proposal(self, g: LimitState) -> Proposal:
+        if callable(self.kernel):
+            return own_proposal(self.kernel)
+        proposal = PROPOSALS[self.kernel or ("hmc" if g.has_gradient else "pcn")]
+        if proposal.uses_gradient and not g.has_gradient:
             raise InputError("kernel='hmc' needs a g that JAX can differentiate. Use kernel='pcn'.")
-        random, width = generator(key), round(self.samples * self.p0)
-        length = -(-self.samples // width)
-        NUMBERS.check(10 * self.samples * response.space.dimension, "Ten levels")
-        w = random.standard_normal((self.samples, response.space.dimension))
-        level = Chains(w, response(w), np.float64(0.6))
-        # Samples that descend from one first-level sample form a group. The spread between
-        # groups includes the correlation within chains and between levels.
-        ancestors = np.arange(self.samples)
-        probability, stalls, strata = 1.0, 0, []
-        for depth in count():
-            margins = review(level.w) if review else level.margins
-            threshold = next_threshold(margins, width)
-            inside = margins <= threshold
-            weights = np.full(len(margins), probability / len(margins))
-            response.report(probability * inside.mean(), threshold, None, "threshold")
-            stalls = stalls + 1 if inside.all() else 0
-            last = threshold <= 0 or stalls >= _MOST_STALLS or probability < _LEAST_PROBABILITY
-            settled = slice(None) if last else ~inside
-            strata.append([part[settled] for part in (level.w, margins, weights, ancestors)])
-            if last:
-                break
-            probability *= inside.mean()
-            chosen = np.resize(random.permutation(np.flatnonzero(inside)), width)
-            seeds = Chains(level.w[chosen], margins[chosen], level.step)
-            chain_key = jax.random.fold_in(key, depth)
-            level = run_chains(response, kernel, chain_key, seeds, threshold, length)
-            ancestors = np.tile(ancestors[chosen], length)
-        w, margins, all_weights, groups = map(np.concatenate, zip(*strata, strict=True))
-        return Sample(w, margins, all_weights, groups, weights[0])
+        return proposal
+
+    def _start(self) -> tuple[Number, Course]:
+        zero: Number = np.int64(0)
+        one: Number = np.float64(1.0)
+        groups: Numbers = np.arange(self._size)
+        return np.float64(FIRST_STEP_SIZE), Course(zero, one, groups, zero)
+
+    def _first_samples(self, g: LimitState, key: Array) -> tuple[ChainState, Calls]:
+        w = normals(key, jax.device_put(np.int64(0)), (self._size, g.dimension))
+        margins, calls = g.evaluate(w)
+        return ChainState(w, margins), calls
+
+    def _next_samples(
+        self, g: LimitState, proposal: Proposal, key: Array, level: Level
+    ) -> tuple[tuple[ChainState, Array], Calls]:
+        noise = normals(key, level.stream, (self._size, proposal.normals(g.dimension)))
+        return g.run(run_chains, proposal, noise, level.seeds, level.threshold, level.step_size)
 
 
-def next_threshold(margins: np.ndarray, count: int) -> float:
+@compiled_with(0)
+def _level(chains: int, key: Array, samples: ChainState, step_size: Array, course: Course) -> Level:
+    size = len(samples.margin)
+    threshold = next_threshold(samples.margin, chains)
+    inside = samples.margin <= threshold
+    stalls = jnp.where(inside.all(), course.stalls + 1, 0)
+    is_last = (threshold <= 0) | (stalls >= _MOST_STALLS)
+    is_last |= course.probability < _LEAST_PROBABILITY
+    chosen = evenly_chosen(inside, chains, uniforms(key, 2 * course.depth + 1))
+    seeds = ChainState(samples.position[chosen], samples.margin[chosen])
+    probability = course.probability * inside.mean(dtype=float)
+    onward = Course(
+        course.depth + 1, probability, jnp.tile(course.groups[chosen], size // chains), stalls
+    )
+    weight = course.probability / size
+    stream = 2 * onward.depth
+    return Level(
+        samples, course.groups, weight, threshold, is_last, seeds, step_size, stream, onward
+    )
+
+
+def _joined(levels: list[Level]) -> Sample:
+    """The last level, and of each earlier one the part that the next does not cover."""
+    strata = []
+    for level in levels:
+        rows = level.is_last | (level.samples.margin > level.threshold)
+        weights = np.full(len(rows), level.weight)
+        strata.append([part[rows] for part in (*level.samples, weights, level.groups)])
+    w, margins, weights, groups = map(np.concatenate, zip(*strata, strict=True))
+    # Anything from the seeds' share to the whole of the last level may fail.
+    size = len(levels[-1].groups)
+    room = size if size <= _MOST_ROOM else 0
+    return Sample(w, margins, weights, groups, levels[-1].weight, room=room)
+
+
+def next_threshold(margins: Numbers, count: int) -> Number:
     """A level that about `count` samples reach, and not below zero.
 
     It lies just under the next sample's margin. On the last one's own, each level's probability
     would come out too high by one part in `count`.
     """
-    beyond = np.partition(margins, count)[count]
+    xp = namespace_of(margins)
+    # Floats that are not negative are ordered as their bits are, and XLA sorts those much faster.
+    bits = xp.where(margins > 0, margins, 0.0).view(np.int64)
+    beyond = xp.sort(bits, stable=False)[count].view(float)
     below = (margins < beyond).sum()
     # Among tied responses, the whole plateau is taken in if too few samples lie beneath it.
-    if below == 0 or (below < count / 2 and beyond < margins.max()):
-        return max(float(beyond), 0.0)
-    return max(float(np.nextafter(beyond, -np.inf)), 0.0)
+    plateau = (below == 0) | ((below < count / 2) & (beyond < margins.max()))
+    return xp.maximum(xp.where(plateau, beyond, xp.nextafter(beyond, -np.inf)), 0.0)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr
 
+from bqfpf.core.closures import holds_tracers
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.inputs.program import Layout
@@ -35,6 +36,7 @@ class Model:
         self._trials = trials[:, used]
         self.black_box = g if isinstance(g, BlackBox) else None
         self.chunk = 1
+        self.holds_tracers = False  # whether g closes over values that the user is transforming
         self.mode_names: tuple[str, ...] = ()  # known here only if g is traced
         self.batch = compiled(jax.vmap(self.modes))
         if self.black_box is None:
@@ -48,6 +50,8 @@ class Model:
         """Whether g now reads other values from around it than those compiled into its trace."""
         if self.black_box is not None:
             return False
+        if self.holds_tracers:  # they cannot be compared, and may belong to a trace that has ended
+            return True
         again = trace(self.fn, self.arguments, self._trials)
         return again is None or not np.array_equal(again.responses, self._traced, equal_nan=True)
 
@@ -71,6 +75,7 @@ class Model:
             self.black_box = BlackBox(plain)
         else:
             self.mode_names, self._traced = traced.mode_names, traced.responses
+            self.holds_tracers = holds_tracers(traced.graph)
             # About 100 MB of intermediate values in flight, in a power of two of rows.
             self.chunk = 2 ** int(np.clip(math.log2(1e7 / _numbers_in(traced.graph.jaxpr)), 0, 13))
             self.notice_constant_modes(len(self.mode_names))

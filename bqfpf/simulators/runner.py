@@ -9,15 +9,12 @@ from numpy.typing import ArrayLike
 
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.errors import InputError, SimulatorError
+from bqfpf.core.limit_state import OutOfCalls, system_margin, with_stand_ins
 from bqfpf.simulators.cache import EvaluationCache
 from bqfpf.simulators.signals import sigterm_interrupts
 from bqfpf.simulators.system import System
 
 _REMEDY = 'Mend g or the inputs, set retries, or count such runs with on_error="failed" or "safe".'
-
-
-class OutOfCalls(Exception):
-    """The next batch would pass the budget. A method that sets one ends with what it has."""
 
 
 class Step(NamedTuple):
@@ -35,6 +32,11 @@ class RunWatcher(Protocol):
     """A `progress` that also wants to hear of each run of a black box, between the steps."""
 
     def runs_finished(self, count: int) -> None: ...
+
+
+def check_one_response(modes: int) -> None:
+    if modes > 1:
+        raise InputError(f"A moment needs one response, and g gives {modes}. Return one.")
 
 
 class Runner:
@@ -117,7 +119,7 @@ class Runner:
 
     def margins(self, points: ArrayLike, flags: np.ndarray | None = None) -> np.ndarray:
         """g of the series system, or of its flagged modes, at each row of points."""
-        return self.modes(points)[:, slice(None) if flags is None else flags].min(axis=1)
+        return system_margin(self.modes(points), flags)
 
     def modes(self, points: ArrayLike) -> np.ndarray:
         """g of each failure mode. A run counted as failed gives -inf, and as safe +inf."""
@@ -133,14 +135,15 @@ class Runner:
             responses = in_chunks(model.batch, points, chunk=model.chunk)
         invalid = np.isnan(responses).any(axis=1)
         self.account(len(points), 0, int(invalid.sum()), points[invalid.argmax()])
-        if self.for_moment and responses.shape[1] > 1:
-            raise InputError(
-                f"A moment needs one response, and g gives {responses.shape[1]}. Return one."
-            )
-        if self.for_moment and np.isinf(responses).any():
-            self._tolerate(points[np.isinf(responses).argmax()], "returned infinity")
-        stand_in = -np.inf if self.system.on_error == "failed" else np.inf
-        return np.where(np.isnan(responses), stand_in, responses)
+        if self.for_moment:
+            check_one_response(responses.shape[1])
+            if np.isinf(responses).any():
+                self.refuse_infinity(points[np.isinf(responses).argmax()])
+        return with_stand_ins(responses, self.system.on_error)
+
+    def refuse_infinity(self, point: np.ndarray) -> None:
+        """No moment has a use for it."""
+        self._tolerate(point, "returned infinity")
 
     def account(
         self, calls: int, gradient_calls: int, invalid: int, point: np.ndarray | None

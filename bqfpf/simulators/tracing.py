@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from bqfpf.core.closures import holds_tracers
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import is_installed
 from bqfpf.inputs.program import Layout
@@ -61,9 +62,7 @@ def trace(fn: Function, arguments: Layout, points: np.ndarray) -> Trace | None:
     # stand for a constant.
     if not all(isinstance(part, jax.core.Tracer) for part in response_parts(traced[0])):
         return None
-    rows = [jaxpr_as_fun(graph)(point)[0] for point in points]
-    if isinstance(rows[0], jax.core.Tracer):  # g closes over values that the user is tracing
-        rows = []
+    rows = [] if holds_tracers(graph) else [jaxpr_as_fun(graph)(point)[0] for point in points]
     return Trace(graph, mode_names(traced[0]), np.array(rows, float), bool(errors))
 
 
@@ -71,9 +70,8 @@ def plain_form(
     fn: Function, arguments: Layout, points: np.ndarray, traced: Trace
 ) -> Function | None:
     """The function to call as a black box, or None if the trace can be trusted."""
-    if not traced.responses.size:
-        return None
-    outcomes = [_real_call(fn, arguments.split(point.copy())) for point in points]
+    call = _real_call if traced.responses.size else _abstract_call
+    outcomes = [call(fn, arguments.split(point.copy())) for point in points]
     errors = [outcome for outcome in outcomes if isinstance(outcome, Exception)]
     out_of_range = [error for error in errors if isinstance(error, IndexError)]
     if len(out_of_range) == len(points):
@@ -81,6 +79,8 @@ def plain_form(
             f"g raised IndexError: {errors[0]}. Mend g, or the shape of its input; indices count "
             "from 0."
         ) from errors[0]
+    if not traced.responses.size:  # there is nothing to compare
+        return fn if traced.caught else None
     if errors and not out_of_range:  # it may need JAX arrays, as for `.at`
         on_jax = partial(_with_jax_arrays, fn)
         retried = [_real_call(on_jax, arguments.split(point)) for point in points]
@@ -101,6 +101,15 @@ def _real_call(fn: Function, values: dict[str, np.ndarray]) -> np.ndarray | Exce
             return as_rows(fn(**values), 1, vectorized=False)[0]
     except Exception as error:
         return error
+
+
+def _abstract_call(fn: Function, values: dict[str, np.ndarray]) -> np.ndarray | Exception:
+    """For a g that closes over tracers, only its errors can be seen."""
+    try:
+        jax.eval_shape(lambda: fn(**values))
+    except Exception as error:
+        return error
+    return np.zeros(0)
 
 
 def _agree(outcomes: list[np.ndarray | Exception], traced: np.ndarray) -> bool:

@@ -67,6 +67,12 @@ def test_a_synthesis_of_format_1_opens_whole():
     np.testing.assert_allclose(found, MORE["synthesis"], rtol=1e-6)
 
 
+def test_a_file_with_added_fields_opens():
+    result = bq.load(SAMPLES / "result-1-remedies.bqfpf", PROBLEM)
+    assert result._record.findings.remedies.sampling == "raise samples"
+    assert result([0.2]) == pytest.approx(0.099946, rel=1e-4)
+
+
 def test_the_samples_hold_every_kind_of_object():
     documents = [zipfile.ZipFile(path).read("result.json") for path in SAMPLES.glob("*.bqfpf")]
     assert {*re.findall(r'"kind": "(.*?)"', b"".join(documents).decode())} == {*schema.KINDS}

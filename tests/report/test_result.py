@@ -75,6 +75,10 @@ def test_gradients(result):
 def test_result_is_a_pytree(result):
     assert jax.jit(lambda r, t: r(t))(result, THETA) == pytest.approx(float(result(THETA)))
     assert jax.tree.map(np.asarray, result).constant == result.constant
+    spoilt = jax.tree.map(lambda leaf: np.nan * np.asarray(leaf), result)
+    assert np.isnan(spoilt.constant.value) and np.isnan(spoilt.calls)
+    with pytest.raises(bq.InputError, match="leaves were changed"):
+        spoilt.bounds()
 
 
 def test_average_and_bounds(result, grid):

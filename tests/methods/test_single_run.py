@@ -1,7 +1,9 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
-from helpers import STANDARD, assert_holds, central_differences, quietly
+from helpers import STANDARD, Counted, assert_holds, central_differences, quietly
 from scipy import stats
 from scipy.special import ndtr
 
@@ -198,3 +200,33 @@ def test_a_collapsed_sample_is_said_and_shows_in_the_error():
 def test_bad_settings(make, words):
     with pytest.raises(bq.InputError, match=words):
         bq.failure_probability(cubic.problem, make(), key=0)
+
+
+def test_a_setting_that_does_nothing_warns_before_the_first_call():
+    g = Counted(lambda x: 1 - x)
+    problem = bq.Problem({"x": STANDARD}, bq.BlackBox(g, vectorized=True))
+    few = bq.MonteCarlo(2000)
+    for method, words in [
+        (bq.NISS("local", few, max_calls=100), "max_calls=100.*active=True"),
+        (bq.NISS("local", few, max_calls=500), "max_calls=500"),
+        (bq.NISS("global", few, widen=0.1), "has none"),
+    ]:
+        with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match=words):
+            bq.failure_probability(problem, method, key=0)
+    assert g.calls == 0
+    with warnings.catch_warnings(action="error"):
+        for method in (bq.NISS("local", few), bq.NISS("local", few, max_calls=2000)):
+            assert bq.failure_probability(problem, method, key=0).calls == 2000
+
+
+def test_a_cdf_has_a_cdf_and_the_methods_own_remedy():
+    result = bq.failure_probability(SHIFTED, bq.ASI(bq.MonteCarlo(2000)), key=0)
+    assert result.cdf(2.0).cdf(1.0).bounds() == result.cdf(1.0).bounds()
+    with pytest.warns(bq.AccuracyWarning, match="raise the sampler's samples"):
+        result.cdf(-3.0).bounds()
+
+
+def test_a_variances_bound_is_the_function_there():
+    result = quietly(bq.moment, SHIFTED, "variance", bq.NISS("local", bq.MonteCarlo(200)), key=0)
+    for bound in quietly(result.bounds):
+        assert float(result(bound.at)) == pytest.approx(bound.value, rel=1e-12)

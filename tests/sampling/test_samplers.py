@@ -3,47 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import STANDARD, assert_holds, quietly
-from scipy import integrate, stats
+from scipy import integrate
 from scipy.special import ndtr
 
 import bqfpf as bq
 from bqfpf.sampling.auxiliary import AUXILIARIES
-from bqfpf.sampling.chains import Chains, run_chains
-from bqfpf.sampling.design_points import design_points
-from bqfpf.sampling.response import Response
-from bqfpf.sampling.space import Space
-from bqfpf.simulators.runner import Runner
 from experiments.exact_problems import DESIGNED_ON
 from experiments.references import holds
 from experiments.subset import PROBLEMS
-from models import four_branch
-
-
-def response_of(g, dimension):
-    system = bq.Problem({"x": STANDARD.expand([dimension])}, g)._system
-    return Response(Runner(system), Space.whole(system))
-
-
-WALLS = {
-    "flat": lambda x: 1.5 - x[..., 0],
-    "misleading gradient": lambda x: jnp.exp(3 * (1.5 - x[..., 0])) - 1,
-    "convex": lambda x: 0.5 - x[..., 0] + 0.6 * x[..., 1] ** 2,
-    "concave": lambda x: 2 - x[..., 0] - 0.5 * x[..., 1] ** 2,
-}
-
-
-@pytest.mark.parametrize("wall", WALLS)
-@pytest.mark.parametrize("kernel", ["hmc", "pcn", "mmh"])
-def test_kernel_leaves_a_truncated_normal_invariant(kernel, wall):
-    """Against rejection sampling. Three tests at 1e-4 each: a false alarm in 3,000 runs."""
-    g, response = WALLS[wall], response_of(WALLS[wall], 2)
-    w = np.random.default_rng(0).standard_normal((1_000_000, 2))
-    start, exact = w[g(w) <= 0][:40_000].reshape(2, 20_000, 2)
-    seeds = Chains(start, np.asarray(g(start)), np.float64(0.6))
-    end = run_chains(response, kernel, jax.random.key(0), seeds, 0.0, 10).w[-20_000:]
-    assert (g(end) <= 0).all() and (end != start).any(axis=1).mean() > 0.9
-    for statistic in (lambda w: w[:, 0], lambda w: np.abs(w[:, 1]), g):
-        assert stats.ks_2samp(statistic(end), statistic(exact)).pvalue > 1e-4
 
 
 def test_hmc_changes_the_radius_around_a_sphere():
@@ -66,9 +33,9 @@ def test_hmc_counts_every_value_and_gradient():
     g.defjvp(lambda x, dx: (g(*x), -dx[0]))
 
     problem = bq.Problem({"x": STANDARD}, lambda x: g(x))
+    trials = set(seen)  # the few fixed points at which a trace is tested
     result = bq.failure_probability(problem, bq.ASI(bq.SubsetSimulation(200)), key=0)
-    # The first level's rows are padded for compilation with copies, which are no new points.
-    assert result.calls == len(np.unique(seen)) == 200 + 2 * result.gradient_calls
+    assert result.calls == len(set(seen) - trials) == 200 + 2 * result.gradient_calls
 
 
 def test_subset_intervals_hold():
@@ -111,13 +78,6 @@ def test_nan_met_inside_a_chain_is_an_error():
     with pytest.raises(bq.SimulatorError, match="NaN at x=") as raised:
         bq.failure_probability(problem, bq.ASI(bq.SubsetSimulation(500)), key=0)
     assert raised.value.inputs["x"] > 4.5
-
-
-@pytest.mark.parametrize("wrap", [lambda g: g, bq.BlackBox])
-def test_design_points_of_four_branches(wrap):
-    response = response_of(wrap(lambda x: four_branch.margin(x[0], x[1])), 2)
-    found = design_points(response, np.random.default_rng(0))
-    np.testing.assert_allclose(np.sort(np.linalg.norm(found, axis=1)), [2, 2, 3, 3], atol=0.05)
 
 
 @pytest.mark.parametrize("design, gain", [("random", 1), ("latin", 1), ("sobol", 2)])

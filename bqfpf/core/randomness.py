@@ -1,0 +1,48 @@
+"""Random numbers on the device."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bqfpf.core.arrays import Number
+from bqfpf.core.compiling import compiled_with
+
+
+def stream(key: Array, index: Number) -> Array:
+    """One of a key's independent streams, as a key for `jax.random`.
+
+    It is of the four-word Threefry generator, whatever the key's own: on a CPU that runs in a
+    third of the time of JAX's default, and its key has room for the index, with no hashing.
+    """
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    index = jnp.asarray(index).astype(jnp.uint32)
+    return jax.random.wrap_key_data(jnp.stack([*words, index, 0 * index]), impl="threefry4x32")
+
+
+@compiled_with(2)
+def normals(key: Array, index: Number, shape: tuple[int, ...]) -> Array:
+    """Standard normal numbers from a stream."""
+    return jax.random.normal(stream(key, index), shape)
+
+
+def uniforms(key: Array, index: Number, shape: tuple[int, ...] = ()) -> Array:
+    """Numbers in [0, 1) from a stream."""
+    return jax.random.uniform(stream(key, index), shape)
+
+
+def resampled(weights: Array, count: int, offset: Array) -> Array:
+    """Systematic resampling, from one uniform `offset`: indices in proportion to the weights."""
+    totals = jnp.cumsum(weights)
+    places = (jnp.arange(count) + offset) / count * totals[-1]
+    last = len(weights) - 1 - (weights > 0)[::-1].argmax()  # round-off must not pass it
+    return jnp.minimum(jnp.searchsorted(totals, places, side="right"), last)
+
+
+def evenly_chosen(flags: Array, count: int, offset: Array) -> Array:
+    """The same for equal weights on the flagged rows, which is far less to compile."""
+    size = len(flags)
+    flagged_first = jax.lax.sort(jnp.arange(size) + size * ~flags, is_stable=False) % size
+    places = ((jnp.arange(count) + offset) / count * flags.sum()).astype(int)
+    return flagged_first[jnp.clip(places, 0, jnp.maximum(flags.sum() - 1, 0))]

@@ -1,0 +1,204 @@
+"""g, or a surrogate of it, as a limit state that the host drives."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property, reduce
+from typing import Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from bqfpf.core.arrays import Numbers
+from bqfpf.core.compiling import compiled_with
+from bqfpf.core.limit_state import (
+    MOST_ROWS,
+    Calls,
+    TracedLimitState,
+    by_differences,
+)
+from bqfpf.gp.signs import means
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.runner import Runner, check_one_response
+
+State = TypeVar("State")
+Output = TypeVar("Output")
+
+_MOST_REALISED = 2**18  # rows whose inputs are held at once
+
+
+class Surrogate(Protocol):
+    """A pytree that answers for g at rows of its arguments."""
+
+    def mean(self, points: Array) -> Array:
+        """The margin for samplers to follow."""
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """The posterior mean and standard deviation."""
+
+
+class Response:
+    """Counts its calls with the runner, unless a surrogate `gp` answers in place of g.
+
+    `modes` flags the failure modes that count, if not all. Its methods book what they spend, and
+    so give back no calls.
+    """
+
+    def __init__(
+        self,
+        runner: Runner,
+        space: Space,
+        gp: Surrogate | None = None,
+        quiet: bool = False,
+        modes: np.ndarray | None = None,
+    ) -> None:
+        self.runner, self.space, self.gp, self.quiet = runner, space, gp, quiet
+        self.modes = modes if gp is None else None
+        self._booked = Calls.none(space.dimension)
+
+    def at(self, space: Space) -> "Response":
+        return Response(self.runner, space, self.gp, self.quiet, self.modes)
+
+    @property
+    def dimension(self) -> int:
+        return self.space.dimension
+
+    @property
+    def is_surrogate(self) -> bool:
+        return self.gp is not None
+
+    @property
+    def is_traced(self) -> bool:
+        return self.is_surrogate or self.space.system.model.black_box is None
+
+    @property
+    def for_moment(self) -> bool:
+        return self.runner.for_moment
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.is_traced and self._traced().has_gradient
+
+    @property
+    def _stays_on_device(self) -> bool:
+        """A surrogate grows through many shapes, so it shares the few programs of `__call__`."""
+        return self.is_traced and not self.is_surrogate
+
+    def _traced(self) -> TracedLimitState:
+        if self.gp is None:
+            return self._of_g
+        return self._limit_state(Partial(_surrogate_modes, self.space, self.gp), MOST_ROWS)
+
+    @cached_property
+    def _of_g(self) -> TracedLimitState:
+        modes = Partial(Space.modes, self.space)
+        return jax.device_put(self._limit_state(modes, self.space.system.model.chunk))
+
+    def _limit_state(self, modes: Partial, chunk: int) -> TracedLimitState:
+        on_error = self.space.system.on_error
+        return TracedLimitState(modes, self.modes, self.dimension, on_error, chunk, True)
+
+    def __call__(self, w: Numbers) -> np.ndarray:
+        w, parts = np.asarray(w), []
+        for start in range(0, len(w), _MOST_REALISED):
+            points = self.space.samples(w[start : start + _MOST_REALISED]).points
+            if self.gp is None:
+                parts.append(self.runner.margins(points, self.modes))
+            else:
+                parts.append(means(self.gp, points))
+        return np.concatenate(parts)
+
+    def in_blocks(self, blocks: Sequence[Array], count: int) -> np.ndarray:
+        if not self._stays_on_device:
+            return self(np.concatenate(blocks)[:count])
+        self.require(count)
+        wanted = np.arange(len(blocks) * len(blocks[0])).reshape(len(blocks), -1) < count
+        # All are under way before the first is waited for.
+        found = [
+            _compiled_step(TracedLimitState.evaluate, self._of_g, *block)
+            for block in zip(blocks, wanted, strict=True)
+        ]
+        self.book(reduce(Calls.plus, [Calls._make(map(np.asarray, calls)) for _, calls in found]))
+        return np.concatenate([margins for margins, _ in found])[:count]
+
+    def evaluate(self, w: Numbers, wanted: Numbers | None = None) -> tuple[Numbers, Calls]:
+        wanted_here = np.ones(len(w), bool) if wanted is None else jax.device_get(wanted)
+        margins = np.full(len(w), np.inf)
+        if not wanted_here.any():
+            return margins, self._booked
+        if not self._stays_on_device or isinstance(w, np.ndarray):
+            margins[wanted_here] = self(np.asarray(w)[wanted_here])
+            return margins, self._booked
+        self.require(int(wanted_here.sum()))
+        found, _ = self.run(TracedLimitState.evaluate, w, wanted)
+        if self.for_moment:
+            check_one_response(len(self.runner.mode_names))
+            for row in np.flatnonzero(np.isinf(jax.device_get(found)))[:1]:
+                self.runner.refuse_infinity(self._point(jax.device_get(w)[row]))
+        return found, self._booked
+
+    def slopes(self, w: Numbers, known: Numbers | None = None) -> tuple[Array, Array, Calls]:
+        """By differences. A step that wants JAX's gradient goes through `run`."""
+        return by_differences(self, np.asarray(w), None if known is None else np.asarray(known))
+
+    def run(
+        self, step: Callable[..., tuple[Output, Calls]], *arguments: object
+    ) -> tuple[Output, Calls]:
+        if not self.is_traced:
+            return step(self, *arguments)[0], self._booked
+        found, calls = _compiled_step(step, self._traced(), *arguments)
+        if self.gp is None:
+            self.book(jax.device_get(calls))
+        return found, self._booked
+
+    def book(self, calls: Calls) -> None:
+        """Count what a pure step spent, and raise for a fault that is not tolerated."""
+        point = self._point(calls.where) if calls.invalid else None
+        self.runner.account(int(calls.values), int(calls.gradients), int(calls.invalid), point)
+
+    def _point(self, w: np.ndarray) -> np.ndarray:
+        """The arguments of g. Inputs that are not finite raise here."""
+        return self.space.samples(w[None]).points[0]
+
+    def scan(
+        self, step: Callable[[State, Array], tuple[State, Output]], state: State, rows: Numbers
+    ) -> tuple[State, Output]:
+        outputs = []
+        for row in np.asarray(rows):
+            state, output = step(state, row)
+            outputs.append(output)
+        return state, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
+
+    def while_loop(
+        self, goes_on: Callable[[State], Array], step: Callable[[State], State], state: State
+    ) -> State:
+        while goes_on(state):
+            state = step(state)
+        return state
+
+    def report(self, estimate: float, measure: float, target: float | None, name: str) -> None:
+        if self.gp is None and not self.quiet:
+            self.runner.report(estimate, measure, target, name)
+
+    def require(self, calls: int) -> None:
+        if self.gp is None:
+            self.runner.require(calls)
+
+    def allowed(self, share: float) -> AbstractContextManager[None]:
+        return self.runner.allowed(share)
+
+    def lenient(self) -> AbstractContextManager[None]:
+        return self.runner.lenient()
+
+
+def _surrogate_modes(space: Space, gp: Surrogate, w: Array) -> tuple[Array, Array]:
+    return gp.mean(space.realise(w).points[None]), jnp.array(True)
+
+
+@compiled_with(0)
+def _compiled_step(
+    step: Callable[..., tuple[Output, Calls]], g: TracedLimitState, *arguments: object
+) -> tuple[Output, Calls]:
+    return step(g, *arguments)

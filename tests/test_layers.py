@@ -1,0 +1,89 @@
+"""Imports run one way, however they are written."""
+
+import ast
+from functools import cache
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parent.parent / "bqfpf"
+# From the bottom up. A module belongs to the longest name that it starts with.
+LAYERS = """
+core inputs simulators mcmc gp sampling estimators analysis
+driver sampling.response estimators.probabilities estimators.moments learning
+methods optimization report.record io report problem api comparison cli __main__
+""".split()
+WITHOUT_EFFECTS = "core inputs mcmc gp sampling estimators analysis".split()
+IMPORTING_CALLS = ("import_module", "__import__")
+PURE_SIMULATORS = {"simulators.system"}
+
+
+def imported_by(source: str, package: str) -> set[str]:
+    """Dotted names below bqfpf, wherever the import stands. "" is the package itself."""
+    names = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names.update(f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(IMPORTING_CALLS):
+            written = [part.value for part in node.args[:1] if isinstance(part, ast.Constant)]
+            names.update(resolve_name(name, package) for name in written)
+    return {name.partition(".")[2] for name in names if name.partition(".")[0] == "bqfpf"}
+
+
+def layer_of(name: str) -> str | None:
+    """None for the package's own names, which reach every layer."""
+    within = [layer for layer in LAYERS if f"{name}.".startswith(f"{layer}.")]
+    return max(within, key=len, default=None)
+
+
+@cache
+def imports() -> list[tuple[str, str]]:
+    pairs = []
+    for path in sorted(PACKAGE.rglob("*.py")):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        if parts != ("__init__",):
+            used = imported_by(path.read_text("utf-8"), ".".join(["bqfpf", *parts[:-1]]))
+            pairs += [(".".join(parts), name) for name in used - {"__version__"}]
+    return pairs
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import bqfpf.cli.main",
+        "import os, bqfpf.cli as c",
+        "from bqfpf import cli",
+        "from bqfpf.cli.main import (\n    main,\n)",
+        "from ..cli import main",
+        "from .. import cli",
+        "def f():\n    if True:\n        from bqfpf.cli import main",
+        "importlib.import_module('bqfpf.cli.main')",
+        "import_module('..cli', __package__)",
+        "__import__('bqfpf.cli')",
+    ],
+)
+def test_every_form_of_import_is_seen(source):
+    assert {layer_of(name) for name in imported_by(source, "bqfpf.core")} == {"cli"}
+
+
+def test_imports_run_one_way():
+    upwards = [
+        (module, name)
+        for module, name in imports()
+        if LAYERS.index(layer_of(name) or "api") > LAYERS.index(layer_of(module))
+    ]
+    assert not upwards
+
+
+def test_the_numerical_layers_know_no_runner():
+    with_effects = [
+        (module, name)
+        for module, name in imports()
+        if layer_of(module) in WITHOUT_EFFECTS and layer_of(name) == "simulators"
+        if name.rpartition(".")[0] not in PURE_SIMULATORS
+    ]
+    assert not with_effects
