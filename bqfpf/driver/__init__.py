@@ -1,1 +1,1 @@
-"""What has effects: the loops that call g, count the calls and report progress."""
+"""What runs the pure steps from the host: it calls g, counts, reports and keeps to a budget."""
