@@ -1,3 +1,4 @@
+from . import gp as gp
 from . import mcmc as mcmc
 from .api import estimate as estimate
 from .api import failure_probability as failure_probability

@@ -1,4 +1,4 @@
-"""Random limit states with exact answers, under a distortion that keeps the sign, noise or rounding.
+"""Random limit states with exact answers, under a sign-keeping distortion, noise or rounding.
 
 Each is c(t) - s, where s and t are orthogonal combinations of the inputs' normal scores, or a
 paraboloid. So each probability is one integral, and each bound a search over at most two shifts.

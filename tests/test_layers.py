@@ -10,11 +10,11 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "bqfpf"
 # From the bottom up. A module belongs to the longest name that it starts with.
 LAYERS = """
-core inputs simulators mcmc gp sampling estimators analysis
-driver sampling.response estimators.probabilities estimators.moments learning
+core inputs simulators mcmc gp sampling estimators gp.regression analysis learning
+driver sampling.response estimators.probabilities estimators.moments
 methods optimization report.record io report problem api comparison cli __main__
 """.split()
-WITHOUT_EFFECTS = "core inputs mcmc gp sampling estimators analysis".split()
+WITHOUT_EFFECTS = "core inputs mcmc gp sampling estimators analysis learning".split()
 IMPORTING_CALLS = ("import_module", "__import__")
 PURE_SIMULATORS = {"simulators.system"}
 

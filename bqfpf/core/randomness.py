@@ -32,7 +32,7 @@ def uniforms(key: Array, index: Number, shape: tuple[int, ...] = ()) -> Array:
     return jax.random.uniform(stream(key, index), shape)
 
 
-def resampled(weights: Array, count: int, offset: Array) -> Array:
+def resampled(weights: Array, count: int, offset: Number) -> Array:
     """Systematic resampling, from one uniform `offset`: indices in proportion to the weights."""
     totals = jnp.cumsum(weights)
     places = (jnp.arange(count) + offset) / count * totals[-1]

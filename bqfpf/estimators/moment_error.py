@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.estimators.statistic import Statistic
@@ -28,9 +28,9 @@ class MomentGP(NamedTuple):
     """A GP of g - offset, bent, and the noise that counts as part of g."""
 
     gp: GP
-    offset: ArrayLike = 0.0
-    noise: ArrayLike = 0.0
-    noise_error: ArrayLike = 0.0  # relative
+    offset: Numbers = 0.0
+    noise: Numbers = 0.0
+    noise_error: Numbers = 0.0  # relative
 
     def response(self, latent: Array) -> Array:
         return self.offset + self.gp.unbend(latent)

@@ -19,8 +19,9 @@ from bqfpf.core.batching import in_chunks, pad
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, Table, root
-from bqfpf.gp.fit import fit, refit
-from bqfpf.gp.posterior import GP, Data
+from bqfpf.gp.data import Data
+from bqfpf.gp.likelihood import fit, refit
+from bqfpf.gp.posterior import GP
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import generator, unit_points
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +11,7 @@ from jax.scipy.stats import norm
 
 from bqfpf.core.batching import in_chunks, pad, padded_size
 from bqfpf.core.compiling import compiled
-from bqfpf.core.resampling import drawn_evenly
+from bqfpf.core.randomness import resampled
 from bqfpf.gp.system import Belief, SystemGP, correlations
 
 PAIRS = 256  # points whose correlations stand for those of all
@@ -51,7 +52,7 @@ def error_terms(weights: Array, belief: Belief, offset: Array) -> ErrorTerms:
     terms = weights * shifts(belief) * (1 + (allowance - 1) * interpolated)
     score = belief.score.clip(-37, 37)
     by_noise = weights @ (norm.pdf(score) * score * (1 - interpolated) * belief.noise_error)
-    return ErrorTerms(terms.sum(), by_noise, drawn_evenly(terms, PAIRS, offset))
+    return ErrorTerms(terms.sum(), by_noise, resampled(terms + 1e-300, PAIRS, offset))
 
 
 def standard_error(
@@ -69,5 +70,7 @@ def surrogate_error(
 ) -> float:
     """The same, for a sample of any size."""
     size = padded_size(len(points), 16384)
-    terms = error_terms(pad(weights, size, 0.0), Belief(*(pad(p, size) for p in belief)), offset)
+    terms = error_terms(
+        pad(weights, size, 0.0), jax.tree.map(lambda part: pad(part, size), belief), offset
+    )
     return standard_error(system, points, belief, terms)

@@ -16,12 +16,12 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
-from jax.typing import ArrayLike
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
 from bqfpf.gp.data import Data
-from bqfpf.gp.fit import LOG_LENGTHS, common_length, log_prior
+from bqfpf.gp.likelihood import LOG_LENGTHS, common_length, log_prior
 from bqfpf.gp.posterior import GP, condition, inverse_factor
 from bqfpf.gp.prior import Hyperparameters, data_correlation
 from bqfpf.gp.truncated import truncated_normal
@@ -40,10 +40,10 @@ IMMATERIAL = 0.002
 class Bounds(NamedTuple):
     """Observations, padded. An open end is flagged, and its number is that of the other end."""
 
-    low: ArrayLike
-    high: ArrayLike
-    open_low: ArrayLike
-    open_high: ArrayLike
+    low: Numbers
+    high: Numbers
+    open_low: Numbers
+    open_high: Numbers
 
 
 class Form(NamedTuple):
@@ -58,26 +58,26 @@ class Form(NamedTuple):
 class Coordinates(NamedTuple):
     """What the search moves."""
 
-    log_lengths: ArrayLike
-    log_slope_variance: ArrayLike
-    log_nugget: ArrayLike  # the noise's variance, against the kernel's
-    directions: ArrayLike
+    log_lengths: Numbers
+    log_slope_variance: Numbers
+    log_nugget: Numbers  # the noise's variance, against the kernel's
+    directions: Numbers
     warp: WarpCoordinates
 
 
 class Sites(NamedTuple):
     """EP's state, and the kernel's variance, which is found by a fixed point along with it."""
 
-    precision: ArrayLike
-    shift: ArrayLike  # the precision times the site's distance from its interval's anchor
-    variance: ArrayLike
+    precision: Numbers
+    shift: Numbers  # the precision times the site's distance from its interval's anchor
+    variance: Numbers
 
 
 class Training(NamedTuple):
     data: Data  # its responses are not used
     bounds: Bounds
     seen: ResponseRange
-    known_noise: ArrayLike  # in the units of g
+    known_noise: Numbers  # in the units of g
 
 
 @frozen
@@ -140,7 +140,7 @@ def _kinds(training: Training) -> tuple[Array, Array, Array]:
 def _latent(training: Training, form: Form, warp: OutputWarp) -> _Latent:
     located, valued, _ = _kinds(training)
     ends = jnp.stack([training.bounds.low, training.bounds.high])
-    (low, high), (slopes, _) = jax.jvp(warp, (ends,), (jnp.ones_like(ends),))
+    (low, high), (slopes, _) = jax.jvp(warp.__call__, (ends,), (jnp.ones_like(ends),))
     anchors, count = (low + high) / 2, located.sum()
     shift = located @ anchors / jnp.maximum(count, 1)
     variance = located @ (anchors - shift) ** 2 / jnp.maximum(count, 1)
@@ -163,7 +163,7 @@ def _latent(training: Training, form: Form, warp: OutputWarp) -> _Latent:
     )
 
 
-def _hyperparameters(form: Form, at: Coordinates, log_variance: ArrayLike = 0.0) -> Hyperparameters:
+def _hyperparameters(form: Form, at: Coordinates, log_variance: Numbers = 0.0) -> Hyperparameters:
     directions = jnp.where(form.rotated, at.directions, 0.0)
     bend = jnp.where(form.warp.bend, at.warp.bend, 0.0)
     return Hyperparameters(
@@ -285,8 +285,8 @@ def fit_censored(
     start: Coordinates,
     start_range: ResponseRange,
     sites: Sites,
-    steps: ArrayLike,
-    rate: ArrayLike,
+    steps: Numbers,
+    rate: Numbers,
 ) -> Fitted:
     """The model after these steps from `start`, which was fitted to responses of `start_range`."""
     start = start._replace(warp=start.warp.moved(start_range, training.seen))
@@ -334,10 +334,11 @@ def _component(training: Training, form: Form, at: Coordinates, swept: _Swept) -
     targets = jnp.where(held, swept.surest_value, targets)
     site_variances = jnp.where(held, 0.0, site_variances)
     noise = _nugget(form, at) * sites.variance
+    variances = (site_variances + latent.known_variances + noise) * mask
     data = replace(
         training.data,
         y=targets,
-        noise=(site_variances + latent.known_variances + noise) * mask,
+        noise=variances,
         y_shift=latent.shift,
         y_scale=latent.scale,
     )
@@ -350,7 +351,7 @@ def _component(training: Training, form: Form, at: Coordinates, swept: _Swept) -
     precision = mask * (gp.whiten.T @ gp.whiten)
     information = 2 * jnp.sum((_nugget(form, at) * precision) ** 2)
     by_noise = (
-        jnp.diag(precision) * data.noise / sites.variance * (noise + latent.known_variances > 0)
+        jnp.diag(precision) * variances / sites.variance * (noise + latent.known_variances > 0)
     )
     return Component(
         gp,

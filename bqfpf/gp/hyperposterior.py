@@ -8,7 +8,7 @@ from jax import Array
 from bqfpf.core.compiling import compiled
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.data import Data
-from bqfpf.gp.fit import log_likelihood, log_prior
+from bqfpf.gp.likelihood import log_likelihood, log_prior
 from bqfpf.gp.posterior import GP, condition
 from bqfpf.gp.prior import Hyperparameters
 

@@ -189,9 +189,8 @@ def condition(data: Data, hyperparameters: Hyperparameters) -> GP:
     coefficients = whiten_trend.T @ (whiten_trend @ (white_basis.T @ white_y))
     residual = white_y - white_basis @ coefficients
     misfit, dof = residual @ residual, degrees_of_freedom(data)
-    if data.noise is None:
-        variance = misfit / dof + 1e-16
-    else:
+    variance = misfit / dof + 1e-16
+    if data.noise is not None:
         variance = jnp.exp(hyperparameters.log_variance)
     log_likelihood = (
         jnp.log(jnp.diag(whiten)).sum()

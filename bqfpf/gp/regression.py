@@ -16,9 +16,9 @@ from bqfpf.core.errors import InputError, check_choice
 from bqfpf.core.limits import GP_POINTS
 from bqfpf.estimators.estimate import Estimate
 from bqfpf.gp.data import PLAIN, Data
-from bqfpf.gp.fit import LOG_LENGTHS, log_likelihood, log_prior
 from bqfpf.gp.functionals import Functional, moments
 from bqfpf.gp.kernels import KERNELS, Kernel, matern52
+from bqfpf.gp.likelihood import LOG_LENGTHS, log_likelihood, log_prior
 from bqfpf.gp.posterior import GP, condition, degrees_of_freedom
 from bqfpf.gp.prior import Hyperparameters
 

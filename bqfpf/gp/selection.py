@@ -100,7 +100,8 @@ class Runs:
         if isinstance(start, Model):
             precision, shift, variance = start.fitted.sites
             sites = Sites(pad(precision[:size], size, 1e-6), pad(shift[:size], size, 0.0), variance)
-            start, start_range = start.fitted.coordinates, start.seen
+            start_range = start.seen
+            start = start.fitted.coordinates
         start = jax.tree.map(lambda leaf: np.asarray(leaf, float), start)
         with one_blas_thread():
             fitted = fit_censored(training, choice.form, start, start_range, sites, steps, rate)
@@ -214,8 +215,8 @@ def _neighbours(runs: Runs, best: Model) -> Iterator[tuple[Choice, Model | Coord
     for limits in _sign_limits(runs.observations, choice.sign_limits):
         yield choice._replace(sign_limits=limits), smooth._replace(warp=runs.cold_start(1).warp)
     if relaxed(runs.observations, choice.sign_limits)[0].located.sum() >= dimension + 5:
-        for parts, warp in _warps(form.warp, at.warp, best.seen, singular=not runs.noise):
-            yield changed(warp=parts), smooth._replace(warp=warp)
+        for parts, start in _warps(form.warp, at.warp, best.seen, singular=not runs.noise):
+            yield changed(warp=parts), smooth._replace(warp=start)
 
 
 def _sign_limits(

@@ -16,13 +16,13 @@ from bqfpf.gp.system import SystemGP, beliefs
 
 
 class Predictor(Protocol):
-    """A pytree that stands in for g."""
+    """A pytree that answers for g at rows of its arguments."""
 
     def mean(self, points: Array) -> Array:
-        """The margin for samplers to follow, at each row."""
+        """The margin for samplers to follow."""
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        """The mean and standard deviation of a run at each row."""
+        """The mean and standard deviation of a run."""
 
 
 _predict = compiled(lambda gp, points: gp.predict(points))

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
-from jax.typing import ArrayLike
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks, pad, padded_size
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
@@ -55,9 +55,9 @@ class Belief(NamedTuple):
 @frozen
 class SystemGP:
     components: Component  # stacked along a first axis
-    cut_sets: ArrayLike  # flags: cut set × component
-    modes: ArrayLike  # flags: mode × cut set
-    count: ArrayLike  # of the components; the rest are padding
+    cut_sets: Numbers  # flags: cut set × component
+    modes: Numbers  # flags: mode × cut set
+    count: Numbers  # of the components; the rest are padding
 
     @classmethod
     def of(cls, modes: Sequence[Mode]) -> "SystemGP":
@@ -105,7 +105,7 @@ class SystemGP:
         """Cut set × component × point, with what is not a member at minus infinity."""
         return jnp.where(jnp.asarray(self.cut_sets)[:, :, None], values, -jnp.inf)
 
-    def _governing(self, values: Array, cut_sets: ArrayLike = True) -> Array:
+    def _governing(self, values: Array, cut_sets: Numbers = True) -> Array:
         """At each point, the component whose value is that of the system of these cut sets."""
         if len(values) == 1:
             return jnp.zeros(values.shape[1], int)
@@ -149,7 +149,7 @@ class SystemGP:
 _believe = compiled(SystemGP.believe)
 
 
-def beliefs(system: SystemGP, points: ArrayLike) -> Belief:
+def beliefs(system: SystemGP, points: Numbers) -> Belief:
     """At any number of points."""
     points = _widened(points, system.components)
     chunks = range(0, len(points), _CHUNK)
@@ -157,13 +157,13 @@ def beliefs(system: SystemGP, points: ArrayLike) -> Belief:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(points)], *parts)
 
 
-def _widened(points: ArrayLike, component: Component) -> np.ndarray:
+def _widened(points: Numbers, component: Component) -> np.ndarray:
     """With the GPs' constant inputs, so that problems share compiled code."""
     points = np.asarray(points)
     return np.pad(points, ((0, 0), (0, component.gp.data.x.shape[-1] - points.shape[1])))
 
 
-def correlations(system: SystemGP, points: ArrayLike, governing: ArrayLike) -> Array:
+def correlations(system: SystemGP, points: Numbers, governing: Numbers) -> Array:
     """Between the errors at these points, each in the component that governs there."""
     return _correlations(system, _widened(points, system.components), governing)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.gp.posterior import log1p_ratio
 
 _NEAR_POLE = -1 + 1e-15  # a new response beyond a pole is put here
@@ -32,9 +32,9 @@ class WarpParts(NamedTuple):
 class ResponseRange(NamedTuple):
     """Of the responses that a warp is fitted to. Pairs are for the failed and the safe side."""
 
-    spread: ArrayLike
-    farthest: ArrayLike
-    nearest: ArrayLike
+    spread: Numbers
+    farthest: Numbers
+    nearest: Numbers
 
 
 class OutputWarp(NamedTuple):
@@ -58,7 +58,7 @@ class OutputWarp(NamedTuple):
         return jnp.where(y <= 0, self.failure_scale * y, y)
 
     def slope(self, y: Array) -> Array:
-        return jax.jvp(self, (y,), (jnp.ones_like(y),))[1]
+        return jax.jvp(self.__call__, (y,), (jnp.ones_like(y),))[1]
 
 
 def _expm1_ratio(t: Array) -> Array:
@@ -70,13 +70,13 @@ def _expm1_ratio(t: Array) -> Array:
 class WarpCoordinates(NamedTuple):
     """A warp as the search sees it: free of the response's units, and valid within a box."""
 
-    bend: ArrayLike = 0.0
-    log_pole_margins: ArrayLike = 0.0  # beyond the farthest responses, in spreads
-    exponent: ArrayLike = 0.0
-    log_power: ArrayLike = 0.0
-    log_knee: ArrayLike = -3.0
-    gap_logits: ArrayLike = 0.0  # as shares of the nearest responses
-    log_failure_scale: ArrayLike = 0.0
+    bend: Numbers = 0.0
+    log_pole_margins: Numbers = 0.0  # beyond the farthest responses, in spreads
+    exponent: Numbers = 0.0
+    log_power: Numbers = 0.0
+    log_knee: Numbers = -3.0
+    gap_logits: Numbers = 0.0  # as shares of the nearest responses
+    log_failure_scale: Numbers = 0.0
 
     def warp(self, parts: WarpParts, seen: ResponseRange) -> OutputWarp:
         poles = seen.farthest + seen.spread * jnp.exp(self.log_pole_margins)

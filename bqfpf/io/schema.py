@@ -26,7 +26,9 @@ from bqfpf.estimators.surface import Surface
 from bqfpf.estimators.synthesis import Synthesis
 from bqfpf.estimators.tally import Tally
 from bqfpf.estimators.weighted_moment import WeightedMoment
-from bqfpf.gp.posterior import GP, Data, Hyperparameters
+from bqfpf.gp.data import Data
+from bqfpf.gp.posterior import GP
+from bqfpf.gp.prior import Hyperparameters
 from bqfpf.methods.nipi import ClosedForm
 from bqfpf.report.record import Record
 from bqfpf.sampling.sampler import Sample

@@ -10,7 +10,7 @@ from jax import Array
 
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.errors import InputError
-from bqfpf.core.resampling import drawn_evenly
+from bqfpf.core.randomness import resampled
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.signs import indicator_moments
 from bqfpf.learning.batches import CANDIDATES, diverse
@@ -41,7 +41,7 @@ def upvc(mean: Array, std: Array, points: Array) -> Array:
     faint = spreads * (u > _SURE_U)
     # A wide region that is all but sure can hold most of the variance, yet never has its least
     # sure point. Next to a limit state such points hold an eighth of it.
-    middle = jnp.arange(len(u)) == drawn_evenly(faint, 1)[0]
+    middle = jnp.arange(len(u)) == resampled(faint, 1, 0.5)[0]
     return jnp.where(middle & (faint.sum() > spreads.sum() / 3), 1.0, -u)
 
 
@@ -61,7 +61,7 @@ def _choose(
     if count == 1:
         return best
     spreads = pool.weights * indicator_moments(mean / std)[1] * ~pool.used
-    others = drawn_evenly(spreads, CANDIDATES - 1)
+    others = resampled(spreads + 1e-300, CANDIDATES - 1, 0.5)
     rows, gains = jnp.append(best, others), jnp.append(jnp.inf, spreads[others] + 1e-300)
     return rows[diverse(gains, gp.correlations(pool.points[rows]), count)]
 
@@ -88,7 +88,9 @@ def _watch(weights: Array, mean: Array, std: Array) -> _Watch:
     enough = jax.lax.map(lambda limit: (u <= limit).sum() >= _WATCHED / 2, limits)
     awake = (u <= jnp.where(enough.any(), limits[enough.argmax()], jnp.inf)) & (weights > 0)
     shares = jnp.full(_WATCHED, weights @ awake / _WATCHED)
-    return _Watch(drawn_evenly(weights * awake, _WATCHED), shares, weights @ (~awake & (mean <= 0)))
+    return _Watch(
+        resampled(weights * awake, _WATCHED, 0.5), shares, weights @ (~awake & (mean <= 0))
+    )
 
 
 @compiled

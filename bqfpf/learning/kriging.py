@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 from bqfpf.gp.censored import as_component
 from bqfpf.gp.data import Data
-from bqfpf.gp.fit import fit, refit
 from bqfpf.gp.kernels import Kernel
+from bqfpf.gp.likelihood import fit, refit
 from bqfpf.gp.observations import Observations, exact, observe
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.selection import CONTENDERS, POOR_FIT, Inputs

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
@@ -20,12 +20,12 @@ _CHUNK = 2048
 class Pool:
     """On the device, padded with rows of no weight. No point is run twice."""
 
-    points: Array
-    weights: Array
-    used: Array
+    points: Numbers
+    weights: Numbers
+    used: Numbers
 
     @classmethod
-    def of(cls, points: ArrayLike, weights: ArrayLike | None = None) -> "Pool":
+    def of(cls, points: Numbers, weights: Numbers | None = None) -> "Pool":
         """Without weights, all points count alike."""
         count = len(np.asarray(points))
         if weights is None:

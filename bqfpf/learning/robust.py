@@ -50,7 +50,7 @@ class RobustKriging:
         else:
             contenders, schedule = tune(runs, self.contenders), schedule.tuned(count)
             collapsed = contenders[0].evidence < self._expected(runs) - CONTENDERS
-            thorough = collapsed and not self.pieces and schedule.search_is_due(count, True)
+            thorough = bool(collapsed) and not self.pieces and schedule.search_is_due(count, True)
         if thorough:
             contenders, schedule = search(runs, contenders), schedule.searched(count)
         pieces = self._pieces(runs, contenders[0], thorough)

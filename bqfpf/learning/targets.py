@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from bqfpf.core.compiling import compiled, compiled_with
-from bqfpf.core.resampling import drawn_evenly
+from bqfpf.core.randomness import resampled
 from bqfpf.estimators.surrogate_error import error_terms, shifts, standard_error
 from bqfpf.gp.system import Belief, SystemGP, beliefs, correlations
 from bqfpf.learning.batches import CANDIDATES, diverse
@@ -25,7 +25,7 @@ from bqfpf.learning.learner import Proposal
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import Mixture
-from bqfpf.sampling.response import Sample
+from bqfpf.sampling.sampler import Sample
 from bqfpf.sampling.space import Space
 
 NEGLIGIBLE = 1e-12  # no run is spent on the digits of a smaller probability
@@ -74,7 +74,7 @@ def _appraise(weights: Array, belief: Belief, offset: Array) -> _Appraisal:
         weights @ ndtr(belief.score),
         terms @ (belief.noise > belief.std) / (terms.sum() + 1e-300),
         weights @ (density * belief.noise / belief.spread),
-        *jax.vmap(lambda one: drawn_evenly(one, CANDIDATES, offset))(masses),
+        *jax.vmap(lambda one: resampled(one + 1e-300, CANDIDATES, offset))(masses),
     )
 
 

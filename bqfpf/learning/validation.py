@@ -66,12 +66,12 @@ def residuals(mode: Mode, points: np.ndarray, seen: Observations) -> list[Residu
     of_value = by_piece[:, _sizes(by_piece).argmin(axis=0), rows]
     belief = beliefs(SystemGP.of([mode]), points)
     limit = (-belief.mean / np.hypot(belief.spread, IMMATERIAL)).clip(-_OPEN / 2, _OPEN / 2)
-    of_sign = limit + np.where(seen.failed, [[-_OPEN], [0]], [[0], [_OPEN]])
+    of_sign = limit + _OPEN * (np.array([[0], [1]]) - seen.failed)
     at_switch = (belief.component >= mode.pieces) & (_sizes(of_value) < REFUTED)
     signed = at_switch | (_sizes(of_sign) > _sizes(of_value) + 1e-3)
     ends = np.where(signed, of_sign, of_value)
     by_sign = belief.by_sign & (signed | (mode.pieces == len(mode.components)))
-    return [Residual(*pair, flag) for pair, flag in zip(ends.T.tolist(), by_sign, strict=True)]
+    return list(map(Residual, *ends.tolist(), by_sign.tolist()))
 
 
 def _sizes(ends: np.ndarray) -> np.ndarray:

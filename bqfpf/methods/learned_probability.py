@@ -19,9 +19,7 @@ from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
 _STRETCH = 1.2  # of the first design's normal scores, so that it may hold a failure
-_ROUGHLY = (
-    8.0  # times the tolerance, to which the average is learned before the extremes are placed
-)
+_ROUGHLY = 8.0  # times the tolerance: the average is learned so far before the extremes are placed
 _SHARE = 0.92  # of the tolerance that the surrogate may use, since sampling it needs the rest
 _MOST_IDLE = 3  # rounds with no use for new runs, after which the error is that of sampling
 

@@ -9,8 +9,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern
 
 from bqfpf.gp.data import Data
-from bqfpf.gp.fit import fit, log_likelihood, refit
 from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.likelihood import fit, log_likelihood, refit
 from bqfpf.gp.posterior import condition
 from bqfpf.gp.prior import TRENDS, Hyperparameters
 from bqfpf.gp.signs import indicator_moments, thinned

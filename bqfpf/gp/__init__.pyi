@@ -1,0 +1,2 @@
+from .regression import fit as fit
+from .regression import integral as integral
