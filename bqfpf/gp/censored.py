@@ -32,6 +32,7 @@ _LAST_SWEEPS = 8  # with the hyperparameters held, so that the evidence is that 
 _OPEN = 1e4  # standard deviations, for an interval's open end
 _LEAST_GAIN = 1e-10  # the share of its cavity's variance that the weakest site removes
 _SLOWING = 0.06  # the last step of a search against its first
+_SHORTEST = 0.2  # length scale, in the inputs' spreads: what varies faster is noise
 _SETS_SCALE = 3  # runs with values, with fewer of which the function has no scale of its own
 # A shift of the limit state by this many spreads moves a probability of 1e-6 by 1%.
 IMMATERIAL = 0.002
@@ -90,6 +91,7 @@ class Component:
     noise_error: Array  # the relative standard error of that
     interpolated: Array  # the share of a new run's variance there that is not noise
     slope: Array  # the typical gradient there, by standardised inputs
+    bracket: Array  # half the gap between the nearest runs, where the response jumps at zero
     no_value: Array  # the chances that a failed and that a safe run near there tell no value
 
     @property
@@ -97,9 +99,21 @@ class Component:
         """Whether it learns the limit state from signs, with values on neither side."""
         return self.no_value.min(axis=-1) > 0.8
 
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """Without the noise. Values cannot place the limit state within a jump, which adds."""
+        mean, std = self.gp.predict(points)
+        return mean, jnp.hypot(std, self.bracket)
+
+    def correlations(self, points: Array) -> Array:
+        """Between the errors at these points."""
+        std = self.predict(points)[1]
+        return ((self.gp.covariance(points, points) + self.bracket**2) / std / std[:, None]).clip(
+            -1, 1
+        )
+
     def standardised(self, points: Array, responses: Array) -> tuple[Array, Array]:
         """Responses as normal scores of their prediction, and their log densities."""
-        mean, std = self.gp.predict(points)
+        mean, std = self.predict(points)
         spread = jnp.sqrt(std**2 + self.noise**2 + (IMMATERIAL * self.slope) ** 2)
         finite = jnp.isfinite(responses)
         values = jnp.where(finite, responses, 0.0)
@@ -268,7 +282,7 @@ def _log_prior_of_signs(training: Training, at: Coordinates, varies: Array) -> A
 def _search_box(training: Training, like: Coordinates) -> tuple[Array, Array, Array]:
     """The flat limits of the coordinates, and the size of a step in each."""
     warp_low, warp_high = coordinate_limits(training.seen)
-    low = Coordinates(LOG_LENGTHS[0], -12.0, -25.0, -20.0, warp_low)
+    low = Coordinates(np.log(_SHORTEST), -12.0, -25.0, -20.0, warp_low)
     high = Coordinates(LOG_LENGTHS[1], 14.0, 8.0, 20.0, warp_high)
     steps = Coordinates(1.0, 1.5, 2.0, 0.1, WarpCoordinates(0.2, 2.0, 0.4, 0.4, 3.0, 2.0, 1.0))
 
@@ -325,7 +339,8 @@ def fit_censored(
 
 
 def _component(training: Training, form: Form, at: Coordinates, swept: _Swept) -> Component:
-    warp, sites = at.warp.warp(form.warp, training.seen), swept.sites
+    seen, sites = training.seen, swept.sites
+    warp = at.warp.warp(form.warp, seen)
     latent, mask = _latent(training, form, warp), training.data.mask
     targets, site_variances = _pseudo_observations(training, latent, sites)
     # Signs leave the scale of the function free, and EP's Gaussian would let it pass through zero,
@@ -360,6 +375,9 @@ def _component(training: Training, form: Form, at: Coordinates, swept: _Swept) -
         noise_error=jnp.where(form.noisy, jax.lax.rsqrt(information + 1), 0.0),
         interpolated=1 - near @ by_noise / near.sum(),
         slope=slope,
+        bracket=jnp.where(
+            form.warp.sides, jnp.ptp(warp(jnp.array([-1, 1]) * seen.nearest)) / 2, 0.0
+        ),
         no_value=((sides & censored).sum(axis=1) + 1e-3 * (near & censored).any())
         / (sides.sum(axis=1) + 1e-3),
     )
@@ -380,4 +398,4 @@ def as_component(gp: GP) -> Component:
     coordinates = WarpCoordinates(bend=gp.hyperparameters.bend, log_pole_margins=jnp.zeros(2))
     seen = ResponseRange(gp.data.y_scale, jnp.zeros(2), jnp.zeros(2))
     warp, zero = coordinates.warp(WarpParts(bend=True), seen), jnp.zeros(())
-    return Component(gp, warp, zero, zero, zero + 1, _at_limit_state(gp)[0], jnp.zeros(2))
+    return Component(gp, warp, zero, zero, zero + 1, _at_limit_state(gp)[0], zero, jnp.zeros(2))

@@ -21,6 +21,7 @@ from bqfpf.gp.warps import ResponseRange, WarpCoordinates, WarpParts
 
 DIRECTIONS = 2  # of a rotated kernel
 _LEAST_COST = 2.5  # log evidence that a further parameter costs at least
+_NOISE_COST = 1.0  # less, since noise that is overlooked makes the error bar wrong
 _DIRECTION_COST = 1.5  # for each entry of a direction, which only sets a length scale
 POOR_FIT = 2.0  # log evidence that a new run may cost before the hyperparameters are tuned
 CONTENDERS = 8.0  # log evidence by which a model may trail and still be tuned
@@ -112,10 +113,11 @@ class Runs:
     def _cost(self, choice: Choice, resolution: float) -> float:
         form = choice.form
         one_run = max(_LEAST_COST, -np.log(resolution + 1e-300))
-        switches = 2 * form.noisy + np.isfinite(choice.sign_limits).sum()
+        switches = np.isfinite(choice.sign_limits).sum()
         directions = form.rotated * DIRECTIONS * self.inputs.dimension
         warp = form.warp.extra_parameters
-        return warp * one_run + switches * _LEAST_COST + directions * _DIRECTION_COST
+        cost = warp * one_run + switches * _LEAST_COST + directions * _DIRECTION_COST
+        return cost + form.noisy * _NOISE_COST
 
     def cold_start(self, length: float) -> Coordinates:
         """`length` is a multiple of the typical distance from the centre."""
@@ -206,6 +208,9 @@ def _neighbours(runs: Runs, best: Model) -> Iterator[tuple[Choice, Model | Coord
         # Noise that is added to a response averages out of its mean only if nothing warps it.
         warp = form.warp if runs.signs_suffice else WarpParts(bend=form.noisy)
         yield changed(noisy=not form.noisy, warp=warp), smooth
+        # A warp that was fitted without noise may have been fitted to it.
+        plain = Choice(Form(noisy=True, warp=WarpParts(bend=runs.signs_suffice)), choice.input_warp)
+        yield plain, runs.cold_start(3.0)._replace(log_slope_variance=4.0, log_nugget=-2.0)
     dimension, count = runs.inputs.dimension, len(runs.points)
     if dimension > 1 and count >= 4 * dimension + 10:
         turned = at._replace(directions=smooth.directions)
@@ -214,8 +219,10 @@ def _neighbours(runs: Runs, best: Model) -> Iterator[tuple[Choice, Model | Coord
         return
     for limits in _sign_limits(runs.observations, choice.sign_limits):
         yield choice._replace(sign_limits=limits), smooth._replace(warp=runs.cold_start(1).warp)
-    if relaxed(runs.observations, choice.sign_limits)[0].located.sum() >= dimension + 5:
-        for parts, start in _warps(form.warp, at.warp, best.seen, singular=not runs.noise):
+    kept = relaxed(runs.observations, choice.sign_limits)[0]
+    if kept.located.sum() >= dimension + 5:
+        small = np.quantile(kept.sizes[kept.located], 0.25) / best.seen.spread
+        for parts, start in _warps(form.warp, at.warp, best.seen, small, singular=not runs.noise):
             yield changed(warp=parts), smooth._replace(warp=start)
 
 
@@ -240,8 +247,9 @@ def _sign_limits(
 
 
 def _warps(
-    parts: WarpParts, at: WarpCoordinates, seen: ResponseRange, singular: bool
+    parts: WarpParts, at: WarpCoordinates, seen: ResponseRange, small: float, singular: bool
 ) -> Iterator[tuple[WarpParts, WarpCoordinates]]:
+    """`small` is the size of a response near the limit state, in spreads."""
     if parts.poles:
         yield parts._replace(poles=False, bend=True), at._replace(bend=0.0)
     sizes = np.maximum(seen.farthest, np.max(seen.nearest))
@@ -250,8 +258,9 @@ def _warps(
         start = at._replace(log_pole_margins=np.array(margins), exponent=0.0)
         yield parts._replace(poles=True, bend=False), start
     if singular:
-        for log_power, log_knee in ((0.0, -3.0), (-1.0, -12.0))[: 1 if parts.power else 2]:
+        knee = np.log(small + 1e-300)
+        for log_power, log_knee in ((0.0, knee - 3), (-1.5, knee))[: 1 if parts.power else 2]:
             start = at._replace(bend=0.0, log_power=log_power, log_knee=log_knee)
             yield parts._replace(power=not parts.power), start
-        start = at._replace(gap_logits=np.zeros(2), log_failure_scale=0.0)
+        start = at._replace(bend=0.0, gap_logits=np.full(2, 2.0), log_failure_scale=0.0)
         yield parts._replace(sides=not parts.sides), start

@@ -97,7 +97,7 @@ class SystemGP:
 
     def _predictions(self, points: Array) -> tuple[Array, Array, Array]:
         """Component × point: the mean, and the spread without and with the noise."""
-        mean, std = self.over(lambda c: jnp.stack(c.gp.predict(points)) / c.slope).swapaxes(0, 1)
+        mean, std = self.over(lambda c: jnp.stack(c.predict(points)) / c.slope).swapaxes(0, 1)
         noise = (self.components.noise / self.components.slope)[:, None]
         return mean, std, jnp.sqrt(std**2 + noise**2)
 
@@ -170,7 +170,7 @@ def correlations(system: SystemGP, points: Numbers, governing: Numbers) -> Array
 
 @compiled
 def _correlations(system: SystemGP, points: Array, governing: Array) -> Array:
-    among = system.over(lambda component: component.gp.correlations(points))
+    among = system.over(lambda component: component.correlations(points))
     own = governing == jnp.arange(len(among))[:, None]
     return (among * own[:, None] * own[:, :, None]).sum(axis=0)
 

@@ -21,7 +21,7 @@ class WarpParts(NamedTuple):
 
     bend: bool = False  # log(1 + λy)/λ, which with inputs in logs makes a power law linear
     poles: bool = False  # Box-Cox about a pole at either end: a life, a buckling load, saturation
-    power: bool = False  # |y|^p, beyond a knee
+    power: bool = False  # sinh-arcsinh: |y|^p beyond a knee, or as p falls its logarithm
     sides: bool = False  # a gap at zero, and another scale for failures
 
     @property
@@ -54,7 +54,7 @@ class OutputWarp(NamedTuple):
         logit = jnp.log1p(jnp.maximum(lower * y, _NEAR_POLE))
         logit -= jnp.log1p(jnp.maximum(-upper * y, _NEAR_POLE))
         y = logit * _expm1_ratio(self.exponent * logit) / (lower + upper)
-        y = y * (1 + (y / self.knee) ** 2) ** ((self.power - 1) / 2)
+        y = self.knee * jnp.sinh(self.power * jnp.arcsinh(y / self.knee)) / self.power
         return jnp.where(y <= 0, self.failure_scale * y, y)
 
     def slope(self, y: Array) -> Array:
@@ -110,6 +110,6 @@ def coordinate_limits(seen: ResponseRange) -> tuple[WarpCoordinates, WarpCoordin
     """The bend stops short of the λ at which a response would meet the logarithm's pole."""
     below, above = 0.95 / jnp.maximum(jnp.asarray(seen.farthest) / seen.spread, 0.5)
     pair = jnp.ones(2)
-    low = WarpCoordinates(-above, -35.0 * pair, -2.0, -4.0, -25.0, -12.0 * pair, -16.0)
+    low = WarpCoordinates(-above, -35.0 * pair, -2.0, -5.0, -45.0, -12.0 * pair, -16.0)
     high = WarpCoordinates(below, 8.0 * pair, 2.0, 1.7, 2.0, 14.0 * pair, 16.0)
     return low, high

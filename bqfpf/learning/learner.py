@@ -14,6 +14,8 @@ from jax import Array
 
 from bqfpf.learning.surrogate import Surrogate
 
+_RUNS_PER_CHECK = 30  # a g that took many runs has many places to be wrong in
+
 
 class Proposal(NamedTuple):
     """What a criterion makes of the present surrogate."""
@@ -45,7 +47,7 @@ class State(NamedTuple):
 class ActiveLearner:
     """It converges once the criterion has stayed settled through `checks` well predicted runs.
 
-    With no checks it only learns, for a stage that no result rests on.
+    A large surrogate needs more. With no checks it only learns, for a stage that no result rests on.
     """
 
     checks: int
@@ -58,7 +60,8 @@ class ActiveLearner:
         key, own_key = jax.random.fold_in(state.key, 0), jax.random.fold_in(state.key, 1)
         proposal, criterion = state.criterion.propose(state.surrogate, self.batch, own_key)
         passed = state.passed if proposal.settled else 0.0
-        tested = passed >= self.checks or not len(proposal.points)
+        wanted = max(self.checks, len(state.surrogate.points) // _RUNS_PER_CHECK)
+        tested = not self.checks or passed >= wanted or not len(proposal.points)
         converged = proposal.settled and tested
         if converged and self.checks and state.surrogate.unexplained_signs():
             converged, passed = False, 0.0

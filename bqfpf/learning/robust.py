@@ -73,7 +73,7 @@ class RobustKriging:
     def _pieces(self, runs: Runs, whole: Model, thorough: bool) -> Pieces | None:
         kept = extended(runs, self.pieces, whole, thorough) if self.pieces else None
         lost = self.pieces is not None and kept is None
-        enough = runs.observations.valued.sum() >= 2 * least_runs(runs) + 2
+        enough = int(runs.observations.valued.sum()) >= 2 * least_runs(runs) + 2
         worth_seeking = enough and self.signs_suffice and (kept or _looks_rough(whole))
         if not ((thorough or lost) and worth_seeking):
             return kept
@@ -107,5 +107,5 @@ def _looks_rough(whole: Model) -> bool:
     """Kinks leave a smooth GP short of exact, and make it reach for whatever else might help."""
     form = whole.choice.form
     strained = form.kernel or form.noisy or form.rotated or form.warp.extra_parameters
-    strained = strained or np.isfinite(whole.choice.sign_limits).any()
+    strained = strained or min(whole.choice.sign_limits) < np.inf
     return bool(whole.fitted.resolution > (1e-4 if strained else 1e-2))

@@ -14,7 +14,6 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 from jax.scipy.stats import norm
 from scipy.spatial.distance import cdist
-from scipy.special import ndtri
 
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.randomness import resampled
@@ -181,29 +180,3 @@ def _information(belief: Belief) -> Array:
     score = belief.score.clip(-30, 30)
     of_sign = jnp.exp(2 * norm.logpdf(score) - log_ndtr(score) - log_ndtr(-score))
     return (belief.std / belief.spread) ** 2 * (1 - belief.no_value * (1 - of_sign))
-
-
-def least_known(
-    surrogate: Surrogate, targets: Sequence[Target], most: int, key: Array
-) -> np.ndarray:
-    """The points furthest from every run where an unsuspected failure region would matter.
-
-    A point counts if its gap to the runs is nearly half its own distance from the centre.
-    """
-    shells, random = [], generator(key)
-    for target in targets:
-        inputs, dimension = target.space.system.inputs.dimension, target.space.dimension
-        rays = np.vstack([np.eye(inputs), -np.eye(inputs), random.standard_normal((128, inputs))])
-        radius = np.clip(1 - ndtri(np.clip(target.value, 0, 0.5)), 3.0, 7.0)
-        u = radius * rays / np.linalg.norm(rays, axis=1, keepdims=True)
-        v = random.standard_normal((len(u), dimension - inputs))
-        shells.append(target.space.samples(np.hstack([u, v])).points)
-    points = np.vstack(shells)
-    shell, runs = surrogate.inputs.standard(points), surrogate.inputs.standard(surrogate.points)
-    safe = beliefs(surrogate.system, points).mean > 0
-    gaps, chosen = cdist(shell, runs).min(axis=1) * safe, list[int]()
-    radii = np.maximum(np.linalg.norm(shell, axis=1), 3.0)
-    while len(chosen) < most and (gaps / radii).max() >= 0.45:
-        chosen.append(int((gaps / radii).argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(shell - shell[chosen[-1]], axis=1))
-    return points[chosen]

@@ -14,7 +14,7 @@ from bqfpf.gp.truncated import truncated_normal
 
 REFUTED = 3.0  # standard deviations: a sound claim is refuted by one run in 370
 _UNEXPLAINED = 4.0  # for a surrogate's own runs, which number up to a thousand
-_MEMORY = 0.85  # of a residual, from one run to the next
+_LEAST_MEMORY = 7.0  # runs; and a quarter of all, since a rough g gives its large residuals seldom
 _LARGEST = 6.0  # a larger residual says that the model was wrong, not by how much its variance was
 _OPEN = 1e3
 _SIGN_WORTH = 0.25  # a sign tests a claim about this much of what a value does
@@ -45,7 +45,8 @@ def inflation(residuals: tuple[Residual, ...]) -> float:
     """By how much a GP has lately understated its variance, by maximum likelihood."""
     recent = (_UNTESTED, *residuals)[-128:]
     worth = np.array([residual.worth for residual in recent])
-    weights = _MEMORY ** (worth[::-1].cumsum()[::-1] - worth)
+    ages = worth[::-1].cumsum()[::-1] - worth
+    weights = (1 - 1 / max(_LEAST_MEMORY, worth.sum() / 4)) ** ages
     ends = np.array([residual[:2] for residual in recent])
     ends -= np.clip(ends[:, :1] - _LARGEST, 0, None) + np.clip(ends[:, 1:] + _LARGEST, None, 0)
     padding = (0, 128 - len(recent))
@@ -81,5 +82,5 @@ def _sizes(ends: np.ndarray) -> np.ndarray:
 def unexplained_signs(mode: Mode, points: np.ndarray, responses: np.ndarray) -> int:
     """How many of its own runs a surrogate puts on the wrong side, by more than their noise."""
     belief = beliefs(SystemGP.of([mode]), points)
-    wrong_by = np.where(responses <= 0, 1, -1) * belief.mean / np.hypot(belief.spread, IMMATERIAL)
+    wrong_by = np.where(responses <= 0, 1, -1) * belief.mean / np.hypot(belief.noise, IMMATERIAL)
     return int((wrong_by > _UNEXPLAINED).sum())

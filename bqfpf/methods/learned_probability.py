@@ -1,6 +1,7 @@
 """Auto's surrogate route for a probability."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from jax import Array
@@ -8,9 +9,10 @@ from jax import Array
 from bqfpf.analysis.findings import Findings
 from bqfpf.driver.learning import is_hopeless, learn
 from bqfpf.estimators.probabilities import Probabilities
+from bqfpf.learning.exploration import least_known, near_replicate
 from bqfpf.learning.learner import State
 from bqfpf.learning.surrogate import Surrogate
-from bqfpf.learning.targets import NEGLIGIBLE, RelativeError, Target, least_known
+from bqfpf.learning.targets import NEGLIGIBLE, RelativeError, Target
 from bqfpf.methods.design_survey import survey_of
 from bqfpf.methods.first_runs import CHECKS, Learned, first_runs
 from bqfpf.methods.survey import Survey
@@ -55,29 +57,38 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
     average = _target(survey(surrogate), Space.whole(runner.system))
     surrogate = stage(surrogate, [average], _ROUGHLY * rtol, 0).surrogate
     targets = _targets(survey(surrogate))
+    explorer = _Explorer(runner, max_calls, keys)
     tol = _SHARE * rtol
-    explored = False
     idle = 0
     while True:
         before = runner.calls
-        state = stage(surrogate, targets, tol, CHECKS if explored else 0)
-        if state.converged and not explored:
-            targets = state.criterion.targets  # type: ignore[attr-defined]
-            surrogate, explored = _explore(runner, state.surrogate, targets, max_calls, keys)
-            state = state._replace(surrogate=surrogate, converged=False)
-            if explored:
-                state = stage(surrogate, targets, tol, CHECKS)
+        state = stage(surrogate, targets, _ROUGHLY * rtol, 0)
+        if state.converged:
+            state = stage(explorer.searched(state), targets_of(state), tol, 0)
+        if state.converged:
+            surrogate = explorer.searched(state)
+            checks = CHECKS
+            if len(points := explorer.replicate(state)):
+                surrogate = surrogate.told(points, runner.modes(points))
+                checks -= not surrogate.check.refuted
+            state = stage(surrogate, targets_of(state), tol, checks)
         surrogate = state.surrogate
         latest = survey(surrogate)
         spent = runner.calls >= max_calls or is_hopeless(state, max_calls)
         if state.converged or spent:
             findings = latest.findings()
-            idle += runner.calls - before <= CHECKS * runner.batch
+            idle += runner.calls - before <= state.passed + runner.batch
             stuck = idle >= _MOST_IDLE or findings.constant.effective < 0.5
             if widest_error(findings) <= rtol or spent or stuck:
                 return Learned.of(findings, state)
             tol *= _SHARE
         targets = _targets(latest)
+
+
+def targets_of(state: State) -> tuple[Target, ...]:
+    """With the mixtures and values that learning has given them."""
+    assert isinstance(state.criterion, RelativeError)
+    return state.criterion.targets
 
 
 def _target(survey: Survey, space: Space, allowance: float = 0.0) -> Target:
@@ -95,26 +106,40 @@ def _targets(survey: Survey) -> list[Target]:
     return targets
 
 
-def _explore(
-    runner: Runner,
-    surrogate: Surrogate,
-    targets: Sequence[Target],
-    max_calls: int,
-    keys: Iterator[Array],
-) -> tuple[Surrogate, bool]:
-    """Look where no run has been. False if that finds a failure where none was expected."""
-    dimension = surrogate.inputs.dimension
-    allowed = 6 if dimension <= 3 else 2
-    if not surrogate.is_smooth:  # its runs then hint at nothing far from themselves
-        allowed = 4 * dimension + 4
-    last = min(runner.calls + allowed, max_calls)
-    while runner.calls < last:
-        most = min(runner.batch, max_calls - runner.calls)
-        points = least_known(surrogate, targets, most, next(keys))
-        if not len(points):
-            break
-        responses = runner.modes(points)
-        surrogate = surrogate.told(points, responses)
-        if surrogate.check.refuted and (responses <= 0).any():
-            return surrogate, False
-    return surrogate, True
+@dataclass
+class _Explorer:
+    """Makes the runs that no error asks for: where none has been, and right beside one."""
+
+    runner: Runner
+    max_calls: int
+    keys: Iterator[Array]
+    spent: int = 0
+    replicated: bool = False
+
+    def replicate(self, state: State) -> np.ndarray:
+        """The point to run, once at most."""
+        proposal, wanted = state.proposal, not self.replicated
+        # Checks of a claim that is far finer than the tolerance would show any noise themselves.
+        wanted &= proposal is not None and proposal.measure > proposal.target / 10
+        if not wanted or self.runner.calls >= self.max_calls:
+            return state.surrogate.points[:0]
+        self.replicated = True
+        return near_replicate(state.surrogate)
+
+    def searched(self, state: State) -> Surrogate:
+        surrogate, targets = state.surrogate, targets_of(state)
+        runner, dimension = self.runner, surrogate.inputs.dimension
+        while runner.calls < self.max_calls:
+            # Signs and pieces hint at nothing far from their runs, so they need more looks.
+            allowed = (6 if dimension <= 3 else 2) if surrogate.is_smooth else 4 * dimension + 4
+            most = min(runner.batch, self.max_calls - runner.calls)
+            points = least_known(surrogate, targets, most * (self.spent < allowed), next(self.keys))
+            if not len(points):
+                break
+            responses = runner.modes(points)
+            surrogate = surrogate.told(points, responses)
+            self.spent += len(points)
+            if surrogate.check.refuted and (responses <= 0).any():  # a new region: start over
+                self.spent = 0
+                break
+        return surrogate

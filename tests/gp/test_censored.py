@@ -84,7 +84,6 @@ DISTORTIONS = {
     "cube": lambda y: y**3,
     "saturation": np.tanh,
     "two slopes": lambda y: np.where(y <= 0, 30 * y, y),
-    "gap": lambda y: y + 2 * np.sign(y),
 }
 
 
@@ -92,6 +91,14 @@ DISTORTIONS = {
 def test_a_distortion_does_not_cost_the_limit_state(distortion):
     best = search(Runs(INPUTS, X, observe(distortion(smooth(X))), None))[0]
     assert wrong_share(Mode((best.fitted.component,)), NEW, smooth(NEW)) < 0.04
+
+
+def test_a_jump_at_zero_leaves_the_limit_state_between_the_nearest_runs():
+    y = smooth(X)
+    best = search(Runs(INPUTS, X, observe(y + 2 * np.sign(y)), None))[0]
+    belief = beliefs(SystemGP.of([Mode((best.fitted.component,))]), NEW)
+    sure = np.abs(belief.score) > 3
+    assert sure.mean() > 0.3 and ((belief.mean <= 0) == (smooth(NEW) <= 0))[sure].all()
 
 
 def test_noise_is_measured_unless_it_is_given():

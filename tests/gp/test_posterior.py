@@ -117,7 +117,7 @@ def test_new_points_do_not_recompile(caplog):
 def test_thinning_keeps_both_sums(spread):
     scores = spread * (np.random.default_rng(0).standard_normal(100_000) - 1.5)
     failed, doubts = indicator_moments(scores)
-    few, few_doubts = thinned(failed, doubts)
+    failed, doubts, few, few_doubts = map(np.asarray, (failed, doubts, *thinned(failed, doubts)))
     assert np.count_nonzero(few_doubts[scores < 0]) <= 1025
     assert few_doubts.sum() == pytest.approx(doubts.sum(), rel=1e-3)
     assert abs(few.sum() - failed.sum()) < 0.02 * doubts.sum()
