@@ -3,7 +3,7 @@
 import numpy as np
 
 import bqfpf as bq
-from experiments.exact_problems import DESIGNED_ON, HELD_OUT
+from experiments.exact_problems import DESIGNED_ON, FURTHER
 from experiments.niss_generalized import plain
 from experiments.references import REFERENCES, holds, score
 from experiments.table import header, options, row
@@ -13,15 +13,13 @@ from models import langley_inputs
 def main() -> None:
     chosen = options(__doc__, seeds=10)
     header("Problem", "Truth", "Calls", "Median error", "Worst error", "Held")
-    for group, problems in (("", DESIGNED_ON), (" (held out)", HELD_OUT)):
-        for name, (problem, truth) in problems.items():
-            if not chosen.wants(f"{name}{group or ' (design)'}"):
-                continue
+    for name, (problem, truth) in (DESIGNED_ON | FURTHER).items():
+        if chosen.wants(name):
             results = [bq.failure_probability(problem, key=key) for key in chosen.keys]
             errors = [abs(result.constant.value / truth - 1) for result in results]
             held = sum(holds(result.constant, truth) for result in results)
             row(
-                [name + group, f"{truth:.2e}", f"{np.median([r.calls for r in results]):,.0f}"]
+                [name, f"{truth:.2e}", f"{np.median([r.calls for r in results]):,.0f}"]
                 + [f"{np.median(errors):.1%}", f"{max(errors):.1%}", f"{held}/{len(results)}"]
             )
     print()

@@ -1,6 +1,6 @@
 """Problems with no intervals and exact answers, for the default method's sampling route.
 
-The second set is held out: no choice in the method's design rests on it.
+The method's constants were chosen on the first set alone.
 """
 
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ DESIGNED_ON = {
         any_of(stats.chi2.sf(65, 20), ndtr(-4.8)),
     ),
 }
-HELD_OUT = {
+FURTHER = {
     "sum of 50 exponentials": (
         bq.Problem({"x": bq.exponential(mean=np.ones(50))}, lambda x: 100 - x.sum()),
         stats.gamma.sf(100, 50),

@@ -25,6 +25,7 @@ found = [bq.failure_probability(problem, method, key=0).constant.value for metho
 """
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_answer_of_one():
     program = SHARDED + "print(json.dumps([len(sharded(np.zeros(128)).devices()), found]))"
     done = subprocess.run(

@@ -31,16 +31,17 @@ from bqfpf.sampling.sampler import Sample
 
 Tree = TypeVar("Tree")
 
-# How far a path runs each way, against 1/√(1 + β²), its typical time in the failure domain. A third
-# of the paths then cross. The only bias is from those that leave and return within this time.
-_REACH = 0.4
-_CROSSING_SHARE = 4  # one path in this many is followed to its crossings
+# A path's stride, against 1/√(1 + β²), its typical time in the failure domain. The only bias is
+# from paths that leave and return within one stride.
+_STRIDE = 0.4
+_STRIDES = 3  # each way: most paths then cross, and so deep failures count as well as shallow ones
+_CROSSING_SHARE = 2  # one path in this many is followed to its crossings
 _BISECTIONS = 12
 _ON_THE_BOUNDARY = 1e-3  # standard deviations: twice what the bisections can leave, at 5 of speed
 _SOME_JUMPS = 0.01  # of the boundary; less than this is lost in the derivative's own noise
-_LEAST_PATHS, _USUAL_PATHS = 1024, 8192  # for noise of about 6% and 2%
+_LEAST_PATHS, _USUAL_PATHS = 1024, 4096  # more would add little to what the failures tell
 _SAMPLES_FOR_A_PATH = 64  # in larger samples, so that the noise falls with the estimate's own
-_MOST_NUMBERS = 2**24  # in all paths together
+_MOST_NUMBERS = 2**22  # in the starts of all paths
 _FAILURES, _DIRECTIONS, _PATHS = range(2**31, 2**31 + 3)  # streams that no sampler gets as far as
 
 
@@ -100,31 +101,37 @@ def _(primals: tuple, tangents: tuple) -> tuple:
 
 def _crossings(g: TracedLimitState, failures: Array, probability: Array, key: Array) -> _Crossings:
     index = ndtri(jnp.clip(probability, 1e-300, 0.5))
-    reach = _REACH / jnp.sqrt(1 + index**2)
+    stride = _STRIDE / jnp.sqrt(1 + index**2)
 
     def both_ways(starts: Array, directions: Array) -> Callable[[Array], Array]:
-        """Rows for each path forwards, and then for each backwards."""
+        """From times in strides, rows for each path forwards, and then for each backwards."""
         starts, directions = jnp.vstack([starts, starts]), jnp.vstack([directions, -directions])
 
-        def path(places: Array) -> Array:
-            angles = reach * places[:, None]
+        def path(times: Array) -> Array:
+            angles = stride * times[..., None]
             return jnp.cos(angles) * starts + jnp.sin(angles) * directions
 
         return path
 
     directions = normals(key, _DIRECTIONS, failures.shape)
-    ends = both_ways(failures, directions)(jnp.ones(2 * len(failures)))
-    leaves = (g.evaluate(ends)[0] > 0).reshape(2, -1)
-    crosses = leaves.any(axis=0)
+    ends = both_ways(failures, directions)(jnp.arange(1.0, _STRIDES + 1)[:, None])
+    is_safe = (g.evaluate(ends.reshape(-1, g.dimension))[0] > 0).reshape(_STRIDES, 2, -1)
+    crosses = is_safe.any(axis=(0, 1))
     count = len(failures) // _CROSSING_SHARE
     chosen = evenly_chosen(crosses, count, uniforms(key, _PATHS))
-    path, leaves = both_ways(failures[chosen], directions[chosen]), leaves[:, chosen].ravel()
+    is_safe = is_safe[..., chosen].reshape(_STRIDES, -1)
+    leaves, before = is_safe.any(axis=0), is_safe.argmax(axis=0)
+    whole_path = both_ways(failures[chosen], directions[chosen])
+
+    def path(places: Array) -> Array:
+        return whole_path(before + places)
+
     (failed, safe), _ = bisect(g, path, 2 * count, _BISECTIONS)
 
     # A stay in the failure domain is met in proportion to its length, and an end of it is seen only
-    # from within `reach`. Dividing by that time counts each crossing once, at edges too.
-    stays = jnp.where(leaves, (failed + safe) / 2, 1.0).reshape(2, -1).sum(axis=0)
-    times = reach * jnp.tile(jnp.minimum(stays, 1.0), 2)
+    # from within the strides. Dividing by that time counts each crossing once, at edges too.
+    stays = jnp.where(leaves, before + (failed + safe) / 2, _STRIDES).reshape(2, -1).sum(axis=0)
+    times = stride * jnp.tile(jnp.minimum(stays, _STRIDES), 2)
     areas = np.sqrt(2 * np.pi) * crosses.mean(dtype=float) * leaves / (2 * count * times)
 
     # Where modes differ much in scale, one side of a crossing already belongs to another mode.

@@ -134,7 +134,7 @@ def test_by_theta_in_either_mode_and_around_a_jit():
 
     @jax.jit
     def pf(theta):
-        return bq.estimate(problem, bq.MonteCarlo(200_000), theta, key=0).value
+        return bq.estimate(problem, bq.MonteCarlo(1_000_000), theta, key=0).value
 
     theta = {"x.mean": 0.5, "c": 2.5}
     slope = jax.grad(pf)(theta)

@@ -38,7 +38,9 @@ def numbers(result):
     return [float(value) for value in found]
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n == "local" else pytest.mark.slow) for n in METHODS]
+)
 def test_results_of_format_1_open_whole(name, tmp_path):
     result = bq.load(SAMPLES / f"result-1-{name}.bqfpf", PROBLEM)
     expected = json.loads((SAMPLES / "result-1.json").read_text())[name]
@@ -58,6 +60,7 @@ def test_a_constant_of_format_1_opens_whole():
     np.testing.assert_allclose([*found, result.calls], MORE["constant"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_synthesis_of_format_1_opens_whole():
     x = bq.PBox(bq.normal, mean=bq.Interval(np.full(5, -1.5), 1.5), std=1)
     problem, theta = bq.Problem({"x": x}, lambda x: 1.5 - x[0]), [0.2] * 5

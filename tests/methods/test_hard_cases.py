@@ -26,7 +26,12 @@ METHODS = {
     "asi-pcn": bq.ASI(bq.SubsetSimulation(5000, kernel="pcn")),
     "imcs": bq.IntervalMonteCarlo(50_000),
 }
-every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+QUICK = ("gess", "iass")
+slow = pytest.mark.slow
+every_method = pytest.mark.parametrize(
+    "method",
+    [pytest.param(m, id=name, marks=() if name in QUICK else slow) for name, m in METHODS.items()],
+)
 
 
 def one_input(g, **options):
@@ -71,7 +76,7 @@ def test_two_failure_regions(method):
     assert_holds(bq.failure_probability(TWO_SIDED, method, key=0).constant, 2 * ndtr(-3), 0.3)
 
 
-@pytest.mark.parametrize("method", [bq.Auto(), bq.Auto(max_calls=200)])
+@pytest.mark.parametrize("method", [bq.Auto(), pytest.param(bq.Auto(max_calls=200), marks=slow)])
 def test_a_mode_that_the_typical_response_hides(method):
     problem = bq.Problem(
         {"a": STANDARD, "b": STANDARD}, lambda a, b: jnp.minimum(5 - a, 10 * (4 - b))
@@ -79,6 +84,7 @@ def test_a_mode_that_the_typical_response_hides(method):
     assert_holds(bq.failure_probability(problem, method, key=0).constant, 3.196e-5, within=0.1)
 
 
+@slow
 @every_method
 def test_moving_support(method):
     described = bq.PBox(bq.uniform, low=bq.Interval(2, 3), high=bq.Interval(5, 6))
@@ -116,6 +122,7 @@ def in_units(large, small):
     return bq.Problem(inputs, lambda e, i: e * i - 0.8 * large * small)
 
 
+@slow
 @every_method
 def test_units_do_not_matter(method):
     raw, scaled = (
@@ -150,6 +157,7 @@ def test_an_interval_of_no_width(method):
     assert result.sobol().first["x.mean"].value == result.sobol().total["x.mean"].value == 0
 
 
+@slow
 def test_a_plain_python_function_is_wrapped():
     result = bq.failure_probability(one_input(lambda x: 2 - math.sinh(x)), "alapi", key=0)
     assert_holds(result.constant, ndtr(-math.asinh(2)), within=0.02)

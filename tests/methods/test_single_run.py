@@ -27,6 +27,7 @@ def shifted(x, y, threshold=0.0):
     return ndtr((x + y + threshold - 3) / np.sqrt(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, method",
     [("cubic", m) for m in ("lemcs", "gemcs", "ak-lemcs", "ak-gemcs")]
@@ -54,6 +55,7 @@ def test_the_ten_bar_truss_at_its_means():
     assert sag == pytest.approx(2.91342e-3, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_cut_components_at_a_chosen_point():
     method = bq.NISS("local", bq.MonteCarlo(200_000, "sobol"), at={"x.mean": 0.25})
     result = bq.failure_probability(SHIFTED, method, key=0)
@@ -87,6 +89,7 @@ def test_boundary_kernel_reproduces_polynomials(at, degree):
     assert smoothed == pytest.approx((1.3 - at) ** degree, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("auxiliary", ["uniform", "truncated-normal", "u-quadratic"])
 def test_widened_support_still_reports_the_users_box(auxiliary):
     reference = REFERENCES["mixed"]
@@ -117,6 +120,7 @@ def test_pairs_with_interval_inputs():
         assert w @ (component(*grid) - truth) ** 2 @ w < 0.1 * w @ truth**2 @ w
 
 
+@pytest.mark.slow
 def test_many_parameters_are_put_together_from_components():
     slopes = np.array([1.0, 0.5, *[0.0] * 12])
     inputs = {"x": bq.PBox(bq.normal, mean=bq.Interval(np.full(14, -0.6), 0.6), std=1)}
@@ -129,6 +133,7 @@ def test_many_parameters_are_put_together_from_components():
     assert result.sobol().total["x.mean[7]"].value < 0.01
 
 
+@pytest.mark.slow
 def test_band_bounds_and_the_responses_distribution(tmp_path):
     result = bq.failure_probability(SHIFTED, bq.ASI(bq.SubsetSimulation(5000)), key=0)
     (lower, upper), (band_lower, band_upper) = result.bounds(), result.bounds(0.95)
@@ -153,6 +158,7 @@ def test_marginal_of_a_normal_mean_is_exact_however_wide_the_interval():
     np.testing.assert_allclose(log_marginal(system.inputs, system.structure.blocks, x)(x), exact)
 
 
+@pytest.mark.slow
 def test_double_loop_reaches_rare_bounds_of_an_interval_input():
     problem = bq.Problem({"x": STANDARD, "y": bq.Interval(3, 6)}, lambda x, y: y - x)
     result = bq.failure_probability(problem, bq.DoubleLoop(bq.ImportanceSampling(3000)), key=0)
@@ -161,6 +167,7 @@ def test_double_loop_reaches_rare_bounds_of_an_interval_input():
     assert float(result([4.5])) == pytest.approx(ndtr(-4.5), rel=0.1)
 
 
+@pytest.mark.slow
 def test_interval_monte_carlo_is_wider_and_says_so():
     problem = bq.Problem(
         {"x": bq.PBox(bq.normal, mean=bq.Interval(-0.5, 0.5), std=1)}, lambda x: 2 - abs(x)

@@ -40,7 +40,11 @@ def with_interval_input():
 
 @pytest.fixture(
     scope="module",
-    params=[(by_density, "alapi"), (with_interval_input, "alapi"), (with_interval_input, "iass")],
+    params=[
+        pytest.param((by_density, "alapi"), marks=pytest.mark.slow),
+        pytest.param((with_interval_input, "alapi"), marks=pytest.mark.slow),
+        (with_interval_input, "iass"),
+    ],
     ids=["reweighted", "surface", "iass"],
 )
 def result(request):
@@ -142,6 +146,7 @@ def test_summary_and_data(result):
     assert data["calls"] == result.calls == result.history[-1].calls
 
 
+@pytest.mark.slow
 def test_figures(tmp_path):
     result = bq.failure_probability(with_interval_input(), bq.IASS(2000), key=0)
     figures = result.plot(tmp_path)

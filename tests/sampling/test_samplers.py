@@ -13,6 +13,7 @@ from experiments.references import holds
 from experiments.subset import PROBLEMS
 
 
+@pytest.mark.slow
 def test_hmc_changes_the_radius_around_a_sphere():
     problem, truth = DESIGNED_ON["outside a sphere, 20 inputs"]
     result = bq.failure_probability(problem, bq.ASI(bq.SubsetSimulation(5000)), key=0)
@@ -38,6 +39,7 @@ def test_hmc_counts_every_value_and_gradient():
     assert result.calls == len(set(seen) - trials) == 200 + 2 * result.gradient_calls
 
 
+@pytest.mark.slow
 def test_subset_intervals_hold():
     """At a true rate of 95%, fewer than 33 of 40 hold once in 1,400 runs."""
     problem, truth = PROBLEMS["rare cubic"]
@@ -47,6 +49,7 @@ def test_subset_intervals_hold():
     assert np.median([estimate.cov for estimate in found]) < 0.35
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples, p0", [(20, 0.1), (1003, 0.13)])
 def test_awkward_level_sizes(samples, p0):
     problem = bq.Problem({"x": STANDARD}, lambda x: 2.5 - x)
@@ -73,6 +76,7 @@ def test_the_default_kernel_follows_the_gradient():
         bq.failure_probability(problem, bq.ASI(bq.SubsetSimulation(kernel="hmc")), key=0)
 
 
+@pytest.mark.slow
 def test_nan_met_inside_a_chain_is_an_error():
     problem = bq.Problem({"x": STANDARD}, lambda x: jnp.where(x > 4.5, jnp.nan, 5 - x))
     with pytest.raises(bq.SimulatorError, match="NaN at x=") as raised:
