@@ -21,7 +21,7 @@ def test_results_stack_and_each_keeps_its_own_numbers():
     np.testing.assert_allclose(values, [result([0.2]) for result in results], rtol=1e-12)
     np.testing.assert_allclose(stack([0.2]), values, rtol=1e-12)
     assert constants.tolist() == [result.constant.value for result in results]
-    assert len(set(constants.tolist())) == 3 and stack.calls.tolist() == [600] * 3
+    assert len(set(values.tolist())) == 3 and stack.calls.tolist() == [600] * 3
     assert jax.tree.map(lambda leaf: leaf[2], stack).bounds() == results[2].bounds()
     for ask in (stack.bounds, lambda: jax.vmap(lambda r: r.bounds().upper.value)(stack)):
         with pytest.raises(bq.InputError, match="stack of results"):
