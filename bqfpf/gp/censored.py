@@ -114,7 +114,8 @@ class Component:
     def standardised(self, points: Array, responses: Array) -> tuple[Array, Array]:
         """Responses as normal scores of their prediction, and their log densities."""
         mean, std = self.predict(points)
-        spread = jnp.sqrt(std**2 + self.noise**2 + (IMMATERIAL * self.slope) ** 2)
+        floor = IMMATERIAL * self.slope + 1e-10 * abs(mean)  # the latter for round-off
+        spread = jnp.sqrt(std**2 + self.noise**2 + floor**2)
         finite = jnp.isfinite(responses)
         values = jnp.where(finite, responses, 0.0)
         scores = (self.warp(values) - mean) / spread
@@ -244,6 +245,12 @@ def _sweep(at: Coordinates, sites: Sites, training: Training, form: Form) -> tup
     normalisers = jnp.log(2 * jnp.pi * left_out) + (weights / diagonal) ** 2 / left_out
     evidence = outside_gp + log_mass + jnp.log(jnp.diag(whiten)).sum() - misfit / 2
     evidence += jnp.where(censored, normalisers, 0.0).sum() / 2
+    # Short of its fixed point EP may overstate the evidence, by about as much as its marginals
+    # diverge from the tilted distributions.
+    left = jnp.maximum(site_variances / left_out, 1e-14)
+    apart = (tilted.mean - spread * weights / variance) ** 2
+    divergence = (tilted.variance + apart) / left - 1 - jnp.log(tilted.variance / left)
+    evidence -= jnp.where(censored, divergence, 0.0).sum() / 2
     by_matrix = jnp.outer(weights, weights) / variance - inverse
     loss = weights @ targets / variance - jnp.sum(by_matrix * matrix) / 2 - outside_gp
     loss -= jnp.where(censored & located, tilted.widening / spread, 0.0) @ latent.half_widths
@@ -254,8 +261,8 @@ def _sweep(at: Coordinates, sites: Sites, training: Training, form: Form) -> tup
     # A site that has lost its force goes at once, or it would hold the function where it was.
     rate = jnp.where(gain < 1e-3, 1.0, _DAMPING)
     new = Sites(
-        jnp.where(censored, sites.precision + rate * (precision - sites.precision), 1e-6),
-        jnp.where(censored, sites.shift + rate * (shift - sites.shift), 0.0),
+        jnp.where(censored, (1 - rate) * sites.precision + rate * precision, 1e-6),
+        jnp.where(censored, (1 - rate) * sites.shift + rate * shift, 0.0),
         next_variance,
     )
     resolution = jnp.exp(located @ jnp.log(spread) / jnp.maximum(located.sum(), 1))

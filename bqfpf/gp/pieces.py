@@ -22,7 +22,7 @@ from bqfpf.gp.partition import MOST_PIECES, partition
 from bqfpf.gp.selection import POOR_FIT, WARM, Model, Runs, search, tune
 from bqfpf.gp.system import standardised
 
-_PIECE_COST = 5.0  # log evidence, for the hyperparameters of a further piece
+PIECE_COST = 5.0  # log evidence, for the hyperparameters of a further piece
 _LEAST_GAIN = 0.3  # log likelihood for each run, below which groups are not worth a full fit
 _REFUTED = 3.0  # standard deviations by which a run must contradict a cut set
 CutSets = tuple[tuple[int, ...], ...]
@@ -63,7 +63,7 @@ def find_pieces(runs: Runs, whole: Model, known: Pieces | None) -> Pieces | None
         names, sizes = np.unique(labels[valued], return_counts=True)
         if score > least_score and len(names) > 1 and sizes.min() >= least_runs(runs):
             labels[valued] = np.searchsorted(names, labels[valued])
-            found.append((score - _PIECE_COST * len(names), labels))
+            found.append((score - PIECE_COST * len(names), labels))
     if not found:
         return None
     labels = max(found, key=lambda pair: pair[0])[1]
@@ -115,13 +115,13 @@ def _assembled(
 ) -> Pieces | None:
     """As a continuous response or as one that jumps, whichever has the greater evidence."""
     # Explaining the labels can only cost evidence, and switches cost more than cut sets.
-    ceiling = sum(expert.evidence for expert in experts) - _PIECE_COST * (len(experts) - 1)
+    ceiling = sum(expert.evidence for expert in experts) - PIECE_COST * (len(experts) - 1)
     best, all_valued = None, (labels >= 0).all()
     if ceiling > to_beat and (thorough or not switches or not all_valued):
         found = _continuous(runs, labels, experts)
         if found.evidence > to_beat:
             best, to_beat = found, found.evidence
-    if ceiling - 2 * _PIECE_COST > to_beat and all_valued and (thorough or switches or not best):
+    if ceiling - 2 * PIECE_COST > to_beat and all_valued and (thorough or switches or not best):
         found = _jumping(runs, labels, experts, switches, thorough)
         if found.evidence > to_beat:
             best = found
@@ -135,6 +135,12 @@ def _over_all_runs(runs: Runs, expert: Model, bounds: Observations) -> Model:
     if held.evidence > expert.evidence - POOR_FIT:
         return held
     return max(held, bounded.fit(expert.choice, held, *WARM), key=lambda model: model.evidence)
+
+
+def on_its_own_runs(runs: Runs, expert: Model, own: np.ndarray) -> Model:
+    """The expert, with the other runs as rows that say nothing, so that all GPs have one shape."""
+    unbounded = np.array([[-np.inf], [np.inf]])
+    return _over_all_runs(runs, expert, Observations(*np.where(own, runs.observations, unbounded)))
 
 
 def _continuous(runs: Runs, labels: np.ndarray, experts: tuple[Model, ...]) -> Pieces:
@@ -164,7 +170,7 @@ def _continuous(runs: Runs, labels: np.ndarray, experts: tuple[Model, ...]) -> P
         _over_all_runs(runs, expert, Observations(low[k], high[k]))
         for k, expert in enumerate(experts)
     ]
-    evidence = sum(model.evidence for model in models) - _PIECE_COST * (count - 1)
+    evidence = sum(model.evidence for model in models) - PIECE_COST * (count - 1)
     components = tuple(model.fitted.component for model in models)
     return Pieces(labels, experts, (), components, cut_sets, evidence)
 
@@ -191,13 +197,12 @@ def _jumping(
     count, models, switches = len(experts), [], []
     for k, expert in enumerate(experts):
         own = labels == k
-        bounds = Observations(*np.where(own, runs.observations, [[-np.inf], [np.inf]]))
-        models.append(_over_all_runs(runs, expert, bounds))
+        models.append(on_its_own_runs(runs, expert, own))
         sides, known = replace(runs, observations=signs(own), noise=0.0), previous[k : k + 1]
         switches.append((search if thorough or not known else tune)(sides, known)[0])
     # Each boundary is learned from both of its sides, and must count once.
     evidence = sum(model.evidence for model in models) + sum(s.evidence for s in switches) / 2
     components = tuple(model.fitted.component for model in (*models, *switches))
     cut_sets = tuple((k, count + k) for k in range(count))
-    evidence -= _PIECE_COST * count
+    evidence -= PIECE_COST * count
     return Pieces(labels, experts, tuple(switches), components, cut_sets, evidence)

@@ -108,7 +108,8 @@ class Runs:
             fitted = fit_censored(training, choice.form, start, start_range, sites, steps, rate)
             fitted = jax.device_get(fitted)
         evidence = float(fitted.evidence) + dropped - self._cost(choice, float(fitted.resolution))
-        return Model(choice, fitted, seen, evidence if np.isfinite(evidence) else -np.inf)
+        usable = np.isfinite(evidence) and np.isfinite(fitted.component.gp.weights).all()
+        return Model(choice, fitted, seen, evidence if usable else -np.inf)
 
     def _cost(self, choice: Choice, resolution: float) -> float:
         form = choice.form

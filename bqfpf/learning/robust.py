@@ -9,6 +9,7 @@ from bqfpf.gp.observations import Observations, exact, grid_step, observe, relax
 from bqfpf.gp.pieces import Pieces, extended, find_pieces, least_runs
 from bqfpf.gp.selection import CONTENDERS, POOR_FIT, Inputs, Model, Runs, search, tune
 from bqfpf.gp.system import Mode
+from bqfpf.gp.valueless import behind_switches
 from bqfpf.learning.schedule import Schedule
 
 
@@ -51,9 +52,10 @@ class RobustKriging:
             contenders, schedule = tune(runs, self.contenders), schedule.tuned(count)
             collapsed = contenders[0].evidence < self._expected(runs) - CONTENDERS
             thorough = bool(collapsed) and not self.pieces and schedule.search_is_due(count, True)
+            thorough |= contenders[0].evidence == -np.inf
         if thorough:
             contenders, schedule = search(runs, contenders), schedule.searched(count)
-        pieces = self._pieces(runs, contenders[0], thorough)
+        pieces = self._pieces(runs, contenders[0], thorough, bool(np.isposinf(responses).any()))
         return replace(self, contenders=contenders, pieces=pieces, schedule=schedule)
 
     def _held(self, runs: Runs) -> Model | None:
@@ -70,15 +72,23 @@ class RobustKriging:
         new = runs.observations.valued[int(best.fitted.component.gp.data.mask.sum()) :].sum()
         return best.evidence - new * best.fitted.left_out_entropy
 
-    def _pieces(self, runs: Runs, whole: Model, thorough: bool) -> Pieces | None:
-        kept = extended(runs, self.pieces, whole, thorough) if self.pieces else None
-        lost = self.pieces is not None and kept is None
-        enough = int(runs.observations.valued.sum()) >= 2 * least_runs(runs) + 2
-        worth_seeking = enough and self.signs_suffice and (kept or _looks_rough(whole))
-        if not ((thorough or lost) and worth_seeking):
-            return kept
-        found = filter(None, [kept, find_pieces(runs, whole, kept or self.pieces)])
-        return max(found, key=lambda pieces: pieces.evidence, default=None)
+    def _pieces(
+        self, runs: Runs, whole: Model, thorough: bool, counted_safe: bool
+    ) -> Pieces | None:
+        if not self.signs_suffice:
+            return None
+        single = self.pieces if self.pieces and len(self.pieces.experts) == 1 else None
+        several = None if single else self.pieces
+        kept = extended(runs, several, whole, thorough) if several else None
+        options = [kept]
+        if single or thorough or counted_safe:
+            # A run that was counted as safe says nothing of the margin there.
+            options.append(behind_switches(runs, whole, single, thorough, counted_safe))
+        enough = runs.observations.valued.sum() >= 2 * least_runs(runs) + 2
+        lost = several is not None and kept is None
+        if (thorough or lost) and enough and (kept or _looks_rough(whole)):
+            options.append(find_pieces(runs, whole, kept or several))
+        return max(filter(None, options), key=lambda pieces: pieces.evidence, default=None)
 
     def findings(self, responses: np.ndarray) -> list[str]:
         """What the runs have shown of the response, in plain words."""
@@ -93,7 +103,9 @@ class RobustKriging:
             size = "an unknown size" if not seen.located.any() else f"about {noisiest.noise:.2g}"
             size = f"{self.noise:g}, as given" if self.noise else size
             found.append(f"has noise of {size} (standard deviation), which counts as part of it")
-        if pieces := self.pieces:
+        if (pieces := self.pieces) and len(pieces.experts) == 1:
+            found.append("jumps to a region where it gives no margin")
+        elif pieces:
             joint = "a jump" if pieces.switches else "kinks"
             found.append(f"has {len(pieces.experts)} smooth pieces, with {joint} between them")
         elif self.contenders[0].choice.form.warp.sides:

@@ -69,6 +69,7 @@ def residuals(mode: Mode, points: np.ndarray, seen: Observations) -> list[Residu
     limit = (-belief.mean / np.hypot(belief.spread, IMMATERIAL)).clip(-_OPEN / 2, _OPEN / 2)
     of_sign = limit + _OPEN * (np.array([[0], [1]]) - seen.failed)
     at_switch = (belief.component >= mode.pieces) & (_sizes(of_value) < REFUTED)
+    at_switch |= ~seen.located & (len(mode.components) > mode.pieces)
     signed = at_switch | (_sizes(of_sign) > _sizes(of_value) + 1e-3)
     ends = np.where(signed, of_sign, of_value)
     by_sign = belief.by_sign & (signed | (mode.pieces == len(mode.components)))

@@ -120,3 +120,12 @@ def test_a_kernel_and_an_acquisition_of_ones_own():
     result = bq.failure_probability(bq.Problem({"x": STANDARD}, bq.BlackBox(g)), method, key=0)
     assert (np.diff(asked[5:]) < 0).all() and asked[5] > 3
     assert_holds(result.constant, ndtr(-np.roots([0.1, 0, 1, -2])[-1].real), within=0.1)
+
+
+@slow
+def test_a_solver_that_diverges_where_the_margin_is_ample():
+    g = bq.BlackBox(lambda x, y: np.nan if y > 3 else 3.2 - x)
+    problem = bq.Problem({"x": STANDARD, "y": STANDARD}, g, on_error="failed")
+    result = bq.failure_probability(problem, key=0)
+    assert "region where it gives no margin" in result.message and result.calls < 100
+    assert_holds(result.constant, 1 - ndtr(3) * ndtr(3.2), within=0.1)
