@@ -46,11 +46,15 @@ class Trace(NamedTuple):
 
 def trace(fn: Function, arguments: Layout, points: np.ndarray) -> Trace | None:
     """g's JAX program with its responses at the trial points, or None if it has none."""
-    traced: list[Response] = []
+    names: tuple[str, ...] = ()
+    follows_inputs = False
 
     def flat(point: Array) -> Array:
-        traced.append(fn(**arguments.split(point)))
-        return flat_response(traced[0])
+        nonlocal names, follows_inputs
+        response = fn(**arguments.split(point))  # no tracer may outlive this call
+        names = mode_names(response)
+        follows_inputs = all(isinstance(part, jax.core.Tracer) for part in response_parts(response))
+        return flat_response(response)
 
     try:
         with _tracer_errors() as errors:
@@ -60,10 +64,10 @@ def trace(fn: Function, arguments: Layout, points: np.ndarray) -> Trace | None:
     check_number_type(graph.out_avals[0].dtype)
     # A function that writes its arguments to a file traces without complaint, and would then
     # stand for a constant.
-    if not all(isinstance(part, jax.core.Tracer) for part in response_parts(traced[0])):
+    if not follows_inputs:
         return None
     rows = [] if holds_tracers(graph) else [jaxpr_as_fun(graph)(point)[0] for point in points]
-    return Trace(graph, mode_names(traced[0]), np.array(rows, float), bool(errors))
+    return Trace(graph, names, np.array(rows, float), bool(errors))
 
 
 def plain_form(

@@ -135,3 +135,11 @@ def test_a_g_that_reads_a_changing_value_is_traced_again():
 
     assert_holds(jax.jit(pf)(0.0), 0.5, within=0.1)
     assert_holds(pf(2.0), ndtr(-2), within=0.4)
+
+
+def test_no_tracer_leaks_from_a_problem_built_under_jit():
+    def pf(capacity):
+        return bq.estimate(bq.Problem({"x": STANDARD}, lambda x: capacity - x), FEW, key=0)
+
+    with jax.checking_leaks():
+        assert_holds(jax.jit(pf)(1.0), ndtr(-1), within=0.2)

@@ -82,9 +82,9 @@ def test_the_samples_hold_every_kind_of_object():
 
 
 @pytest.mark.parametrize("kind", schema.KINDS)
-def test_the_schema_names_only_fields_that_exist(kind):
+def test_the_schema_gives_every_field_a_stored_name(kind):
     entry = schema.KINDS[kind]
-    assert {*entry.names.values()} <= {*schema.field_names(entry.target)}
+    assert {*entry.names.values()} == {*schema.field_names(entry.target)}
 
 
 def test_a_class_and_its_fields_can_be_renamed_and_added_to(monkeypatch, tmp_path):
