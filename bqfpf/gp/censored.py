@@ -36,6 +36,7 @@ _SHORTEST = 0.2  # length scale, in the inputs' spreads: what varies faster is n
 _SETS_SCALE = 3  # runs with values, with fewer of which the function has no scale of its own
 # A shift of the limit state by this many spreads moves a probability of 1e-6 by 1%.
 IMMATERIAL = 0.002
+WELL_MEASURED = 0.2  # the relative error of noise that a dozen runs or more have shown
 
 
 class Bounds(NamedTuple):

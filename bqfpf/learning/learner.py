@@ -47,7 +47,7 @@ class State(NamedTuple):
 class ActiveLearner:
     """It converges once the criterion has stayed settled through `checks` well predicted runs.
 
-    A large surrogate needs more. With no checks it only learns, for a stage that no result rests on.
+    A large surrogate needs more. With none it only learns, for a stage that no result rests on.
     """
 
     checks: int

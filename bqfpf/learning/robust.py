@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bqfpf.gp.censored import IMMATERIAL
+from bqfpf.gp.censored import IMMATERIAL, WELL_MEASURED
 from bqfpf.gp.observations import Observations, exact, grid_step, observe, relaxed
 from bqfpf.gp.pieces import Pieces, extended, find_pieces, least_runs
 from bqfpf.gp.selection import CONTENDERS, POOR_FIT, Inputs, Model, Runs, search, tune
@@ -84,6 +84,8 @@ class RobustKriging:
         if single or thorough or counted_safe:
             # A run that was counted as safe says nothing of the margin there.
             options.append(behind_switches(runs, whole, single, thorough, counted_safe))
+        if counted_safe:
+            return options[-1]
         enough = runs.observations.valued.sum() >= 2 * least_runs(runs) + 2
         lost = several is not None and kept is None
         if (thorough or lost) and enough and (kept or _looks_rough(whole)):
@@ -98,7 +100,7 @@ class RobustKriging:
         smooth = self.mode.components[: self.mode.pieces]
         noisiest = max(smooth, key=lambda component: float(component.noise / component.slope))
         # A few runs' misfit can pass for slight noise, so that is named once it is well measured.
-        least = IMMATERIAL * (0.1 if noisiest.noise_error < 0.2 else 10)
+        least = IMMATERIAL * (0.1 if noisiest.noise_error < WELL_MEASURED else 10)
         if noisiest.noise > least * noisiest.slope or self.noise:
             size = "an unknown size" if not seen.located.any() else f"about {noisiest.noise:.2g}"
             size = f"{self.noise:g}, as given" if self.noise else size

@@ -18,6 +18,7 @@ from scipy.spatial.distance import cdist
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.randomness import resampled
 from bqfpf.estimators.surrogate_error import error_terms, shifts, standard_error
+from bqfpf.gp.censored import WELL_MEASURED
 from bqfpf.gp.system import Belief, SystemGP, beliefs, correlations
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal
@@ -71,7 +72,9 @@ def _appraise(weights: Array, belief: Belief, offset: Array) -> _Appraisal:
     )
     return _Appraisal(
         weights @ ndtr(belief.score),
-        terms @ (belief.noise > belief.std) / (terms.sum() + 1e-300),
+        terms
+        @ ((belief.noise > belief.std) & (belief.noise_error < WELL_MEASURED))
+        / (terms.sum() + 1e-300),
         weights @ (density * belief.noise / belief.spread),
         *jax.vmap(lambda one: resampled(one + 1e-300, CANDIDATES, offset))(masses),
     )
