@@ -11,8 +11,8 @@ PACKAGE = Path(__file__).parent.parent / "bqfpf"
 # From the bottom up. A module belongs to the longest name that it starts with.
 LAYERS = """
 core inputs simulators mcmc gp sampling estimators gp.regression analysis learning
-driver sampling.response estimators.probabilities estimators.moments
-methods optimization report.record io report problem api comparison cli __main__
+driver
+auto methods optimization report.record io report problem api comparison cli __main__
 """.split()
 WITHOUT_EFFECTS = "core inputs mcmc gp sampling estimators analysis learning".split()
 IMPORTING_CALLS = ("import_module", "__import__")

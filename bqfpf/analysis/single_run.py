@@ -68,11 +68,11 @@ def reweighted(key: Array, evidence: Evidence, threshold: float) -> Findings:
     """By the ratio of each θ's density to the one that was sampled."""
     box, (probe_key, noise_key) = evidence.space.system.box, split(key, 2)
     if not box.free.any():
-        return constant_findings(box, evidence.tally(threshold)[0].alone())
+        return constant_findings(box, evidence.weighted_sum(threshold)[0].alone())
     source = ratios_in(evidence.space, probe_key)
     assert source is not None  # the method has checked
     estimator = evidence.reweighting(source, noise_key, threshold)
-    return Findings(box, estimator, estimator.tally.alone(), find_bounds(estimator, box))
+    return Findings(box, estimator, estimator.weighted_sum.alone(), find_bounds(estimator, box))
 
 
 def local_findings(key: Array, evidence: Evidence, threshold: float) -> Findings:
@@ -91,11 +91,13 @@ def global_findings(key: Array, evidence: Evidence, threshold: float) -> Finding
     box, (probe_key, noise_key) = evidence.space.system.box, split(key, 2)
     source = partial(joint_ratios, evidence.space, probe_key)
     whole = evidence.reweighting(source, noise_key, threshold)
-    tally, ratios = whole.tally, whole.ratios
+    weighted_sum, ratios = whole.weighted_sum, whole.ratios
     assert isinstance(ratios, JointRatios)
-    constant = tally.alone(ratios.to_whole_box())
-    terms = low_order_terms(ratios, np.column_stack([tally.doubts, tally.terms, whole.noise]))
-    terms.coefficients[0, 0] += float(tally.offset)
+    constant = weighted_sum.alone(ratios.to_whole_box())
+    terms = low_order_terms(
+        ratios, np.column_stack([weighted_sum.posterior_stds, weighted_sum.terms, whole.noise])
+    )
+    terms.coefficients[0, 0] += float(weighted_sum.offset)
 
     by_components = (
         box.free.sum() > _FEW_PARAMETERS

@@ -25,5 +25,5 @@ def sampled(
     """The probability, of g or of its GP; or that moment of g."""
     sample = sampler.sample(Response(runner, space, gp), key)
     if statistic is None:
-        return Evidence(space, sample, gp).tally()[0].alone()
+        return Evidence(space, sample, gp).weighted_sum()[0].alone()
     return jax.device_get(sample_moment(statistic, sample.margins, sample.groups, sample.weights))

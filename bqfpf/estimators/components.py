@@ -27,7 +27,7 @@ class Terms(NamedTuple):
 
 
 def low_order_terms(ratios: JointRatios, columns: np.ndarray) -> Terms:
-    """`columns` holds each sample's doubt, its term, and the draws of the term's error."""
+    """`columns` holds for each sample its term's posterior deviation, the term, and error draws."""
     system = ratios.space.system
     box, direct = system.box, system.structure.direct
     free = np.flatnonzero(box.free).tolist()

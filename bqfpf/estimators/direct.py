@@ -13,8 +13,8 @@ from bqfpf.core.limit_state import BAD_INPUT, NO_ANSWER, Calls, TracedLimitState
 from bqfpf.estimators.derivative import Perturbed, derivative_term
 from bqfpf.estimators.estimate import Assessment, Estimate
 from bqfpf.estimators.statistic import Statistic
-from bqfpf.estimators.tally import Tally
 from bqfpf.estimators.weighted_moment import sample_moment
+from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.inputs.score import held_still
 from bqfpf.inputs.validity import is_valid
 from bqfpf.sampling.sampler import Sampler
@@ -38,7 +38,9 @@ def direct_estimate(
     factor = jnp.where(usable, 1.0, jnp.nan)
     error = jax.lax.stop_gradient(found)
     scale = statistic.scale if statistic else "probability"
-    return Estimate(factor * found.value, factor * error.sampling, scale, error.freedom), calls
+    return Estimate(
+        factor * found.value, factor * error.sampling, scale, error.degrees_of_freedom
+    ), calls
 
 
 def _limit_state(space: Space, modes: Partial) -> TracedLimitState:
@@ -57,8 +59,12 @@ def _probability(space: Space, sampler: Sampler, key: Array) -> tuple[Assessment
 
     g = _limit_state(space, with_closure_as_leaves(space.modes, origin))
     sample, calls = sampler.draw(jax.lax.stop_gradient(g), key)
-    tally = Tally.of(sample.margins <= 0, sample.groups, sample.weights, 0.0, sample.resolution)
-    found = replace(tally, group_count=jnp.maximum(tally.group_count, sample.group_count)).assess()
+    weighted_sum = WeightedSum.of(
+        sample.margins <= 0, sample.groups, sample.weights, 0.0, sample.resolution
+    )
+    found = replace(
+        weighted_sum, group_count=jnp.maximum(weighted_sum.group_count, sample.group_count)
+    ).assess()
     perturbed = Perturbed(g, with_closure_as_leaves(held, origin, np.False_))
     change = derivative_term(perturbed, sample, found.value, key)
     # Uneven weights can carry a likely failure's sum past one.

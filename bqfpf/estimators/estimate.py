@@ -107,7 +107,7 @@ class Assessment(NamedTuple):
     sampling: Number  # standard error from the finite sample
     surrogate: Number = 0.0  # standard error from not knowing g
     effective: Number = math.inf  # how many samples carry the value
-    freedom: Number = math.inf  # the degrees of freedom of the sampling error
+    degrees_of_freedom: Number = math.inf  # the degrees of freedom of the sampling error
 
     @property
     def std(self) -> Array:
@@ -117,8 +117,10 @@ class Assessment(NamedTuple):
         sampling = float(self.sampling)
         std = math.hypot(sampling, float(self.surrogate))
         # Welch-Satterthwaite, with the surrogate's part taken as known.
-        freedom = float(self.freedom) * min(std / sampling, 1e3) ** 4 if sampling else math.inf
-        return Estimate(float(self.value), std, scale, freedom)
+        degrees_of_freedom = (
+            float(self.degrees_of_freedom) * min(std / sampling, 1e3) ** 4 if sampling else math.inf
+        )
+        return Estimate(float(self.value), std, scale, degrees_of_freedom)
 
 
 class Table(NamedTuple):

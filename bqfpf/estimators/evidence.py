@@ -10,14 +10,14 @@ from jax import Array
 from bqfpf.core.compiling import compiled
 from bqfpf.estimators.reweighting import DensityRatios, Reweighting
 from bqfpf.estimators.sign_changes import sign_changes
-from bqfpf.estimators.tally import Tally
+from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.signs import failure_scores, indicator_moments
 from bqfpf.sampling.designs import generator
 from bqfpf.sampling.sampler import Sample
 from bqfpf.sampling.space import Samples, Space
 
-_bootstrap = compiled(Tally.bootstrap)
+_bootstrap = compiled(WeightedSum.bootstrap)
 
 
 class RatioSource(Protocol):
@@ -28,14 +28,18 @@ class RatioSource(Protocol):
 
 
 def assemble(
-    tally: Tally, samples: Samples, source: RatioSource, key: Array, gp: GP | None = None
+    weighted_sum: WeightedSum,
+    samples: Samples,
+    source: RatioSource,
+    key: Array,
+    gp: GP | None = None,
 ) -> Reweighting:
-    """`samples` are the tally's own rows. With a `gp`, its signs are part of the error."""
-    ratios, probe = source(samples, tally.terms)
-    noise = _bootstrap(tally, key)
+    """`samples` are the sum's own rows. With a `gp`, its signs are part of the error."""
+    ratios, probe = source(samples, weighted_sum.terms)
+    noise = _bootstrap(weighted_sum, key)
     if gp is not None:
-        noise += sign_changes(gp, samples.points, tally.doubts, generator(key))
-    return jax.device_put(Reweighting(tally, ratios, probe, noise, ratios.rival()))
+        noise += sign_changes(gp, samples.points, weighted_sum.posterior_stds, generator(key))
+    return jax.device_put(Reweighting(weighted_sum, ratios, probe, noise, ratios.rival()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +50,17 @@ class Evidence:
     sample: Sample
     gp: GP | None = None
 
-    def tally(self, threshold: float = 0.0, room: int = 0) -> tuple[Tally, np.ndarray]:
+    def weighted_sum(self, threshold: float = 0.0, room: int = 0) -> tuple[WeightedSum, np.ndarray]:
         """Of P(g <= threshold), and the rows that bear on it."""
         sample = self.sample
-        failed, doubts = sample.margins <= threshold, np.zeros(())
+        failed, posterior_stds = sample.margins <= threshold, np.zeros(())
         if self.gp is not None:
             scores = failure_scores(self.gp, self.space.samples(sample.w).points)
-            failed, doubts = indicator_moments(scores)
-        return Tally.of_failures(
-            failed, sample.groups, sample.weights, doubts, sample.resolution, room
+            failed, posterior_stds = indicator_moments(scores)
+        return WeightedSum.of_failures(
+            failed, sample.groups, sample.weights, posterior_stds, sample.resolution, room
         )
 
     def reweighting(self, source: RatioSource, key: Array, threshold: float = 0.0) -> Reweighting:
-        tally, kept = self.tally(threshold, self.sample.room)
-        return assemble(tally, self.space.samples(self.sample.w[kept]), source, key, self.gp)
+        weighted_sum, kept = self.weighted_sum(threshold, self.sample.room)
+        return assemble(weighted_sum, self.space.samples(self.sample.w[kept]), source, key, self.gp)

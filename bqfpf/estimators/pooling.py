@@ -10,9 +10,11 @@ from bqfpf.estimators.estimate import Assessment
 
 def pooled(runs: Sequence[Assessment]) -> Assessment:
     """The mean of independent estimates of one size."""
-    value, sampling, surrogate, effective, freedom = np.array(runs, float).T
+    value, sampling, surrogate, effective, degrees_of_freedom = np.array(runs, float).T
     error = np.sqrt(np.sum(sampling**2)) / len(runs)
-    return Assessment(value.mean(), error, surrogate.mean(), effective.sum(), freedom.sum())
+    return Assessment(
+        value.mean(), error, surrogate.mean(), effective.sum(), degrees_of_freedom.sum()
+    )
 
 
 def repeat(

@@ -49,7 +49,7 @@ class Quadrature:
         mean, std = self.posterior(one)
         freedom = degrees_of_freedom(jax.tree.map(lambda leaf: leaf[0], self.fits.data))
         # The profiled variance makes the posterior Student's t, as a sampling error would be.
-        return Assessment(in_range(mean, self.scale), std, freedom=freedom)
+        return Assessment(in_range(mean, self.scale), std, degrees_of_freedom=freedom)
 
     def constant(self) -> Assessment:
         return self._assessed(average_of_all(len(self.reach)))

@@ -16,7 +16,7 @@ from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.errors import InputError
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import Assessment, Estimator, Table, root
-from bqfpf.estimators.tally import Tally
+from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.marginal import log_marginal
 from bqfpf.inputs.program import Inputs
@@ -77,23 +77,33 @@ class Ratios:
 class Reweighting:
     """Built by `evidence.assemble`."""
 
-    tally: Tally
+    weighted_sum: WeightedSum
     ratios: DensityRatios
     probe: DensityRatios  # ordinary samples, failed or not, whose ratios should average one
-    noise: Numbers  # changes to the tally's terms: one column for each draw of the error
+    noise: Numbers  # changes to the sum's terms: one column for each draw of the error
     rival: DensityRatios | None = None
 
     def at_rows(self, rows: np.ndarray, factors: Numbers = 1.0) -> "Reweighting":
         """With these samples alone, and their terms multiplied."""
-        tally, noise = jax.device_get((self.tally, self.noise))
-        terms, doubts = tally.terms[rows] * factors, tally.doubts[rows] * factors
-        tally = replace(tally, terms=terms, doubts=doubts, groups=tally.groups[rows])
+        weighted_sum, noise = jax.device_get((self.weighted_sum, self.noise))
+        terms, posterior_stds = (
+            weighted_sum.terms[rows] * factors,
+            weighted_sum.posterior_stds[rows] * factors,
+        )
+        weighted_sum = replace(
+            weighted_sum,
+            terms=terms,
+            posterior_stds=posterior_stds,
+            groups=weighted_sum.groups[rows],
+        )
         ratios = self.ratios.at_rows(rows)
-        return Reweighting(tally, ratios, self.probe, (noise[rows].T * factors).T, ratios.rival())
+        return Reweighting(
+            weighted_sum, ratios, self.probe, (noise[rows].T * factors).T, ratios.rival()
+        )
 
     def padded(self, size: int) -> "Reweighting":
         """The same function, on this many rows."""
-        rows, own = np.arange(size), len(self.tally.terms)
+        rows, own = np.arange(size), len(self.weighted_sum.terms)
         return self.at_rows(np.minimum(rows, own - 1), rows < own)
 
     @property
@@ -101,18 +111,24 @@ class Reweighting:
         return self.ratios.x.size
 
     def value(self, theta: Array) -> Array:
-        return jnp.clip(self.tally.offset + self.ratios(theta) @ self.tally.terms, 0.0, 1.0)
+        return jnp.clip(
+            self.weighted_sum.offset + self.ratios(theta) @ self.weighted_sum.terms, 0.0, 1.0
+        )
 
     def assess(self, theta: Array) -> Assessment:
         probe = self.probe(theta)
         mass = probe.mean()
         samples_per_effective = jnp.mean(probe**2) / jnp.maximum(mass**2, 1e-300)
-        found = self.tally.assess(self.ratios(theta), jnp.maximum(samples_per_effective, 1.0))
+        found = self.weighted_sum.assess(
+            self.ratios(theta), jnp.maximum(samples_per_effective, 1.0)
+        )
         # Probability that the samples never reach could hide anything.
         collapsed = (samples_per_effective > len(probe) / _LEAST_EFFECTIVE) | (mass < _LEAST_MASS)
         lost = jnp.where(collapsed, jnp.maximum(1 - mass, found.value), 0.0)
         if self.rival is not None:
-            bias = self.tally.offset + self.rival(theta) @ self.tally.terms - found.value
+            bias = (
+                self.weighted_sum.offset + self.rival(theta) @ self.weighted_sum.terms - found.value
+            )
             found = found._replace(sampling=root(found.sampling**2 + bias**2))
         return found._replace(
             value=jnp.clip(found.value, 0.0, 1.0),
@@ -122,8 +138,8 @@ class Reweighting:
 
     def tabulate(self, thetas: Array) -> Table:
         ratios = jax.vmap(self.ratios)(thetas)
-        values = jnp.clip(self.tally.offset + ratios @ self.tally.terms, 0.0, 1.0)
-        return Table(values, ratios @ self.tally.doubts, ratios @ self.noise)
+        values = jnp.clip(self.weighted_sum.offset + ratios @ self.weighted_sum.terms, 0.0, 1.0)
+        return Table(values, ratios @ self.weighted_sum.posterior_stds, ratios @ self.noise)
 
 
 def padded_alike(estimators: list[Estimator]) -> list[Estimator]:
@@ -131,7 +147,7 @@ def padded_alike(estimators: list[Estimator]) -> list[Estimator]:
     samples = [one for one in estimators if isinstance(one, Reweighting)]
     if len(samples) < len(estimators):
         return estimators
-    size = max(len(one.tally.terms) for one in samples)
+    size = max(len(one.weighted_sum.terms) for one in samples)
     return [one.padded(size) for one in samples]
 
 

@@ -38,15 +38,17 @@ _SEARCH_AFRESH = 3.0  # a fall in log evidence, by a factor of twenty
 class Surface:
     scale: str = static()
     gp: GP
-    doubts: Array  # the surrogate's error at each node; for a positive quantity, as a share of it
+    posterior_stds: (
+        Array  # the surrogate's error at each node; for a positive quantity, as a share of it
+    )
     resolution: Number  # the least probability that one failure at a node stands for
-    landmarks: Array  # where the draws of the posterior are made, from `normals`
+    inducing_points: Array  # where the draws of the posterior are made, from `normals`
     normals: Array
     waves: tuple[Array, Array]  # frequencies and phases of smooth random fields, one for each draw
 
     @property
     def cost(self) -> int:
-        return 4 * len(self.doubts) + self.waves[1].size
+        return 4 * len(self.posterior_stds) + self.waves[1].size
 
     def _link(self, latent: Array) -> Array:
         return {"probability": ndtr, "positive": jnp.exp, "real": jnp.asarray}[self.scale](latent)
@@ -63,28 +65,35 @@ class Surface:
             std if self.scale == "real" else (self._link(mean + std) - self._link(mean - std)) / 2
         )
         if self.scale != "probability":
-            return Assessment(value, spread, self._doubt(theta, value))
+            return Assessment(value, spread, self._surrogate_error(theta, value))
         seen = ndtr(mean) / self.resolution
         unseen = UNSEEN * self.resolution * jnp.exp(-seen)
-        return Assessment(value, root(spread**2 + unseen**2), self._doubt(theta, value), seen)
+        return Assessment(
+            value, root(spread**2 + unseen**2), self._surrogate_error(theta, value), seen
+        )
 
     def _standard(self, theta: Array) -> Array:
         return (theta - self.gp.data.x_shift) / self.gp.data.x_scale
 
-    def _doubt(self, theta: Array, value: Array) -> Array:
+    def _surrogate_error(self, theta: Array, value: Array) -> Array:
         distance = ((self._standard(theta) - self.gp.data.x) ** 2).sum(axis=1)
         nearness = self.gp.data.mask / (distance + 0.05) ** 3
-        return nearness @ self.doubts / nearness.sum() * (1.0 if self.scale == "real" else value)
+        return (
+            nearness
+            @ self.posterior_stds
+            / nearness.sum()
+            * (1.0 if self.scale == "real" else value)
+        )
 
     def draws(self, thetas: Array) -> Array:
         """The function under DRAWS draws of the surface's own posterior."""
         mean, std = self.gp.predict(thetas)
-        field = self.gp.normal_field(thetas, self.landmarks, self.normals)
+        field = self.gp.normal_field(thetas, self.inducing_points, self.normals)
         return self._link(mean[:, None] + std[:, None] * field)
 
     def tabulate(self, thetas: Array) -> Table:
         values = self._link(self.gp.mean(thetas))
-        surrogate = jax.vmap(self._doubt)(thetas, values)
+        surrogate = jax.vmap(self._surrogate_error)(thetas, values)
         # How the surrogate's error varies with θ is not kept. It is taken to change by about its
         # own size from one side of the box to the other.
         frequencies, phases = self.waves
@@ -124,18 +133,18 @@ def fit_surface(
     scale: str,
     previous: Surface | None = None,
 ) -> Surface:
-    latent, noise, doubts, seen = np.array([estimate[:4] for estimate in found]).T
+    latent, noise, posterior_stds, seen = np.array([estimate[:4] for estimate in found]).T
     resolution = 0.0
     if scale == "probability":
         # A node that saw no failure says only that the probability is below its resolution.
         least = np.clip(noise / UNSEEN / 4, 1e-100, 0.25)
         values = np.clip(latent, least, 1 - np.maximum(least, 1e-15))
         resolution = np.min(np.minimum(values, 1 - values) / np.maximum(seen, 0.25))
-        latent, doubts = ndtri(values), doubts / values
+        latent, posterior_stds = ndtri(values), posterior_stds / values
         noise = noise * np.sqrt(2 * np.pi) * np.exp(latent**2 / 2)
     elif scale == "positive":
         values = np.maximum(latent, noise / 2 + 1e-100)
-        latent, noise, doubts = np.log(values), noise / values, doubts / values
+        latent, noise, posterior_stds = np.log(values), noise / values, posterior_stds / values
     scaling = box.centre, np.where(box.free, box.width / 4, 1.0)
     # The floor keeps nodes that all but coincide from making the fit singular.
     variances = noise**2 + 1e-10 * np.var(latent) + 1e-200
@@ -145,9 +154,15 @@ def fit_surface(
     if gp is None or previous is None or gp.evidence < previous.gp.evidence - _SEARCH_AFRESH:
         gp = fit(data)[0]
     random = generator(key)
-    landmarks = box.at(unit_points("sobol", random, _INDUCING_POINTS, box.size))
-    normals = random.standard_normal((len(landmarks), DRAWS))
+    inducing_points = box.at(unit_points("sobol", random, _INDUCING_POINTS, box.size))
+    normals = random.standard_normal((len(inducing_points), DRAWS))
     frequencies = random.standard_normal((box.size, DRAWS, _WAVES)) / 4
     waves = frequencies, random.uniform(0, 2 * np.pi, (DRAWS, _WAVES))
-    parts = pad(doubts, len(gp.data.y), 0.0), np.float64(resolution), landmarks, normals, waves
+    parts = (
+        pad(posterior_stds, len(gp.data.y), 0.0),
+        np.float64(resolution),
+        inducing_points,
+        normals,
+        waves,
+    )
     return Surface(scale, *jax.device_put((gp, *parts)))

@@ -31,7 +31,7 @@ class Synthesis:
     in_single: Numbers  # term × parameter
     in_pair: Numbers  # term × pair
     pairs: Numbers  # pair × 2
-    doubt: Number  # the surrogate's error, as a share of the value
+    surrogate_share: Number  # the surrogate's error, as a share of the value
     effective: Number
 
     @classmethod
@@ -88,8 +88,8 @@ class Synthesis:
     def assess(self, theta: Array) -> Assessment:
         value, draws, left_out = self._errors(theta)
         sampling = root(jnp.mean(draws**2) + left_out)
-        return Assessment(value, sampling, self.doubt * value, self.effective)
+        return Assessment(value, sampling, self.surrogate_share * value, self.effective)
 
     def tabulate(self, thetas: Array) -> Table:
         values, draws, _ = jax.vmap(self._errors)(thetas)
-        return Table(values, self.doubt * values, draws)
+        return Table(values, self.surrogate_share * values, draws)

@@ -10,7 +10,7 @@ from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import Assessment, Table, root
 from bqfpf.estimators.reweighting import DensityRatios
 from bqfpf.estimators.statistic import Statistic, in_range
-from bqfpf.estimators.tally import group_spread, multipliers
+from bqfpf.estimators.weighted_sum import group_spread, multipliers
 
 _multipliers = compiled(multipliers)
 
@@ -75,5 +75,5 @@ def sample_moment(
 ) -> Assessment:
     weights = ratios / ratios.sum()
     value, shares = _unbiased(statistic, responses, weights)
-    std, freedom = group_spread(shares, groups, groups.max() + 1)
-    return Assessment(value, std, 0.0, 1 / jnp.sum(weights**2), freedom)
+    std, degrees_of_freedom = group_spread(shares, groups, groups.max() + 1)
+    return Assessment(value, std, 0.0, 1 / jnp.sum(weights**2), degrees_of_freedom)

@@ -24,8 +24,8 @@ from bqfpf.estimators.reweighting import Ratios, Reweighting
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import Surface
 from bqfpf.estimators.synthesis import Synthesis
-from bqfpf.estimators.tally import Tally
 from bqfpf.estimators.weighted_moment import WeightedMoment
+from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.data import Data
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import Hyperparameters
@@ -77,22 +77,33 @@ KINDS = {
         at_threshold typical_responses error remedies""",
     ),
     "remedies": _entry(Remedies, "sampling surrogate"),
-    "assessment": _entry(Assessment, "value sampling surrogate effective freedom"),
+    "assessment": _entry(
+        Assessment, "value sampling surrogate effective", freedom="degrees_of_freedom"
+    ),
     "bounds": _entry(Bounds, "lower upper"),
     "bound": _entry(
         Bound, "value std _scale at resolved note _by_surrogate", _freedom="_degrees_of_freedom"
     ),
     "constant": _entry(Constant, "assessment"),
-    "surface": _entry(Surface, "scale gp doubts resolution landmarks normals waves"),
-    "reweighting": _entry(Reweighting, "tally ratios probe noise rival"),
+    "surface": _entry(
+        Surface,
+        "scale gp resolution normals waves",
+        doubts="posterior_stds",
+        landmarks="inducing_points",
+    ),
+    "reweighting": _entry(Reweighting, "ratios probe noise rival", tally="weighted_sum"),
     "synthesis": _entry(
-        Synthesis, "box terms coefficients significant in_single in_pair pairs doubt effective"
+        Synthesis,
+        "box terms coefficients significant in_single in_pair pairs effective",
+        doubt="surrogate_share",
     ),
     "weighted moment": _entry(
         WeightedMoment, "statistic responses groups ratios multipliers rival"
     ),
     "quadrature": _entry(Quadrature, "box scale fits reach landmarks normals"),
-    "tally": _entry(Tally, "offset terms doubts groups group_count resolution"),
+    "tally": _entry(
+        WeightedSum, "offset terms groups group_count resolution", doubts="posterior_stds"
+    ),
     "ratios": _entry(Ratios, "inputs x log_source"),
     "joint ratios": _entry(JointRatios, "space x own log_source log_gain bandwidths degree"),
     "statistic": _entry(Statistic, "order central"),
@@ -102,9 +113,9 @@ KINDS = {
         """data hyperparameters whiten white_basis whiten_trend coefficients weights variance
         log_likelihood evidence""",
     ),
-    "data": _entry(Data, "trend x y mask noise x_shift x_scale y_shift y_scale warps"),
+    "data": _entry(Data, "trend x y mask noise x_shift x_scale y_shift y_scale warps kernel"),
     "hyperparameters": _entry(
-        Hyperparameters, "kernel log_lengths log_variance log_slope_variance bend"
+        Hyperparameters, "kernel log_lengths log_variance log_slope_variance bend directions"
     ),
     "space": _entry(Space, "system augmented low high auxiliary"),
     "sample": _entry(Sample, "w margins weights groups resolution shortfall room group_count"),

@@ -8,12 +8,16 @@ import numpy as np
 from jax import Array
 
 from bqfpf.analysis.findings import Findings, assess, find_bounds
+from bqfpf.analysis.pointwise import pointwise_findings
+from bqfpf.analysis.remedies import too_few_failures
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
 from bqfpf.driver.learning import learn, start
-from bqfpf.estimators.reweighting import Reweighting, ratios_in, worst_efficiency
-from bqfpf.estimators.sign_changes import sign_changes
-from bqfpf.estimators.tally import Tally
+from bqfpf.driver.sampled import sampled
+from bqfpf.driver.shortfalls import out_of_calls
+from bqfpf.estimators.evidence import assemble
+from bqfpf.estimators.reweighting import ratios_in, worst_efficiency
+from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.kernels import KERNELS, Kernel
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import TRENDS
@@ -23,10 +27,7 @@ from bqfpf.learning.kriging import Kriging
 from bqfpf.learning.pool import Pool
 from bqfpf.learning.schedule import Schedule
 from bqfpf.learning.surrogate import Surrogate, inputs_like
-from bqfpf.methods.pointwise import pointwise_findings
-from bqfpf.methods.shortfalls import out_of_calls, too_few_failures
-from bqfpf.methods.single_run import sampled
-from bqfpf.sampling.designs import generator, normal_design, split
+from bqfpf.sampling.designs import normal_design, split
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.simulators.runner import Runner
@@ -124,24 +125,23 @@ class ALAPI:
         """Reweight the pool where densities carry θ; otherwise sample the GP at many θ."""
         system, (probe_key, noise_key, fresh_key) = space.system, split(key, 3)
 
-        def count(points: np.ndarray) -> tuple[Tally, np.ndarray]:
-            failed, doubts = jax.device_get(thinned(*indicator_moments(failure_scores(gp, points))))
-            return Tally.of_failures(failed, groups, doubts=doubts)
+        def count(points: np.ndarray) -> tuple[WeightedSum, np.ndarray]:
+            failed, posterior_stds = jax.device_get(
+                thinned(*indicator_moments(failure_scores(gp, points)))
+            )
+            return WeightedSum.of_failures(failed, groups, posterior_stds=posterior_stds)
 
-        tally, kept = count(samples.points)
-        constant = tally.alone()
+        weighted_sum, kept = count(samples.points)
+        constant = weighted_sum.alone()
         by_density = space.augmented and system.structure.by_density_alone
         source = ratios_in(space, probe_key) if by_density else None
-        if source is None or worst_efficiency(source[1], system.box) < 0.01:
+        if source is None or worst_efficiency(source.probe, system.box) < 0.01:
             inner = partial(sampled, runner, MonteCarlo(min(self.pool, 200_000)), gp)
             return pointwise_findings(system, inner, constant, fresh_key)
 
-        (ratios, probe), random = source, generator(noise_key)
-        noise = tally.bootstrap(random)
-        noise += sign_changes(gp, samples.points[kept], tally.doubts, random)
-        estimator = Reweighting(tally, ratios(samples.x[kept]), probe, noise)
+        estimator = assemble(weighted_sum, samples.at_rows(kept), source, noise_key, gp)
         samples = self._pool(space, fresh_key)[0]
-        tally, kept = count(samples.points)
-        twin = Reweighting(tally, ratios(samples.x[kept]), probe, None)
+        weighted_sum, kept = count(samples.points)
+        twin = assemble(weighted_sum, samples.at_rows(kept), source, noise_key)
         bounds = find_bounds(estimator, system.box, partial(assess, twin))
-        return Findings(system.box, jax.device_put(estimator), constant, bounds)
+        return Findings(system.box, estimator, constant, bounds)

@@ -5,18 +5,19 @@ from dataclasses import dataclass, replace
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
+from bqfpf.analysis.remedies import too_few_failures
+from bqfpf.auto.first_runs import Learned
+from bqfpf.auto.learned_moment import learn_moment, moment_findings, widest_moment_error
+from bqfpf.auto.learned_probability import learn_probability, widest_error
+from bqfpf.auto.moments import Moments
+from bqfpf.auto.probabilities import Probabilities
+from bqfpf.auto.reweighted_box import reweighted_findings
+from bqfpf.auto.worst_case_search import bound_search
 from bqfpf.core.errors import check_count, check_fraction
 from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED
-from bqfpf.estimators.moments import Moments
-from bqfpf.estimators.probabilities import Probabilities
+from bqfpf.driver.shortfalls import UNTESTED
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import node_count
-from bqfpf.methods.carried import carried_findings
-from bqfpf.methods.design_survey import survey_of
-from bqfpf.methods.first_runs import Learned
-from bqfpf.methods.learned_moment import learn_moment, moment_findings, widest_moment_error
-from bqfpf.methods.learned_probability import learn_probability, widest_error
-from bqfpf.methods.shortfalls import UNTESTED, too_few_failures
 from bqfpf.sampling.designs import split
 from bqfpf.simulators.runner import Runner
 
@@ -41,11 +42,11 @@ class Auto:
             check_count(self, "max_calls", 4)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
-        sample_key, survey_key = split(key, 2)
+        sample_key, search_key = split(key, 2)
         if self._samples(runner):
             integrator = Probabilities(runner, sample_key, None, self.max_calls is None)
-            quick = carried_findings(integrator, self.rtol, survey_key)
-            findings = quick or survey_of(integrator, self.rtol, survey_key).findings()
+            quick = reweighted_findings(integrator, self.rtol, search_key)
+            findings = quick or bound_search(integrator, self.rtol, search_key).findings()
             learned = None
         else:
             learned = learn_probability(runner, self.rtol, self._learning_calls, key)
@@ -55,10 +56,10 @@ class Auto:
         return replace(findings, shortfall=unseen) if unseen else findings
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
-        sample_key, survey_key = split(key, 2)
+        sample_key, search_key = split(key, 2)
         if self._samples(runner):
             integrator = Moments(runner, sample_key, statistic)
-            findings = moment_findings(integrator, self.rtol, survey_key)
+            findings = moment_findings(integrator, self.rtol, search_key)
             learned = None
         else:
             learned = learn_moment(runner, statistic, self.rtol, self._learning_calls, key)

@@ -13,7 +13,7 @@ from bqfpf.analysis.findings import Findings
 from bqfpf.core.errors import InputError, check_count
 from bqfpf.core.limits import SAMPLES
 from bqfpf.driver.response import Response
-from bqfpf.estimators.tally import Tally
+from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.inputs.box import Box
 from bqfpf.methods.double_loop import IASS
 from bqfpf.sampling.designs import normal_design, split
@@ -70,7 +70,7 @@ class IntervalMonteCarlo:
         for bound, failure in zip(findings.bounds, (False, True), strict=True):
             start = box.unit(np.array(list(bound.at.values())))
             reached = _can_reach(margins, self.samples, box, start, failure)
-            found = Tally.of_failures(reached == failure, groups)[0].alone()
+            found = WeightedSum.of_failures(reached == failure, groups)[0].alone()
             runner.report(found.value, found.sampling, None, "standard error")
             bounds.append(judge(found, bound.at, "probability"))
         return replace(findings, bounds=Bounds(*bounds), remark=_WIDER)

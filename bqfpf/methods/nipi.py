@@ -13,12 +13,15 @@ from scipy.special import ndtri
 
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings, find_bounds
+from bqfpf.auto.learned_moment import moment_findings
+from bqfpf.auto.moments import Moments
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
 from bqfpf.driver.learning import earlier_runs, learn, started
+from bqfpf.driver.response import Response
+from bqfpf.driver.shortfalls import out_of_calls
 from bqfpf.estimators.estimate import DRAWS
-from bqfpf.estimators.moments import Moments
 from bqfpf.estimators.quadrature import Quadrature
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.data import PLAIN
@@ -32,10 +35,7 @@ from bqfpf.learning.learner import Criterion, State
 from bqfpf.learning.moment_targets import MomentError, nodes_of
 from bqfpf.learning.pvc import PVC, error_scale
 from bqfpf.learning.surrogate import Surrogate, inputs_like
-from bqfpf.methods.learned_moment import moment_findings
-from bqfpf.methods.shortfalls import out_of_calls
 from bqfpf.sampling.designs import generator, keys_from, normal_design, unit_points
-from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 

@@ -17,13 +17,13 @@ from bqfpf.analysis.single_run import (
 )
 from bqfpf.core.errors import InputError, check_choice, check_count
 from bqfpf.core.limits import GP_POINTS
+from bqfpf.driver.active_sampling import sample_actively
 from bqfpf.driver.response import Response
 from bqfpf.estimators.bayes import joint_ratios
 from bqfpf.estimators.evidence import Evidence
 from bqfpf.estimators.reweighting import Ratios, check_reach
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.posterior import GP
-from bqfpf.methods.active import sample_actively
 from bqfpf.sampling.auxiliary import AUXILIARIES
 from bqfpf.sampling.designs import split
 from bqfpf.sampling.monte_carlo import MonteCarlo, check_plain

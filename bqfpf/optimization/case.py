@@ -18,7 +18,7 @@ from bqfpf.estimators.level_index import (
 from bqfpf.optimization.step import Differentiated
 from bqfpf.sampling.designs import unit_points
 from bqfpf.sampling.mixture import merged
-from bqfpf.sampling.response import Sample
+from bqfpf.sampling.sampler import Sample
 from bqfpf.simulators.runner import Runner
 
 _SAMPLES, _STARTS, _RIVALS = 2048, 16, 3

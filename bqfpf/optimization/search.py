@@ -14,10 +14,11 @@ from jax import Array
 from scipy.special import ndtr, ndtri
 
 from bqfpf.analysis.bounds import Bound, judge
+from bqfpf.auto.probabilities import Probabilities
 from bqfpf.core.compiling import compiled
 from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED, learn
+from bqfpf.driver.response import Response
 from bqfpf.estimators.level_index import Requirement
-from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import RelativeError, Target
 from bqfpf.optimization.case import WorstCases
@@ -25,7 +26,6 @@ from bqfpf.optimization.goal import Goal
 from bqfpf.optimization.learner import DesignLearner
 from bqfpf.optimization.step import design_step
 from bqfpf.sampling.designs import generator, keys_from
-from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 

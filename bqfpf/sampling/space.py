@@ -24,6 +24,9 @@ class Samples(NamedTuple):
     theta: Numbers
     points: Numbers  # the arguments of g
 
+    def at_rows(self, rows: np.ndarray) -> "Samples":
+        return Samples._make(part[rows] for part in self)
+
 
 @frozen
 class Space:

@@ -40,7 +40,7 @@ def test_a_compiled_function_never_answers_with_another_results_record():
 @pytest.mark.slow
 def test_samples_of_unequal_length_are_padded():
     results = results_of(range(6), bq.ASI(bq.MonteCarlo(9450)))  # about 1,024 failures
-    assert len({len(result._estimator.tally.terms) for result in results}) == 2
+    assert len({len(result._estimator.weighted_sum.terms) for result in results}) == 2
     stack = bq.Result.stack(results)
     np.testing.assert_allclose(stack([0.2]), [result([0.2]) for result in results], rtol=1e-12)
     np.testing.assert_allclose(stack.std([0.2]), [r.std([0.2]) for r in results], rtol=1e-9)

@@ -6,15 +6,16 @@ import numpy as np
 from jax import Array
 
 from bqfpf.driver.learning import learn, start
+from bqfpf.driver.response import Response
+from bqfpf.driver.shortfalls import out_of_calls
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.signs import predictions
 from bqfpf.learning.criteria import UFunction, UOfLevel
 from bqfpf.learning.kriging import Kriging
 from bqfpf.learning.pool import Pool
 from bqfpf.learning.surrogate import Surrogate, inputs_like
-from bqfpf.methods.shortfalls import out_of_calls
 from bqfpf.sampling.designs import normal_design, split
-from bqfpf.sampling.response import Response, Sample
+from bqfpf.sampling.sampler import Sample
 from bqfpf.sampling.subset import SubsetSimulation
 
 _CHECKS = 2  # fresh runs that must bear out a settled surrogate

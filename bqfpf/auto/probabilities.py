@@ -5,24 +5,25 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.local_step import local_step
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.reweighting import Ratios
 from bqfpf.estimators.surrogate_error import chances, surrogate_error
-from bqfpf.estimators.tally import Tally
+from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.system import SystemGP, beliefs
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import failure_share
 from bqfpf.sampling.regions import PILOT, Regions, find_regions, kernel_for, with_hidden_regions
-from bqfpf.sampling.response import Response, Sample
+from bqfpf.sampling.sampler import Sample
 from bqfpf.sampling.space import Space
 from bqfpf.sampling.subset import SubsetSimulation
 from bqfpf.simulators.runner import OutOfCalls, Runner
 
 
 class Probabilities:
-    """Of g itself, or of its surrogate. `lavish` is False where calls are limited."""
+    """Of g itself, or of its surrogate. `unlimited` is False where calls are limited."""
 
     scale, spread = "probability", 0.0
 
@@ -31,23 +32,23 @@ class Probabilities:
         runner: Runner,
         key: Array,
         gp: SystemGP | None,
-        lavish: bool,
+        unlimited: bool,
         home: Space | None = None,
         modes: Any = None,
     ) -> None:
         """Failure regions are first sought in `home`, by default the whole box."""
         self.home, self.modes = home or Space.whole(runner.system), modes
-        self.runner, self.gp, self.lavish, self.learned = runner, gp, lavish, gp is not None
+        self.runner, self.gp, self.unlimited, self.learned = runner, gp, unlimited, gp is not None
         system = runner.system
         held = system.structure.direct + system.structure.moving
         box = system.box
-        self.polishable = box.free & ~box.design & ~np.isin(np.arange(box.size), held)
+        self.refinable = box.free & ~box.design & ~np.isin(np.arange(box.size), held)
         self._explored: dict[bytes, Regions] = {}
         self.keys = keys_from(key)
         self.random = generator(next(self.keys))
         self.whole = find_regions(self._response(self.home), next(self.keys))
         # A g that fits whole chunks is light enough for more nodes than are strictly needed.
-        self._light = lavish and gp is None and system.model.chunk >= 4096
+        self._light = unlimited and gp is None and system.model.chunk >= 4096
         self.cheap = self._light and not self.whole.by_subset
 
     def _response(self, space: Space) -> Response:
@@ -94,7 +95,9 @@ class Probabilities:
     def _assess(self, space: Space, sample: Sample, closely: bool = False) -> Assessment:
         failed, shifts = self._failures(space, sample, closely)
         weights, resolution = sample.weights, sample.resolution
-        return Tally.of_failures(failed, sample.groups, weights, shifts, resolution)[0].alone()
+        return WeightedSum.of_failures(failed, sample.groups, weights, shifts, resolution)[
+            0
+        ].alone()
 
     def _run(self, space: Space, regions: Regions, large: bool) -> Assessment:
         return self._assess(space, self._sample(space, regions, large), large)
@@ -111,15 +114,15 @@ class Probabilities:
         size = 16384 if large else 2048
         return regions.mixture.sample(response, self.random, size)
 
-    def polished(self, theta: np.ndarray, side: int) -> np.ndarray:
+    def refined(self, theta: np.ndarray, side: int) -> np.ndarray:
         """θ moved on towards the extreme, in the parameters that act through a density alone."""
-        system, movable = self.runner.system, self.polishable
+        system, movable = self.runner.system, self.refinable
         if not movable.any():
             return theta
         regions = self.regions(Space.at(system, theta))
         for _ in range(3 if len(regions.mixture.centres) else 0):
             space = Space.at(system, theta)
-            sample = self._sample(space, regions, self.lavish)
+            sample = self._sample(space, regions, self.unlimited)
             terms = sample.weights * self._failures(space, sample)[0]
             if not 1e-200 < terms.sum() < 0.99:
                 break
@@ -138,7 +141,7 @@ class Probabilities:
         regions = self.whole
         if not regions.by_subset:
             regions, effective = self._adapted(space)
-            if effective < 5 and self.lavish:
+            if effective < 5 and self.unlimited:
                 regions = self.regions(space)
         if regions is not self.whole and not len(regions.mixture.centres):
             return self._assess(space, regions.pilot)
@@ -166,16 +169,16 @@ class Probabilities:
                     else max(rtol / 4, found.surrogate / (found.value + 1e-300) / 2)
                 )
             else:
-                aim = rtol / 4 if runs < 8 and self.lavish else rtol / 2.2
+                aim = rtol / 4 if runs < 8 and self.unlimited else rtol / 2.2
             unseen = found.effective < 1 and runs >= 2
             return found.sampling <= aim * found.value or unseen or runs >= 400
 
-        checked = self.lavish and len(regions.mixture.centres) and not regions.by_subset
+        checked = self.unlimited and len(regions.mixture.centres) and not regions.by_subset
         first = self._run(space, regions, True) if checked else None
         if first is not None and first.effective < 40:
             # The weights are too uneven to trust.
             regions, first = regions._replace(by_subset=True), None
         try:
-            return repeat(lambda: self._run(space, regions, self.lavish), enough, first)
+            return repeat(lambda: self._run(space, regions, self.unlimited), enough, first)
         except OutOfCalls:
             return self._assess(space, regions.pilot)

@@ -1,4 +1,4 @@
-"""Auto's survey of a problem with design variables: the worst case, as a function of the design."""
+"""Auto's search on a problem with design variables: the worst case, as a function of the design."""
 
 from contextlib import suppress
 
@@ -9,11 +9,11 @@ from jax import Array
 from bqfpf.analysis.findings import Findings, assess, find_bounds
 from bqfpf.analysis.pointwise import constant_findings, is_featureless
 from bqfpf.analysis.worst_case import worst_place
+from bqfpf.auto.bound_search import FOR_THE_AVERAGE, BoundSearch, Candidate
+from bqfpf.auto.probabilities import Probabilities
 from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.estimators.estimate import Z95, Assessment
-from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.estimators.surface import Surface
-from bqfpf.methods.survey import FOR_THE_AVERAGE, Candidate, Survey
 from bqfpf.sampling.designs import generator, unit_points
 from bqfpf.sampling.space import Space
 
@@ -23,7 +23,7 @@ _LEAST_KNOWN = 4  # worst cases that a surrogate learns for at once
 _OF_USE = (1e-9, 0.5)  # no design is aimed at a probability outside these
 
 
-class DesignSurvey(Survey[Probabilities]):
+class WorstCaseSearch(BoundSearch[Probabilities]):
     """Its error is that of the worst case at nine designs in ten, of those that are of use."""
 
     def _probe(self, surface: Surface) -> tuple[np.ndarray, Assessment, np.ndarray]:
@@ -38,9 +38,10 @@ class DesignSurvey(Survey[Probabilities]):
 
     def extremes(self) -> list[Candidate]:
         thetas, found, errors = self._probe(self.sketch(0.5))
-        doubts = np.nan_to_num(0 * errors + found.surrogate / (found.value + 1e-300))
+        posterior_stds = np.nan_to_num(0 * errors + found.surrogate / (found.value + 1e-300))
         return [
-            Candidate(theta, theta, 0.0) for theta in thetas[np.argsort(-doubts)[:_LEAST_KNOWN]]
+            Candidate(theta, theta, 0.0)
+            for theta in thetas[np.argsort(-posterior_stds)[:_LEAST_KNOWN]]
         ]
 
     def findings(self) -> Findings:
@@ -65,6 +66,8 @@ class DesignSurvey(Survey[Probabilities]):
         return Findings(self.box, surface, constant, find_bounds(surface, self.box), error=error)
 
 
-def survey_of(integrator: Probabilities, rtol: float, key: Array) -> Survey[Probabilities]:
+def bound_search(integrator: Probabilities, rtol: float, key: Array) -> BoundSearch[Probabilities]:
     box = integrator.runner.system.box
-    return (DesignSurvey if (box.design & box.free).any() else Survey)(integrator, rtol, key)
+    return (WorstCaseSearch if (box.design & box.free).any() else BoundSearch)(
+        integrator, rtol, key
+    )

@@ -12,7 +12,6 @@ from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.pytree import frozen
 from bqfpf.core.randomness import stream
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, root
-from bqfpf.sampling.designs import key_from
 
 _NEARLY_ALL, _LIKELY = 0.99, 0.5
 _NEGLIGIBLE = 1e-5  # as an indicator's standard deviation; its square is then its mean
@@ -20,8 +19,8 @@ _LEAST_ROWS = 1024
 
 
 @frozen
-class Tally:
-    """An estimate offset + Σ terms, over the samples whose term or doubt is not zero.
+class WeightedSum:
+    """An estimate offset + Σ terms, over the samples whose term is not surely zero.
 
     Samples in one group may depend on each other, as in a Sobol' set or a family of Markov
     chains. Groups are independent and alike, so their spread gives the variance.
@@ -29,22 +28,27 @@ class Tally:
 
     offset: Number
     terms: Numbers
-    doubts: Numbers  # the posterior standard deviation of each term, under a surrogate
+    posterior_stds: Numbers  # the posterior standard deviation of each term, under a surrogate
     groups: Numbers  # each below the number of terms
     group_count: Number  # with the groups that have no sample here
     resolution: Number  # the weight of one sample: what an unseen failure would have added
 
     @classmethod
     def of(
-        cls, failed: Numbers, groups: Numbers, weights: Numbers, doubts: Numbers, resolution: Number
-    ) -> "Tally":
+        cls,
+        failed: Numbers,
+        groups: Numbers,
+        weights: Numbers,
+        posterior_stds: Numbers,
+        resolution: Number,
+    ) -> "WeightedSum":
         """From each sample's probability of failure, and the posterior deviation of that."""
         # Where nearly all fail, the few safe samples carry the information. That takes a sample
         # of the whole space, and one level of subset simulation is not.
         share = (failed * weights).sum()
         offset = ((share > _NEARLY_ALL * weights.sum()) & (share > _LIKELY)).astype(float)
         terms, count = (failed - offset) * weights, (groups.max() + 1).astype(float)
-        return cls(offset, terms, doubts * weights, groups, count, resolution)
+        return cls(offset, terms, posterior_stds * weights, groups, count, resolution)
 
     @classmethod
     def of_failures(
@@ -52,24 +56,26 @@ class Tally:
         failed: Numbers,
         groups: np.ndarray,
         weights: np.ndarray | None = None,
-        doubts: Numbers = 0.0,
+        posterior_stds: Numbers = 0.0,
         resolution: float | None = None,
         room: int = 0,
-    ) -> tuple["Tally", np.ndarray]:
+    ) -> tuple["WeightedSum", np.ndarray]:
         """Of the rows that bear on the sum, which it also gives, padded to at least `room`."""
-        failed, doubts = np.asarray(failed), np.asarray(doubts)
+        failed, posterior_stds = np.asarray(failed), np.asarray(posterior_stds)
         weights = np.broadcast_to(1 / len(failed) if weights is None else weights, failed.shape)
-        whole = cls.of(failed, groups, weights, doubts, np.float64(resolution or weights[0]))
-        bears = (np.abs(failed - whole.offset) > _NEGLIGIBLE**2) | (doubts > _NEGLIGIBLE)
+        whole = cls.of(
+            failed, groups, weights, posterior_stds, np.float64(resolution or weights[0])
+        )
+        bears = (np.abs(failed - whole.offset) > _NEGLIGIBLE**2) | (posterior_stds > _NEGLIGIBLE)
         kept = np.flatnonzero(bears)
         size = padded_size(max(len(kept), room), _LEAST_ROWS)
-        tally = replace(
+        weighted_sum = replace(
             whole,
             terms=pad(whole.terms[kept], size, 0.0),
-            doubts=pad(whole.doubts[kept], size, 0.0),
+            posterior_stds=pad(whole.posterior_stds[kept], size, 0.0),
             groups=pad(_renumbered(groups[kept]), size, 0),
         )
-        return tally, pad(kept if len(kept) else [0], size)
+        return weighted_sum, pad(kept if len(kept) else [0], size)
 
     def assess(self, ratios: Numbers = 1.0, samples_per_effective: Number = 1.0) -> Assessment:
         """The sum with each sample reweighted, which makes the resolution that much coarser."""
@@ -78,24 +84,22 @@ class Tally:
         scale = xp.maximum(abs(terms).max(), 1e-300)
         scale = scale if xp is np else jax.lax.stop_gradient(scale)
         shares = terms / scale
-        spread, freedom = group_spread(shares, self.groups, self.group_count)
+        spread, degrees_of_freedom = group_spread(shares, self.groups, self.group_count)
         effective = abs(shares).sum() ** 2 / xp.maximum((shares * shares).sum(), 1e-300)
         # A surrogate's faint suspicion of failure is not a failure seen.
         seen = xp.minimum(effective, abs(self.terms).sum() / self.resolution)
         unseen = UNSEEN * self.resolution * samples_per_effective * xp.exp(-seen)
         sampling = root((scale * spread) ** 2 + unseen**2)
-        freedom = xp.where(unseen > sampling / 2, np.inf, freedom)
-        surrogate = (self.doubts * ratios).sum()
-        return Assessment(self.offset + total, sampling, surrogate, seen, freedom)
+        degrees_of_freedom = xp.where(unseen > sampling / 2, np.inf, degrees_of_freedom)
+        surrogate = (self.posterior_stds * ratios).sum()
+        return Assessment(self.offset + total, sampling, surrogate, seen, degrees_of_freedom)
 
     def alone(self, ratios: Numbers = 1.0) -> Assessment:
         """The sum, on the host, where no size needs a program of its own."""
         return Assessment(*map(np.float64, jax.device_get(self).assess(np.asarray(ratios))))
 
-    def bootstrap(self, key: Array | np.random.Generator) -> Numbers:
+    def bootstrap(self, key: Array) -> Array:
         """Changes to the terms, in DRAWS columns, that vary their sum as a new sample would."""
-        if isinstance(key, np.random.Generator):
-            return np.array(self.bootstrap(key_from(key)))
         return self.terms[:, None] * multipliers(key, self.groups, self.group_count)
 
 
@@ -126,5 +130,5 @@ def group_spread(terms: Numbers, groups: Numbers, count: Number) -> tuple[Number
     absent, squares = count - present.sum(), present * (sums - mean) ** 2
     second, fourth = squares.sum() + absent * mean**2, (squares**2).sum() + absent * mean**4
     # Satterthwaite's rule: a variance that rests on a few groups is itself uncertain.
-    freedom = xp.clip(2 * second**2 / xp.maximum(fourth, 1e-300), 1.0, count - 1)
-    return root(second * count / xp.maximum(count - 1, 1)), freedom
+    degrees_of_freedom = xp.clip(2 * second**2 / xp.maximum(fourth, 1e-300), 1.0, count - 1)
+    return root(second * count / xp.maximum(count - 1, 1)), degrees_of_freedom

@@ -57,14 +57,14 @@ class Integrator(Protocol):
         """Whether it can afford more nodes than are strictly needed."""
 
     @property
-    def polishable(self) -> Numbers:
-        """Flags for the parameters that `polished` moves."""
+    def refinable(self) -> Numbers:
+        """Flags for the parameters that `refined` moves."""
 
     def rough(self, space: Space, rtol: float) -> Assessment: ...
 
     def accurate(self, space: Space, rtol: float) -> Assessment: ...
 
-    def polished(self, theta: np.ndarray, side: int) -> np.ndarray:
+    def refined(self, theta: np.ndarray, side: int) -> np.ndarray:
         """θ, locally refined towards the lowest (side -1) or the highest value (1)."""
 
 
@@ -82,7 +82,7 @@ class Candidate(NamedTuple):
 AnIntegrator = TypeVar("AnIntegrator", bound=Integrator)
 
 
-class Survey(Generic[AnIntegrator]):
+class BoundSearch(Generic[AnIntegrator]):
     def __init__(self, integrator: AnIntegrator, rtol: float, key: Array) -> None:
         self.integrator, self.rtol, self.keys = integrator, rtol, keys_from(key)
         self.runner, self.scale = integrator.runner, integrator.scale
@@ -163,7 +163,7 @@ class Survey(Generic[AnIntegrator]):
         """An exact estimate at the best place near θ."""
         try:
             with self.runner.allowed(_FOR_THE_EXTREME[side]):
-                theta = self.integrator.polished(theta, side)
+                theta = self.integrator.refined(theta, side)
                 return Extreme(theta, self._add(self.integrator.accurate, theta))
         except OutOfCalls:
             return Extreme(theta, jax.device_get(assess(self._surface, theta)))
@@ -188,7 +188,7 @@ class Survey(Generic[AnIntegrator]):
     def _is_near(self, thetas: np.ndarray, place: np.ndarray) -> Numbers:
         """Whether refining at `place` has already seen these θ, and better than the surface."""
         gaps = np.abs(self.box.unit(thetas) - self.box.unit(place))
-        return (gaps <= np.where(self.integrator.polishable, _REFINED_REACH, 0.0)).all(axis=-1)
+        return (gaps <= np.where(self.integrator.refinable, _REFINED_REACH, 0.0)).all(axis=-1)
 
     def _rivals(self, surface: Surface, theta: np.ndarray, side: int) -> tuple[np.ndarray, float]:
         """Where draws of the surface put this extreme, and how far beyond its value at θ."""

@@ -12,10 +12,10 @@ from jax import Array
 
 from bqfpf.analysis.bounds import Extreme, bounds_from
 from bqfpf.analysis.findings import Findings, assess, find_extremes
+from bqfpf.auto.probabilities import Probabilities
 from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Z95, Assessment
 from bqfpf.estimators.evidence import Evidence
-from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.estimators.reweighting import Reweighting, ratios_in, worst_efficiency
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import generator, split
@@ -36,14 +36,14 @@ class _Unconfirmed(Exception):
     """A fresh estimate does not bear out the reweighted one."""
 
 
-def carried_findings(integrator: Probabilities, rtol: float, key: Array) -> Findings | None:
+def reweighted_findings(integrator: Probabilities, rtol: float, key: Array) -> Findings | None:
     """None where the short cut does not serve."""
     runner, box = integrator.runner, integrator.runner.system.box
     reweighting_key, thinning_key = split(key, 2)
     estimator = _reweighted(integrator, reweighting_key) if rtol >= _LEAST_RTOL else None
     if estimator is None:
         return None
-    constant = estimator.tally.alone()
+    constant = estimator.weighted_sum.alone()
     runner.report(constant.value, Z95 * constant.sampling / constant.value, rtol, "error")
     if _SPARE * constant.sampling > rtol * constant.value:
         return None
@@ -52,7 +52,7 @@ def carried_findings(integrator: Probabilities, rtol: float, key: Array) -> Find
         theta = _best_corner(estimator, box, theta, side)
         integrator.adopt(Space.at(runner.system, theta))
         if not box.is_corner(theta):
-            theta = integrator.polished(theta, side)
+            theta = integrator.refined(theta, side)
             integrator.adopt(Space.at(runner.system, theta))
         # It aims at a quarter of what it is given, and a half is needed.
         found = integrator.accurate(Space.at(runner.system, theta), 1.5 * rtol)
@@ -84,16 +84,18 @@ def _reweighted(integrator: Probabilities, key: Array) -> Reweighting | None:
     size = int(_FILLED * _FAILURES / max(failing, _LEAST_FAILING))
     sample = mixture.sample(response, random, size)
     estimator = Evidence(space, sample).reweighting(source, noise_key)
-    tally = jax.device_get(estimator.tally)
-    return None if tally.offset or not tally.terms.any() else estimator
+    weighted_sum = jax.device_get(estimator.weighted_sum)
+    return None if weighted_sum.offset or not weighted_sum.terms.any() else estimator
 
 
 def _thinned(estimator: Reweighting, key: Array) -> Reweighting:
     """Fewer failures of equal weight. Only its values mean anything."""
-    terms = np.asarray(estimator.tally.terms)
+    terms = np.asarray(estimator.weighted_sum.terms)
     chosen = generator(key).choice(len(terms), _THINNED, p=terms / terms.sum())
     few = estimator.at_rows(chosen)
-    return replace(few, tally=replace(few.tally, terms=np.full(_THINNED, terms.sum() / _THINNED)))
+    return replace(
+        few, weighted_sum=replace(few.weighted_sum, terms=np.full(_THINNED, terms.sum() / _THINNED))
+    )
 
 
 def _confirms(fresh: Assessment, reweighted: Assessment, rtol: float) -> bool:

@@ -6,12 +6,12 @@ import numpy as np
 from jax import Array
 
 from bqfpf.analysis.findings import Findings, box_average
+from bqfpf.auto.bound_search import BoundSearch
+from bqfpf.auto.first_runs import CHECKS, Learned, first_runs
+from bqfpf.auto.moments import Moments
 from bqfpf.driver.learning import is_hopeless, learn
-from bqfpf.estimators.moments import Moments
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.learning.moment_targets import MomentError
-from bqfpf.methods.first_runs import CHECKS, Learned, first_runs
-from bqfpf.methods.survey import Survey
 from bqfpf.sampling.designs import keys_from
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
@@ -22,7 +22,7 @@ _MOST_STAGES = 12
 
 
 def moment_findings(integrator: Moments, rtol: float, key: Array) -> Findings:
-    findings = replace(Survey(integrator, rtol, key).findings(), spread=integrator.spread)
+    findings = replace(BoundSearch(integrator, rtol, key).findings(), spread=integrator.spread)
     return box_average(findings) if integrator.statistic.central else findings
 
 
@@ -52,11 +52,11 @@ def learn_moment(
     surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
     tol = _SHARE * rtol
 
-    def survey() -> Findings:
+    def search() -> Findings:
         integrator = Moments(runner, next(keys), statistic, [surrogate.moment_gp])
         return moment_findings(integrator, rtol, next(keys))
 
-    findings = survey()
+    findings = search()
     for _ in range(_MOST_STAGES):
         thetas = [np.array(list(bound.at.values())) for bound in findings.bounds]
         spaces = [Space.whole(system), *(Space.at(system, theta) for theta in thetas)]
@@ -65,7 +65,7 @@ def learn_moment(
         most = min(max_calls, 2 * runner.calls + 10)
         state = learn(runner, surrogate, criterion, next(keys), CHECKS, most, max_calls)
         surrogate = state.surrogate
-        findings = survey()
+        findings = search()
         spent = runner.calls >= max_calls or is_hopeless(state, max_calls)
         if spent or (state.converged and widest_moment_error(findings) <= rtol):
             break

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.moment_error import MomentGP, predicted, surrogate_variance
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.weighted_moment import sample_moment
 from bqfpf.sampling.designs import keys_from, normal_design
-from bqfpf.sampling.response import Response
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
@@ -20,7 +20,7 @@ from bqfpf.simulators.runner import Runner
 class Moments:
     """Of g itself, or of its GPs: one, or several for draws of the hyperparameters."""
 
-    polishable = cheap = False
+    refinable = cheap = False
 
     def __init__(
         self,
@@ -68,6 +68,6 @@ class Moments:
             space, repeat(lambda: self._run(space, size), enough), 2048
         )
 
-    def polished(self, theta: np.ndarray, side: int) -> np.ndarray:
+    def refined(self, theta: np.ndarray, side: int) -> np.ndarray:
         """Quasi-random nodes are exact enough for the surface to place a moment's extremes."""
         return theta

@@ -7,15 +7,15 @@ import numpy as np
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
+from bqfpf.auto.bound_search import BoundSearch
+from bqfpf.auto.first_runs import CHECKS, Learned, first_runs
+from bqfpf.auto.probabilities import Probabilities
+from bqfpf.auto.worst_case_search import bound_search
 from bqfpf.driver.learning import is_hopeless, learn
-from bqfpf.estimators.probabilities import Probabilities
 from bqfpf.learning.exploration import least_known, near_replicate
 from bqfpf.learning.learner import State
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import NEGLIGIBLE, RelativeError, Target
-from bqfpf.methods.design_survey import survey_of
-from bqfpf.methods.first_runs import CHECKS, Learned, first_runs
-from bqfpf.methods.survey import Survey
 from bqfpf.sampling.designs import keys_from
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
@@ -42,9 +42,9 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
     """Learn towards the average and the extremes, in stages between which those are placed anew."""
     keys = keys_from(key)
 
-    def survey(surrogate: Surrogate) -> Survey:
+    def search(surrogate: Surrogate) -> BoundSearch:
         integrator = Probabilities(runner, next(keys), surrogate.system, True)
-        return survey_of(integrator, rtol, next(keys))
+        return bound_search(integrator, rtol, next(keys))
 
     def stage(surrogate: Surrogate, targets: Sequence[Target], tol: float, checks: int) -> State:
         # The extremes move as the surrogate learns, so each stage at most doubles the runs.
@@ -54,9 +54,9 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
         return learn(runner, surrogate, criterion, next(keys), checks, most, budget)
 
     surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
-    average = _target(survey(surrogate), Space.whole(runner.system))
+    average = _target(search(surrogate), Space.whole(runner.system))
     surrogate = stage(surrogate, [average], _ROUGHLY * rtol, 0).surrogate
-    targets = _targets(survey(surrogate))
+    targets = _targets(search(surrogate))
     explorer = _Explorer(runner, max_calls, keys)
     tol = _SHARE * rtol
     idle = 0
@@ -73,7 +73,7 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
                 checks -= not surrogate.check.refuted
             state = stage(surrogate, targets_of(state), tol, checks)
         surrogate = state.surrogate
-        latest = survey(surrogate)
+        latest = search(surrogate)
         spent = runner.calls >= max_calls or is_hopeless(state, max_calls)
         if state.converged or spent:
             findings = latest.findings()
@@ -91,18 +91,18 @@ def targets_of(state: State) -> tuple[Target, ...]:
     return state.criterion.targets
 
 
-def _target(survey: Survey, space: Space, allowance: float = 0.0) -> Target:
-    return Target(space, survey.integrator.regions(space).mixture, allowance)
+def _target(search: BoundSearch, space: Space, allowance: float = 0.0) -> Target:
+    return Target(space, search.integrator.regions(space).mixture, allowance)
 
 
-def _targets(survey: Survey) -> list[Target]:
+def _targets(search: BoundSearch) -> list[Target]:
     """The average, each extreme, and each rival to one that lies elsewhere in the box."""
-    system = survey.system
-    targets = [_target(survey, Space.whole(system))]
-    for theta, rival, lead in survey.extremes() if system.box.free.any() else ():
-        targets.append(_target(survey, Space.at(system, theta)))
+    system = search.system
+    targets = [_target(search, Space.whole(system))]
+    for theta, rival, lead in search.extremes() if system.box.free.any() else ():
+        targets.append(_target(search, Space.at(system, theta)))
         if np.abs(system.box.unit(rival) - system.box.unit(theta)).max() > 0.2:
-            targets.append(_target(survey, Space.at(system, rival), lead))
+            targets.append(_target(search, Space.at(system, rival), lead))
     return targets
 
 
