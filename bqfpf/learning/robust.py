@@ -79,14 +79,16 @@ class RobustKriging:
             return None
         single = self.pieces if self.pieces and len(self.pieces.experts) == 1 else None
         several = None if single else self.pieces
-        kept = extended(runs, several, whole, thorough) if several else None
+        # Signs alone cannot rein in a piece away from its own runs, so most must have values.
+        mostly_valued = runs.observations.valued.mean() > 2 / 3
+        kept = extended(runs, several, whole, thorough) if several and mostly_valued else None
         options = [kept]
         if single or thorough or counted_safe:
             # A run that was counted as safe says nothing of the margin there.
             options.append(behind_switches(runs, whole, single, thorough, counted_safe))
         if counted_safe:
             return options[-1]
-        enough = runs.observations.valued.sum() >= 2 * least_runs(runs) + 2
+        enough = mostly_valued and runs.observations.valued.sum() >= 2 * least_runs(runs) + 2
         lost = several is not None and kept is None
         if (thorough or lost) and enough and (kept or _looks_rough(whole)):
             options.append(find_pieces(runs, whole, kept or several))
