@@ -20,8 +20,8 @@ from bqfpf.driver.sampled import sampled
 from bqfpf.estimators.estimate import Estimate
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.inputs.box import Theta
+from bqfpf.method_names import resolve, settings_of
 from bqfpf.methods.auto import Auto
-from bqfpf.methods.names import resolve, settings_of
 from bqfpf.optimization.goal import Goal
 from bqfpf.optimization.search import DesignSearch
 from bqfpf.problem import Problem

@@ -15,7 +15,7 @@ from bqfpf.core.errors import InputError, check_choice
 from bqfpf.core.files import read_text, write_text
 from bqfpf.core.limits import TABLE_BYTES
 from bqfpf.estimators.statistic import Statistic
-from bqfpf.methods.names import resolve, settings_of
+from bqfpf.method_names import resolve, settings_of
 from bqfpf.problem import Problem
 from bqfpf.report.comparison import QUANTITIES, Comparison
 from bqfpf.simulators.identity import digest

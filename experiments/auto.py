@@ -6,26 +6,16 @@ import bqfpf as bq
 from experiments.references import MOMENTS, REFERENCES, as_black_box, estimates, holds
 from experiments.table import header, options, row
 
-# The most calls that the median run should take.
-TARGETS = {
-    "four-branch I": 60,
-    "four-branch II": 80,
-    "oscillator": 35,
-    "dome": 25,
-    "rare cubic": 30,
-    "ten-bar": 45,
-    "mixed": 30,
-    "front axle": 60,
-    "composite beam": 150,
-    "flutter": 100,
-    "wide cubic": 30,
-}
+PROBLEMS = [
+    *("four-branch I", "four-branch II", "oscillator", "dome", "rare cubic", "ten-bar", "mixed"),
+    *("front axle", "composite beam", "flutter", "wide cubic"),
+]
 
 
 def main() -> None:
     chosen = options(__doc__, seeds=20)
-    header("Problem", "Calls", "Target", "Median error", "Nine in ten", "Converged", "Held")
-    for name, target in TARGETS.items():
+    header("Problem", "Calls", "Median error", "Nine in ten", "Converged", "Held")
+    for name in PROBLEMS:
         if not chosen.wants(name):
             continue
         reference = (REFERENCES | MOMENTS)[name]
@@ -44,7 +34,7 @@ def main() -> None:
             for pair in zip(estimates(r), reference.values, strict=True)
         ]
         row(
-            [name, f"{np.median([r.calls for r in results]):g}", target]
+            [name, f"{np.median([r.calls for r in results]):g}"]
             + [f"{error:.1%}" for error in np.quantile(errors, [0.5, 0.9])]
             + [f"{sum(r.converged for r in results)}/{len(results)}", f"{sum(held)}/{len(held)}"]
         )

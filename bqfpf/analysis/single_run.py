@@ -87,7 +87,7 @@ def cut_at(space: Space, findings: Findings) -> Findings:
 
 
 def global_findings(key: Array, evidence: Evidence, threshold: float) -> Findings:
-    """Each sample is carried from its own θ, and the first two orders are estimated directly."""
+    """Each sample is reweighted from its own θ, and the first two orders are estimated directly."""
     box, (probe_key, noise_key) = evidence.space.system.box, split(key, 2)
     source = partial(joint_ratios, evidence.space, probe_key)
     whole = evidence.reweighting(source, noise_key, threshold)

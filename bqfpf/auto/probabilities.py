@@ -1,7 +1,5 @@
 """A probability at one θ, or over the box, to a precision that is asked for."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
@@ -34,7 +32,7 @@ class Probabilities:
         gp: SystemGP | None,
         unlimited: bool,
         home: Space | None = None,
-        modes: Any = None,
+        modes: np.ndarray | None = None,
     ) -> None:
         """Failure regions are first sought in `home`, by default the whole box."""
         self.home, self.modes = home or Space.whole(runner.system), modes
@@ -80,7 +78,9 @@ class Probabilities:
                 break
         return self.whole._replace(mixture=mixture), failure_share(trial)[1]
 
-    def _failures(self, space: Space, sample: Sample, closely: bool = False) -> tuple[Any, Any]:
+    def _failures(
+        self, space: Space, sample: Sample, closely: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's probability of failure, and its share of the surrogate's error."""
         if self.gp is None:
             return sample.margins <= 0, np.zeros(1)

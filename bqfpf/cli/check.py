@@ -9,7 +9,7 @@ from bqfpf.cli import plausibility
 from bqfpf.cli.study import Study, load_study
 from bqfpf.cli.terminal import analysing
 from bqfpf.estimators.statistic import Statistic
-from bqfpf.methods.names import resolve
+from bqfpf.method_names import resolve
 from bqfpf.optimization.goal import Goal
 from bqfpf.report.layout import Section, as_text
 from bqfpf.report.summary import input_sections

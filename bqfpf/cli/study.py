@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.core.files import read_bytes
 from bqfpf.core.limits import TABLE_BYTES
+from bqfpf.method_names import METHODS, resolve
 from bqfpf.methods.auto import Auto
-from bqfpf.methods.names import METHODS, resolve
 from bqfpf.problem import Problem
 
 

@@ -17,7 +17,7 @@ from bqfpf.core.errors import InputError, check_choice, suggest
 from bqfpf.core.files import read_text
 from bqfpf.core.formula import Formula
 from bqfpf.core.limits import STUDY_BYTES
-from bqfpf.methods.names import METHODS
+from bqfpf.method_names import METHODS
 from bqfpf.problem import Problem
 from bqfpf.report.comparison import QUANTITIES
 from bqfpf.simulators.black_box import Submitter

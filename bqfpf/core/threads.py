@@ -2,7 +2,6 @@
 
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any
 
 import scipy.linalg  # noqa: F401  (JAX takes LAPACK from it, and it must be loaded to be found)
 from threadpoolctl import ThreadpoolController
@@ -10,6 +9,6 @@ from threadpoolctl import ThreadpoolController
 _controller = cache(ThreadpoolController)
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+def one_blas_thread() -> AbstractContextManager[object]:
     """OpenBLAS's threads spin while they wait, which stalls a fit when a solver has the cores."""
     return _controller().limit(limits=1, user_api="blas")

@@ -1,6 +1,6 @@
 """Sampling a surrogate that learns, level by level, by the U function (Wei et al., 2019)."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 from jax import Array
@@ -15,7 +15,7 @@ from bqfpf.learning.kriging import Kriging
 from bqfpf.learning.pool import Pool
 from bqfpf.learning.surrogate import Surrogate, inputs_like
 from bqfpf.sampling.designs import normal_design, split
-from bqfpf.sampling.sampler import Sample
+from bqfpf.sampling.sampler import Sample, Sampler
 from bqfpf.sampling.subset import SubsetSimulation
 
 _CHECKS = 2  # fresh runs that must bear out a settled surrogate
@@ -23,7 +23,7 @@ _INITIAL = 12
 _MOST_ROUNDS = 10
 
 
-def sample_actively(response: Response, sampler: Any, max_calls: int, key: Array) -> Sample:
+def sample_actively(response: Response, sampler: Sampler, max_calls: int, key: Array) -> Sample:
     """Leaves the learned GP in `response.gp`."""
     runner, space = response.runner, response.space
     start_key, level_key, sample_key = split(key, 3)
@@ -33,16 +33,16 @@ def sample_actively(response: Response, sampler: Any, max_calls: int, key: Array
     surrogate = start(runner, surrogate, typical, min(_INITIAL, max_calls), max_calls)
     response.gp = surrogate.gp
 
-    def review(w: np.ndarray) -> np.ndarray:
+    def review(p0: float, w: np.ndarray) -> np.ndarray:
         nonlocal surrogate
         points = space.samples(w).points
-        criterion = UOfLevel(Pool.of(points), len(w), round(len(w) * sampler.p0))
+        criterion = UOfLevel(Pool.of(points), len(w), round(len(w) * p0))
         surrogate = learn(runner, surrogate, criterion, level_key, 0, max_calls).surrogate
         response.gp = surrogate.gp
         return predictions(surrogate.gp, points)[0]
 
     if isinstance(sampler, SubsetSimulation):
-        sampler.sample(response, level_key, review)
+        sampler.sample(response, level_key, partial(review, sampler.p0))
     # Levels that different surrogates drew need not be nested. So the sample that counts comes
     # from one surrogate, and is drawn again if learning on it moves the estimate much.
     for _ in range(_MOST_ROUNDS):

@@ -21,7 +21,7 @@ _bootstrap = compiled(WeightedSum.bootstrap)
 
 
 class RatioSource(Protocol):
-    """How the samples of one space are carried to other θ."""
+    """How the samples of one space are reweighted to other θ."""
 
     def __call__(self, samples: Samples, terms: np.ndarray) -> tuple[DensityRatios, DensityRatios]:
         """For samples with these terms of a sum, and for a probe of ordinary ones."""

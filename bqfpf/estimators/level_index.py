@@ -6,16 +6,18 @@ quantile's slope. It is the true index at the target, and its gradient is pathwi
 design variable in a distribution and one in g alike.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
+from bqfpf.core.arrays import Number, Numbers
 from bqfpf.core.compiling import compiled
 from bqfpf.core.descent import descend
 from bqfpf.core.pytree import frozen, static
+from bqfpf.gp.system import SystemGP
 from bqfpf.simulators.system import System
 
 _BANDWIDTH = 0.12  # in the reliability index
@@ -26,40 +28,40 @@ class Requirement:
     """Some modes of g, or of its surrogate, may fail together with probability Φ(-index)."""
 
     system: System = static()
-    series: Any
-    modes: Any  # flags
-    scales: Any  # of the modes, so that their least means something away from zero
-    index: Any
+    surrogate: SystemGP | None
+    modes: Numbers  # flags
+    scales: Numbers  # of the modes, so that their least means something away from zero
+    index: Number
 
     def each(self, u: Array, unit: Array) -> tuple[Array, Array]:
-        """Every mode's margin, and the surrogate's doubt of it."""
+        """Every mode's margin, and the surrogate's posterior standard deviation."""
         point = self.system.realise(u, self.system.box.at(unit))[1]
-        if self.series is not None:
-            mean, std = self.series.each(point[None])
+        if self.surrogate is not None:
+            mean, std = self.surrogate.each(point[None])
             return mean[:, 0], std[:, 0]
         margins = self.system.model.modes(point).astype(float)
         return margins, 0 * margins
 
     def margin(self, u: Array, unit: Array) -> tuple[Array, Array]:
-        margins, doubts = (part / self.scales for part in self.each(u, unit))
+        margins, stds = (part / self.scales for part in self.each(u, unit))
         margins = jnp.where(self.modes, margins, jnp.inf)
-        return margins.min(), doubts[margins.argmin()]
+        return margins.min(), stds[margins.argmin()]
 
 
 class Level(NamedTuple):
-    beta: Any
-    quantile: Any
-    doubt: Any  # the surrogate's error in the index
-    probability: Any
-    nearness: Any  # each sample's weight in the quantile
-    margins: Any
-    doubts: Any
+    beta: Number
+    quantile: Number
+    beta_std: Number  # the surrogate's error in the index
+    probability: Number
+    nearness: Numbers  # each sample's weight in the quantile
+    margins: Numbers
+    stds: Numbers
 
 
 @compiled
 def level(requirement: Requirement, u: Array, weights: Array, unit: Array) -> Level:
     """By a local line through the sorted margins against the indices that they stand at."""
-    margins, doubts = jax.vmap(requirement.margin, (0, None))(u, unit)
+    margins, stds = jax.vmap(requirement.margin, (0, None))(u, unit)
     fixed = jax.lax.stop_gradient(margins)
     stand_in = -jnp.inf if requirement.system.on_error == "failed" else jnp.inf
     order = jnp.argsort(jnp.where(jnp.isnan(fixed), stand_in, fixed))
@@ -75,11 +77,13 @@ def level(requirement: Requirement, u: Array, weights: Array, unit: Array) -> Le
     slope = jnp.maximum(jax.lax.stop_gradient(slope), 1e-3)
     index = requirement.index + quantile / slope
     failed = weights @ (jnp.where(jnp.isnan(fixed), stand_in, fixed) <= 0)
-    return Level(index, quantile, nearness @ doubts / slope, failed, nearness, margins, doubts)
+    return Level(index, quantile, nearness @ stds / slope, failed, nearness, margins, stds)
 
 
 @compiled
-def quantile_gradient(requirement: Requirement, u: Array, weights: Array, unit: Array) -> Any:
+def quantile_gradient(
+    requirement: Requirement, u: Array, weights: Array, unit: Array
+) -> tuple[Array, Array]:
     def quantile(unit: Array) -> Array:
         return level(requirement, u, weights, unit).quantile
 

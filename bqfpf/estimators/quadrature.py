@@ -25,12 +25,12 @@ class Quadrature:
     scale: str = static()
     fits: GP  # stacked: the fitted one, or draws of the hyperparameters
     reach: Numbers  # the box is |v| <= reach; infinite for u
-    landmarks: Numbers
+    inducing_points: Numbers
     normals: Numbers
 
     @property
     def cost(self) -> int:
-        return (self.fits.data.x.size + self.landmarks.size) * len(self.fits.variance)
+        return (self.fits.data.x.size + self.inducing_points.size) * len(self.fits.variance)
 
     def functional(self, theta: Array, held: Numbers = True, centred: bool = False) -> Functional:
         """The mean given the `held` parameters, or if `centred` their HDMR component."""
@@ -62,7 +62,10 @@ class Quadrature:
         return self._assessed(self.functional(theta))
 
     def tabulate(self, thetas: Array) -> Table:
-        rows, marks = jax.vmap(self.functional)(thetas), jax.vmap(self.functional)(self.landmarks)
+        rows, marks = (
+            jax.vmap(self.functional)(thetas),
+            jax.vmap(self.functional)(self.inducing_points),
+        )
 
         def draws_of(gp: GP) -> tuple[Array, Array]:
             def with_marks(one: Functional) -> Array:

@@ -1,4 +1,4 @@
-"""One set of samples, carried to any θ by the ratio of densities."""
+"""One set of samples, reweighted to any θ by the ratio of densities."""
 
 from collections.abc import Callable
 from dataclasses import replace

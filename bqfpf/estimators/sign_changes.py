@@ -1,4 +1,4 @@
-"""Draws of the error that a GP of g leaves in a tally of failures."""
+"""Draws of the error that a GP of g leaves in a weighted sum of failures."""
 
 import numpy as np
 
@@ -8,23 +8,25 @@ from bqfpf.estimators.estimate import DRAWS
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.signs import failure_scores, indicator_moments
 
-_LANDMARKS = 128
+_INDUCING_POINTS = 128
 _field = compiled(GP.normal_field)
 
 
 def sign_changes(
-    gp: GP, points: np.ndarray, doubts: np.ndarray, random: np.random.Generator
+    gp: GP, points: np.ndarray, posterior_stds: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
-    """How draws from the posterior would change each term of a tally with these doubts."""
+    """How draws from the posterior would change each term of a sum, given their deviations."""
     changes = np.zeros((len(points), DRAWS))
-    rows = np.flatnonzero(doubts > 1e-3 * doubts.max())
+    rows = np.flatnonzero(posterior_stds > 1e-3 * posterior_stds.max())
     if not len(rows):
         return changes
     scores = failure_scores(gp, points[rows])
     failed, spread = in_chunks(indicator_moments, scores)
-    landmarks = points[random.choice(len(points), _LANDMARKS, p=doubts / doubts.sum())]
-    normals = random.standard_normal((_LANDMARKS, DRAWS))
-    field = in_chunks(lambda part: _field(gp, part, landmarks, normals), points[rows], chunk=4096)
-    weights = doubts[rows] / np.maximum(spread, 1e-300)
+    inducing = points[
+        random.choice(len(points), _INDUCING_POINTS, p=posterior_stds / posterior_stds.sum())
+    ]
+    normals = random.standard_normal((_INDUCING_POINTS, DRAWS))
+    field = in_chunks(lambda part: _field(gp, part, inducing, normals), points[rows], chunk=4096)
+    weights = posterior_stds[rows] / np.maximum(spread, 1e-300)
     changes[rows] = weights[:, None] * ((field < scores[:, None]) - failed[:, None])
     return changes

@@ -1,4 +1,4 @@
-"""A moment from one sample, carried to any θ by the ratio of densities."""
+"""A moment from one sample, reweighted to any θ by the ratio of densities."""
 
 import jax
 import jax.numpy as jnp

@@ -100,7 +100,7 @@ KINDS = {
     "weighted moment": _entry(
         WeightedMoment, "statistic responses groups ratios multipliers rival"
     ),
-    "quadrature": _entry(Quadrature, "box scale fits reach landmarks normals"),
+    "quadrature": _entry(Quadrature, "box scale fits reach normals", landmarks="inducing_points"),
     "tally": _entry(
         WeightedSum, "offset terms groups group_count resolution", doubts="posterior_stds"
     ),

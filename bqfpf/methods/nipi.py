@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from operator import itemgetter
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +14,14 @@ from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.auto.learned_moment import moment_findings
 from bqfpf.auto.moments import Moments
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
 from bqfpf.driver.learning import earlier_runs, learn, started
 from bqfpf.driver.response import Response
 from bqfpf.driver.shortfalls import out_of_calls
-from bqfpf.estimators.estimate import DRAWS
+from bqfpf.estimators.estimate import DRAWS, Estimator
 from bqfpf.estimators.quadrature import Quadrature
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.data import PLAIN
@@ -153,9 +153,11 @@ class NIPI:
         else:
             fits = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], gp)
         random = generator(next(keys))
-        landmarks = box.at(unit_points("sobol", random, 64, box.size))
-        normals = random.standard_normal((len(landmarks), DRAWS))
-        estimator = Quadrature(box, statistic.scale, fits, criterion.reach, landmarks, normals)
+        inducing_points = box.at(unit_points("sobol", random, 64, box.size))
+        normals = random.standard_normal((len(inducing_points), DRAWS))
+        estimator = Quadrature(
+            box, statistic.scale, fits, criterion.reach, inducing_points, normals
+        )
         constant, scale = jax.device_get(_constant(estimator)), statistic.scale
         bounds = find_bounds(estimator, box, scale=scale)
         return state, Findings(
@@ -192,11 +194,11 @@ class NIPI:
 class ClosedForm(Expansion):
     """Components from the posterior itself; indices from its expansion."""
 
-    def __init__(self, estimator: Any, box: Box) -> None:
+    def __init__(self, estimator: Estimator, box: Box) -> None:
         super().__init__(estimator, box)
         self.estimator = estimator
 
-    def component(self, indices: tuple[int, ...], theta: Any) -> tuple[Array, Array]:
+    def component(self, indices: tuple[int, ...], theta: Numbers) -> tuple[Array, Array]:
         thetas = jnp.tile(self.box.centre, (len(theta), 1)).at[:, indices].set(theta)
         value, std = _components(self.estimator, thetas, np.isin(range(self.box.size), indices))
         varies = self.box.free[list(indices)].all()

@@ -1,7 +1,7 @@
 """A requirement's worst cases at one design, and the samples that carry them to nearby ones."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -78,8 +78,10 @@ class WorstCases:
         means = np.mean(indices, axis=0).tolist()
         self.cases = [Case(places[i], levels[i], m) for i, m in zip(order, means, strict=True)]
 
-    def _count(self, calls: int, gradients: bool, invalid: Any = ()) -> None:
-        if self.requirement.series is None:
+    def _count(
+        self, calls: int, gradients: bool, invalid: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+    ) -> None:
+        if self.requirement.surrogate is None:
             point = None
             if len(invalid):
                 point = np.asarray(self.runner.system.realise(*invalid[0])[1])
@@ -132,8 +134,8 @@ class WorstCases:
                 theta = case.theta.copy()
                 theta[self.box.design] = design
                 quantile, gradient = self._sloped(theta)
-                # A surrogate gets the benefit of a large doubt, which a run there then removes.
-                excess = quantile / slope + case.beta - found.beta + max(found.doubt - 0.2, 0)
+                # A surrogate gets the benefit of a large error, which a run there then removes.
+                excess = quantile / slope + case.beta - found.beta + max(found.beta_std - 0.2, 0)
                 excess += shift
                 return excess, gradient[self.box.design] / slope
 

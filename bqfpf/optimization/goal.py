@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.errors import InputError, check_fraction, suggest
 from bqfpf.inputs.program import Inputs
 from bqfpf.optimization.step import Differentiated
 
 SYSTEM = "system"
+TargetName = str | int  # "system", a mode or group of modes, or a mode's index
+DesignFunction = Callable[[dict[str, Numbers]], Numbers]
 
 
 class Goal:
@@ -47,12 +50,12 @@ class Goal:
             for i, part in enumerate(parts)
         }
 
-    def named(self, unit: np.ndarray) -> dict[str, Any]:
+    def named(self, unit: np.ndarray) -> dict[str, Numbers]:
         """As the user's functions take a design: a number, or an array, for each variable."""
         values = self.inputs.design_layout.split(self.box.at(unit))
         return {name: v if np.ndim(v) else float(v) for name, v in values.items()}
 
-    def _differentiated(self, name: str, function: Any) -> list[Differentiated]:
+    def _differentiated(self, name: str, function: DesignFunction) -> list[Differentiated]:
         """One for each number that the function returns. By differences if JAX cannot trace it."""
         if not callable(function):
             raise InputError(f"{name} must be a function of the design's dict, not {function!r}.")
@@ -60,7 +63,7 @@ class Goal:
         def plain(unit: np.ndarray) -> np.ndarray:
             return np.ravel(np.asarray(function(self.named(unit)), float))
 
-        def traced(unit: Any) -> Any:
+        def traced(unit: jax.Array) -> jax.Array:
             return jnp.ravel(function(self.inputs.design_layout.split(self.box.at(unit)))) * 1.0
 
         def differences(unit: np.ndarray) -> np.ndarray:
@@ -77,7 +80,7 @@ class Goal:
             ) from error
         if not np.isfinite(found).all() or (name == "cost" and found.size != 1):
             raise InputError(f"{name} must give a finite number, not {found} at the start.")
-        jacobian: Callable[[Any], Any] = jax.jit(jax.jacfwd(traced))
+        jacobian: Callable[[np.ndarray], Numbers] = jax.jit(jax.jacfwd(traced))
         try:
             jacobian(self.start)
         except Exception:
@@ -95,7 +98,7 @@ class Goal:
     def violation(self, unit: np.ndarray) -> float:
         return -min([0.0, *self.slacks(unit).values()])
 
-    def modes_of(self, modes: Sequence[str]) -> dict[Any, np.ndarray]:
+    def modes_of(self, modes: Sequence[str]) -> dict[TargetName, np.ndarray]:
         """For each target, flags for its modes. A key names a mode, a group of them or an index."""
         if not self.by_mode:
             return {SYSTEM: np.ones(len(modes), bool)}

@@ -1,7 +1,5 @@
 """The surrogate of a design search, which runs g near the present design only."""
 
-from typing import Any
-
 import numpy as np
 
 from bqfpf.core.errors import InputError
@@ -11,7 +9,7 @@ from bqfpf.learning.initial_design import first_points
 from bqfpf.learning.surrogate import MOST_MODES, Surrogate
 from bqfpf.learning.targets import most_informative
 from bqfpf.optimization.case import Case, WorstCases
-from bqfpf.optimization.goal import Goal
+from bqfpf.optimization.goal import Goal, TargetName
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
@@ -21,14 +19,14 @@ class DesignLearner:
         self,
         runner: Runner,
         goal: Goal,
-        tolerances: dict[Any, float],
+        tolerances: dict[TargetName, float],
         max_calls: int,
         random: np.random.Generator,
     ) -> None:
         """`tolerances` are those of each target's reliability index."""
         self.runner, self.system, self.random = runner, runner.system, random
         self.tolerances, self.max_calls = tolerances, max_calls
-        self._tested, self._doubted = goal.start + np.inf, 0
+        self._tested, self._unsure_rounds = goal.start + np.inf, 0
         near = self._around(goal.start, 0.15)
         w = random.standard_normal((10_000, near.dimension))
         typical = Space.whole(self.system).samples(w).points
@@ -45,34 +43,38 @@ class DesignLearner:
         low, high = box.limits_at(design) + np.outer([-reach, reach], box.design)
         return Space(self.system, True, box.at(low.clip(0, 1)), box.at(high.clip(0, 1)), "uniform")
 
-    def is_sure(self, design: np.ndarray, worst: dict[Any, WorstCases]) -> bool:
-        """If the verdict on a target is in doubt, this runs g for it."""
-        doubtful = []
+    def is_sure(self, design: np.ndarray, worst: dict[TargetName, WorstCases]) -> bool:
+        """If it is unsure whether a target holds, this runs g for it."""
+        unsure = []
         for name, one in worst.items():
             # A case that surely holds, or surely fails, needs no more digits.
             gaps = [abs(case.beta - one.requirement.index) / 4 for case in one.cases]
-            ratios = [c.level.doubt for c in one.cases] / np.maximum(self.tolerances[name], gaps)
+            ratios = [c.level.beta_std for c in one.cases] / np.maximum(self.tolerances[name], gaps)
             if ratios.max() > 1:
-                doubtful.append((ratios.max(), one, one.cases[ratios.argmax()]))
-        if not doubtful and np.abs(design - self._tested).max() > 0.01:
+                unsure.append((ratios.max(), one, one.cases[ratios.argmax()]))
+        if not unsure and np.abs(design - self._tested).max() > 0.01:
             # A surrogate is not taken at its word until a run has tested it at this design.
             near = [one for one in worst.values() if one.worst.beta < one.requirement.index + 3]
-            doubtful, self._tested = [(0.0, one, one.worst) for one in near], design
-        self._doubted = self._doubted + 1 if any(entry[0] > 10 for entry in doubtful) else 0
+            unsure, self._tested = [(0.0, one, one.worst) for one in near], design
+        self._unsure_rounds = (
+            self._unsure_rounds + 1 if any(entry[0] > 10 for entry in unsure) else 0
+        )
         room = self.max_calls - self.runner.calls
-        if self._doubted >= 3 and self._refocused(design, worst, room):
+        if self._unsure_rounds >= 3 and self._refocused(design, worst, room):
             return False
-        doubtful.sort(key=lambda entry: -entry[0])
-        count = -(-self.runner.batch // max(len(doubtful), 1))
-        points = [self._next_runs(one, case, count) for _, one, case in doubtful]
+        unsure.sort(key=lambda entry: -entry[0])
+        count = -(-self.runner.batch // max(len(unsure), 1))
+        points = [self._next_runs(one, case, count) for _, one, case in unsure]
         if points and room > 0:
             chosen = np.vstack(points)[:room]
             self.surrogate = self.surrogate.told(chosen, self.runner.modes(chosen))
-        return not doubtful
+        return not unsure
 
-    def _refocused(self, design: np.ndarray, worst: dict[Any, WorstCases], room: int) -> bool:
+    def _refocused(
+        self, design: np.ndarray, worst: dict[TargetName, WorstCases], room: int
+    ) -> bool:
         """Far from the design g may be wild, as at a pole, and spoil the fit near it."""
-        near, self._doubted = self._around(design, 0.04), 0
+        near, self._unsure_rounds = self._around(design, 0.04), 0
         stretch = max(3.0, *(one.requirement.index for one in worst.values())) / 2.5
         w = stretch * self.random.standard_normal((4096, near.dimension)).clip(-3, 3)
         candidates, old = near.samples(w).points, self.surrogate
@@ -90,7 +92,7 @@ class DesignLearner:
 
     def _next_runs(self, worst: WorstCases, case: Case, count: int) -> np.ndarray:
         points = Space.at(self.system, self.system.box.at(case.theta)).samples(worst.u).points
-        shares = case.level.nearness * case.level.doubts + 1e-300
+        shares = case.level.nearness * case.level.stds + 1e-300
         candidates = points[self.random.choice(len(points), CANDIDATES, p=shares / shares.sum())]
         system = self.surrogate.system_of(worst.requirement.modes)
         return most_informative(system, candidates, candidates[::-1], count)

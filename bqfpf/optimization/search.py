@@ -6,7 +6,7 @@ held. A costly g is learned by a surrogate, from runs at those worst cases only.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from bqfpf.analysis.bounds import Bound, judge
 from bqfpf.auto.probabilities import Probabilities
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
 from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED, learn
 from bqfpf.driver.response import Response
@@ -22,7 +23,7 @@ from bqfpf.estimators.level_index import Requirement
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import RelativeError, Target
 from bqfpf.optimization.case import WorstCases
-from bqfpf.optimization.goal import Goal
+from bqfpf.optimization.goal import Goal, TargetName
 from bqfpf.optimization.learner import DesignLearner
 from bqfpf.optimization.step import design_step
 from bqfpf.sampling.designs import generator, keys_from
@@ -38,17 +39,19 @@ class Iterate(NamedTuple):
     """One entry of a design search's history."""
 
     calls: int
-    design: dict[str, Any]
+    design: dict[str, Numbers]
     cost: float
-    reliability_index: dict[Any, float]  # of the worst case; far from the target, an extrapolation
+    reliability_index: dict[
+        TargetName, float
+    ]  # of the worst case; far from the target, an extrapolation
 
 
 @dataclass
 class State:
     design: np.ndarray
-    worst: dict[Any, WorstCases]
+    worst: dict[TargetName, WorstCases]
     settled: bool = False
-    checked: dict[Any, Bound] = field(default_factory=dict)
+    checked: dict[TargetName, Bound] = field(default_factory=dict)
 
 
 class DesignSearch:
@@ -78,15 +81,15 @@ class DesignSearch:
     def spent(self) -> bool:
         return self.learning and self.runner.calls >= self.max_calls
 
-    def requirements(self, design: np.ndarray) -> dict[Any, Requirement]:
-        series = self.surrogate.system if self.surrogate else None
+    def requirements(self, design: np.ndarray) -> dict[TargetName, Requirement]:
+        system_gp = self.surrogate.system if self.surrogate else None
         count = len(self.surrogate.modes if self.surrogate else self.system.model.mode_names)
         plain = Requirement(
-            self.system, series, np.ones(count, bool), np.ones(count), np.float64(0)
+            self.system, system_gp, np.ones(count, bool), np.ones(count), np.float64(0)
         )
         u = self.random.standard_normal((256, self.system.inputs.dimension))
         margins = np.asarray(_each(plain, u, np.mean(self.system.box.limits_at(design), axis=0)))
-        self.runner.calls += len(u) * (series is None)
+        self.runner.calls += len(u) * (system_gp is None)
         spread = np.nan_to_num(np.subtract(*np.nanquantile(margins, [0.84, 0.16], axis=0))) / 2
         scales = np.maximum(spread, 1e-6 * np.nan_to_num(np.abs(margins)).mean(axis=0) + 1e-300)
         return {
@@ -103,7 +106,7 @@ class DesignSearch:
             worst[name] = WorstCases(self.runner, requirement, design, self.random, known, repeats)
         return State(design, worst)
 
-    def excess(self, state: State, name: Any) -> float:
+    def excess(self, state: State, name: TargetName) -> float:
         return state.worst[name].worst.beta + self.shifts[name] - self.indices[name]
 
     def shortfall(self, state: State) -> float:
@@ -152,21 +155,21 @@ class DesignSearch:
         )
         self.runner.report(cost, self.shortfall(state), None, "index shortfall")
 
-    def _close_cases(self, state: State) -> Iterator[tuple[Any, Probabilities]]:
+    def _close_cases(self, state: State) -> Iterator[tuple[TargetName, Probabilities]]:
         """For each case that may be the worst, a fresh search for its failure regions."""
         for name, worst in state.worst.items():
             modes = worst.requirement.modes
             for case in worst.cases:
                 if case.beta < worst.worst.beta + 0.05:
                     space = Space.at(self.system, self.system.box.at(case.theta))
-                    series = self.surrogate.system_of(modes) if self.surrogate else None
+                    system_gp = self.surrogate.system_of(modes) if self.surrogate else None
                     key = next(self.keys)
-                    yield name, Probabilities(self.runner, key, series, True, space, modes)
+                    yield name, Probabilities(self.runner, key, system_gp, True, space, modes)
 
     def check(self, state: State) -> State:
         """Each worst case again, from fresh samples."""
         if learner := self.learner:
-            # That search looks further afield than the design's did, and may find more doubt.
+            # That search looks further afield than the design's did, and may find more error.
             before = self.runner.calls
             for name, found in self._close_cases(state):
                 target = Target(found.home, found.whole.mixture, least=self.goal.targets[name])

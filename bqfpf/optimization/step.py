@@ -1,12 +1,13 @@
 """One step of a design search: the cheapest design within a trust region, by SciPy's SLSQP."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
+from bqfpf.core.arrays import Number, Numbers
+
 # A value and its gradient at a point of the unit cube. A constraint holds where it is positive.
-Differentiated = Callable[[np.ndarray], tuple[Any, Any]]
+Differentiated = Callable[[np.ndarray], tuple[Number, Numbers]]
 _PENALTY = 30.0
 
 
@@ -24,9 +25,9 @@ def design_step(
     from scipy.optimize import minimize
 
     def scaled(function: Differentiated, scale: float | None = None) -> Differentiated:
-        memory: dict[bytes, Any] = {}
+        memory: dict[bytes, tuple[float, np.ndarray]] = {}
 
-        def at(x: np.ndarray) -> tuple[Any, Any]:
+        def at(x: np.ndarray) -> tuple[Number, Numbers]:
             if x.tobytes() not in memory:
                 value, gradient = function(x.clip(0, 1))
                 memory[x.tobytes()] = float(value), np.nan_to_num(np.asarray(gradient))

@@ -31,7 +31,7 @@ class Optimum:
         self.history, self._invalid = tuple(search.history), runner.invalid_calls
         ratios = {name: found.value / goal.targets[name] for name, found in state.checked.items()}
         slacks = goal.slacks(state.design)
-        self._missed = [str(name) for name, ratio in ratios.items() if ratio > 1 + search.rtol]
+        self._missed = [str(name) for name, ratio in ratios.items() if not ratio <= 1 + search.rtol]
         self._missed += [name for name, slack in slacks.items() if slack < -1e-4]
         self.feasible = not self._missed
         ends = zip(goal.box.names, state.design, goal.box.free, strict=True)
@@ -48,8 +48,9 @@ class Optimum:
         self._vague = [
             str(name)
             for name, found in state.checked.items()
-            if found.interval()[1] > goal.targets[name] * (1 + 2 * search.rtol)
+            if not found.interval()[1] <= goal.targets[name] * (1 + 2 * search.rtol)  # or is NaN
         ]
+        self._journal_calls = runner.journal_calls
         self.converged = self.feasible and state.settled and not self._vague
         self.message = " ".join(filter(None, self._sentences()))
 
@@ -83,6 +84,8 @@ class Optimum:
         status = "converged" if self.converged else "NOT CONVERGED"
         status = status if self.feasible else "NOT FEASIBLE"
         gradients = f" and {self.gradient_calls:,} of its gradient" * bool(self.gradient_calls)
+        if self._journal_calls:
+            status = f"{self._journal_calls:,} of them came from the journal; {status}"
         box, whole = goal.box, self._search.system.box
         values = zip(box.names, box.at(state.design), box.low, box.high, strict=True)
         designs = [[name, f"{x:.5g}", f"[{low:.5g}, {high:.5g}]"] for name, x, low, high in values]

@@ -180,8 +180,8 @@ class Result:
                 f"The bounds depend on the design variables {list(box.design_names)}, which are "
                 "not unknowns. Give their values: bounds(design={...})."
             )
-        for doubt in replace(self._record, findings=findings).unresolved:
-            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+        for warning in replace(self._record, findings=findings).unresolved:
+            warnings.warn(warning, AccuracyWarning, stacklevel=2)
         return findings.bounds if level is None else band_bounds(findings, level, unit)
 
     def worst_case(self, design: Theta) -> Array:

@@ -61,10 +61,6 @@ class Runner:
             on_runs = progress.runs_finished if isinstance(progress, RunWatcher) else None
             self.cache = EvaluationCache(model.black_box, model.arguments, on_runs)
 
-    @property
-    def ledger(self) -> EvaluationCache | None:
-        return self.cache
-
     def report(
         self, estimate: SupportsFloat, measure: SupportsFloat, target: float | None, name: str
     ) -> None:

@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 import bqfpf as bq
 from bqfpf.cli.main import METHOD_NAMES, main
 from bqfpf.cli.study import load_study
-from bqfpf.methods.names import METHODS
+from bqfpf.method_names import METHODS
 
 FORMULA = """
 inputs.a = { distribution = "Normal", mean = [0, 0.5], std = 1 }
@@ -72,7 +72,7 @@ def test_a_design_study(capfd):
 
 def test_comparing_with_a_method_from_the_users_own_file(capfd):
     Path("s.toml").write_text(FORMULA.replace("[0, 0.5]", "0"))
-    own = Path(__file__).with_name("test_compare.py")
+    own = Path(__file__).parent.with_name("test_compare.py")
     arguments = ["--methods", f"asi-mcs,{own}:plain", "--seeds", "2", "--reference", "0.02275"]
     assert main(["compare", "s.toml", *arguments]) == 0
     assert "plain" in capfd.readouterr().out

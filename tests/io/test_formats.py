@@ -174,7 +174,7 @@ def test_a_study_of_format_1_still_opens_with_its_journal(tmp_path):
 
     runner = Runner(study.problem._system)
     with runner.journalled(["any"], anew=False, from_earlier=True):
-        assert len(runner.ledger.earlier) == 1
+        assert len(runner.cache.earlier) == 1
 
 
 def test_a_comparison_of_format_1_is_resumed(tmp_path):
