@@ -32,13 +32,13 @@ def timed(work: Callable[[int], object], keys: Iterable[int]) -> tuple[np.ndarra
     return np.array(seconds), found
 
 
-def compare(name: str, own: Callable, peer: str, peers_work: Callable, target: float) -> None:
+def compare(name: str, own: Callable, peer: str, peers_work: Callable) -> None:
     ours, theirs = timed(own, range(8))[0], np.median(timed(peers_work, range(3))[0])
     with threadpool_limits(1):  # small matrices may go faster so
         theirs = min(theirs, np.median(timed(peers_work, range(3))[0]))
     warm = np.median(ours[1:])
     times = [f"{ours[0]:.1f} s", f"{warm:.2f} s", peer, f"{theirs:.2f} s"]
-    row([name, *times, f"{theirs / warm:.1f}", target])
+    row([name, *times, f"{theirs / warm:.1f}"])
 
 
 def alapi() -> None:
@@ -47,7 +47,7 @@ def alapi() -> None:
     def own(key: int) -> object:
         return bq.failure_probability(problem, method, key=key).bounds()
 
-    compare("ALAPI, four-branch I, 93 calls", own, "scikit-learn", peers.alapi_scikit_learn, 8)
+    compare("ALAPI, four-branch I, 93 calls", own, "scikit-learn", peers.alapi_scikit_learn)
 
 
 def axle() -> None:
@@ -56,7 +56,7 @@ def axle() -> None:
     def own(key: int) -> object:
         return bq.failure_probability(problem, key=key).bounds()
 
-    compare("Front-axle bounds", own, "OpenTURNS", peers.axle_bounds, 20)
+    compare("Front-axle bounds", own, "OpenTURNS", peers.axle_bounds)
 
 
 def process() -> None:
@@ -70,9 +70,9 @@ def process() -> None:
 
         ours = timed(run("-m", "bqfpf", "run", "models/front_axle.py", "--seed"), range(4))[0]
         theirs = np.median(timed(run("experiments/peers.py"), range(3))[0])
-    for name, seconds, target in (("first ever", ours[0], 0.4), ("cached", np.median(ours[1:]), 1)):
+    for name, seconds in (("first ever", ours[0]), ("cached", np.median(ours[1:]))):
         cells = [f"{seconds:.1f} s", "", "OpenTURNS", f"{theirs:.2f} s", f"{theirs / seconds:.2f}"]
-        row([f"The same as `bqfpf run`, {name}", *cells, target])
+        row([f"The same as `bqfpf run`, {name}", *cells])
 
 
 def subset() -> None:
@@ -90,7 +90,7 @@ def subset() -> None:
         errors = [np.sqrt(np.mean((np.array(run[1]) / truth - 1) ** 2)) for run in runs]
         ours, theirs = (f"{s:.2f} s, {e:.1%}" for s, e in zip(seconds, errors, strict=True))
         gain = seconds[1] / seconds[0] * (errors[1] / errors[0]) ** 2
-        cells = [f"{runs[0][0][0]:.1f} s", ours, "OpenTURNS", theirs, f"{gain:.1f}", 2]
+        cells = [f"{runs[0][0][0]:.1f} s", ours, "OpenTURNS", theirs, f"{gain:.1f}"]
         row([f"Subset simulation, {name}", *cells])
 
 
@@ -101,7 +101,7 @@ def nipi() -> None:
         def own(key: int, method: object = method) -> object:
             return bq.moment(MOMENTS["wide cubic"].problem, "mean", method, key=key).bounds()
 
-        compare(f"NIPI, wide cubic, 50 + 35 calls, {space}", own, "Emukit", peers.nipi_emukit, 5)
+        compare(f"NIPI, wide cubic, 50 + 35 calls, {space}", own, "Emukit", peers.nipi_emukit)
 
 
 def beta() -> None:
@@ -115,14 +115,13 @@ def beta() -> None:
         lambda _: jax.block_until_ready(transform(u, theta)),
         "SciPy",
         lambda _: betaincinv(mean * total, (1 - mean) * total, ndtr(u[:, 0])),
-        1,
     )
 
 
 def main() -> None:
     chosen = options(__doc__, seeds=1)
     jax.config.update("jax_enable_compilation_cache", False)
-    header("Work", "Cold", "Warm", "Peer", "Its time", "Times better", "Target")
+    header("Work", "Cold", "Warm", "Peer", "Its time", "Times better")
     for work in (axle, process, alapi, subset, nipi, beta):
         if chosen.wants(work.__name__):
             work()

@@ -11,6 +11,7 @@ from bqfpf.auto.first_runs import CHECKS, Learned, first_runs
 from bqfpf.auto.moments import Moments
 from bqfpf.driver.learning import is_hopeless, learn
 from bqfpf.estimators.statistic import Statistic
+from bqfpf.learning.exploration import may_hide_noise, near_replicate
 from bqfpf.learning.moment_targets import MomentError
 from bqfpf.sampling.designs import keys_from
 from bqfpf.sampling.space import Space
@@ -51,6 +52,7 @@ def learn_moment(
     system, keys = runner.system, keys_from(key)
     surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
     tol = _SHARE * rtol
+    replicated = False
 
     def search() -> Findings:
         integrator = Moments(runner, next(keys), statistic, [surrogate.moment_gp])
@@ -65,6 +67,12 @@ def learn_moment(
         most = min(max_calls, 2 * runner.calls + 10)
         state = learn(runner, surrogate, criterion, next(keys), CHECKS, most, max_calls)
         surrogate = state.surrogate
+        if state.converged and not replicated and may_hide_noise(state) and runner.calls < most:
+            replicated = True
+            if len(points := near_replicate(surrogate)):
+                surrogate = surrogate.told(points, runner.modes(points))
+                state = learn(runner, surrogate, criterion, next(keys), 1, most, max_calls)
+                surrogate = state.surrogate
         findings = search()
         spent = runner.calls >= max_calls or is_hopeless(state, max_calls)
         if spent or (state.converged and widest_moment_error(findings) <= rtol):

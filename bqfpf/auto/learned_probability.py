@@ -12,7 +12,8 @@ from bqfpf.auto.first_runs import CHECKS, Learned, first_runs
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.auto.worst_case_search import bound_search
 from bqfpf.driver.learning import is_hopeless, learn
-from bqfpf.learning.exploration import least_known, near_replicate
+from bqfpf.gp.system import beliefs
+from bqfpf.learning.exploration import least_known, may_hide_noise, near_replicate
 from bqfpf.learning.learner import State
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import NEGLIGIBLE, RelativeError, Target
@@ -23,6 +24,8 @@ from bqfpf.simulators.runner import Runner
 _STRETCH = 1.2  # of the first design's normal scores, so that it may hold a failure
 _ROUGHLY = 8.0  # times the tolerance: the average is learned so far before the extremes are placed
 _SHARE = 0.92  # of the tolerance that the surrogate may use, since sampling it needs the rest
+_VISITED = 0.25  # in the inputs' spreads, of which an interval is three wide
+_MOST_VISITS = 3
 _MOST_IDLE = 3  # rounds with no use for new runs, after which the error is that of sampling
 
 
@@ -49,40 +52,76 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
     def stage(surrogate: Surrogate, targets: Sequence[Target], tol: float, checks: int) -> State:
         # The extremes move as the surrogate learns, so each stage at most doubles the runs.
         most = min(max_calls, 2 * runner.calls + 10)
-        criterion = RelativeError(tuple(targets), tol)
-        budget = max_calls if tol < rtol else np.inf
-        return learn(runner, surrogate, criterion, next(keys), checks, most, budget)
+        criterion = RelativeError(tuple(targets), tol, final_rtol=min(tol, _SHARE * rtol))
+        return learn(runner, surrogate, criterion, next(keys), checks, most, max_calls)
 
-    surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
-    average = _target(search(surrogate), Space.whole(runner.system))
-    surrogate = stage(surrogate, [average], _ROUGHLY * rtol, 0).surrogate
-    targets = _targets(search(surrogate))
-    explorer = _Explorer(runner, max_calls, keys)
-    tol = _SHARE * rtol
-    idle = 0
-    while True:
-        before = runner.calls
+    def settle(surrogate: Surrogate, targets: Sequence[Target], tol: float) -> State:
+        """Learn roughly, explore, learn to the tolerance, explore again, and check."""
         state = stage(surrogate, targets, _ROUGHLY * rtol, 0)
         if state.converged:
             state = stage(explorer.searched(state), targets_of(state), tol, 0)
-        if state.converged:
-            surrogate = explorer.searched(state)
-            checks = CHECKS
-            if len(points := explorer.replicate(state)):
-                surrogate = surrogate.told(points, runner.modes(points))
-                checks -= not surrogate.check.refuted
-            state = stage(surrogate, targets_of(state), tol, checks)
+        if not state.converged:
+            return state
+        surrogate = explorer.searched(state)
+        checks = CHECKS
+        if len(points := explorer.replicate(state)):
+            surrogate = surrogate.told(points, runner.modes(points))
+            checks -= not surrogate.check.refuted
+        return stage(surrogate, targets_of(state), tol, checks)
+
+    explorer = _Explorer(runner, max_calls, keys)
+    surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
+    average = _target(search(surrogate), Space.whole(runner.system))
+    surrogate = stage(surrogate, [average], _ROUGHLY * rtol, 0).surrogate
+    latest = search(surrogate)
+    tol = _SHARE * rtol
+    idle = 0
+    visits = 0
+    unvisited: list[Target] = []
+    while True:
+        before = runner.calls
+        if unvisited:
+            state = stage(surrogate, unvisited, tol, 1)
+        else:
+            state = settle(surrogate, _targets(latest), tol)
         surrogate = state.surrogate
         latest = search(surrogate)
+        unvisited = []
         spent = runner.calls >= max_calls or is_hopeless(state, max_calls)
-        if state.converged or spent:
-            findings = latest.findings()
-            idle += runner.calls - before <= state.passed + runner.batch
-            stuck = idle >= _MOST_IDLE or findings.constant.effective < 0.5
-            if widest_error(findings) <= rtol or spent or stuck:
-                return Learned.of(findings, state)
-            tol *= _SHARE
-        targets = _targets(latest)
+        if not (state.converged or spent):
+            continue
+        findings = latest.findings()
+        if not spent and visits < _MOST_VISITS:
+            unvisited = _unvisited(latest, findings, surrogate)
+        if unvisited:
+            visits += 1
+            continue
+        idle += runner.calls - before <= state.passed + runner.batch
+        stuck = idle >= _MOST_IDLE or findings.constant.effective < 0.5
+        if widest_error(findings) <= rtol or spent or stuck:
+            return Learned.of(findings, state)
+        tol *= _SHARE
+
+
+def _unvisited(search: BoundSearch, findings: Findings, surrogate: Surrogate) -> list[Target]:
+    """The bounds whose interval inputs have values that no run at the limit state has come near.
+
+    A search favours the places where the surrogate errs outwards, so such a bound is untested.
+    """
+    system, targets = search.system, []
+    if findings.error is not None or not system.structure.direct:
+        return []
+    scores = np.outer([-1.0, 0.5, 1.0], np.ones(system.inputs.dimension))
+    near = np.abs(beliefs(surrogate.system, surrogate.points).mean) < _VISITED
+    runs = surrogate.inputs.standard(surrogate.points[near])
+    for bound in findings.bounds:
+        space = Space.at(system, np.array(list(bound.at.values())))
+        points = surrogate.inputs.standard(space.samples(scores).points)
+        held = np.ptp(points, axis=0) == 0
+        gaps = np.abs(runs - points[0])[:, held].max(axis=1, initial=0.0)
+        if gaps.min(initial=np.inf) > _VISITED and bound.interval()[1] > NEGLIGIBLE:
+            targets.append(_target(search, space))
+    return targets
 
 
 def targets_of(state: State) -> tuple[Target, ...]:
@@ -118,9 +157,7 @@ class _Explorer:
 
     def replicate(self, state: State) -> np.ndarray:
         """The point to run, once at most."""
-        proposal, wanted = state.proposal, not self.replicated
-        # Checks of a claim that is far finer than the tolerance would show any noise themselves.
-        wanted &= proposal is not None and proposal.measure > proposal.target / 10
+        wanted = not self.replicated and may_hide_noise(state)
         if not wanted or self.runner.calls >= self.max_calls:
             return state.surrogate.points[:0]
         self.replicated = True

@@ -76,8 +76,8 @@ def _variance_of_sum(model: MomentGP, points: Array, slopes: Array) -> Array:
     if gp.data.trend == "linear":  # g is rough, and in places more so than the GP expects anywhere
         misfit = jnp.maximum(gp.misfit_in_sum(points, slopes), 1)
         allowance = jnp.maximum(allowance, _ROUGH_ALLOWANCE) * misfit
-    variances = gp.predict(points)[1] ** 2
-    interpolated = jnp.mean(variances / (variances + model.noise**2))  # noise is measured
+    std = gp.predict(points)[1]
+    interpolated = jnp.mean((std / jnp.hypot(std, model.noise)) ** 2)  # noise is measured
     variance = jnp.maximum(slopes @ gp.covariance_with_sum(points, points, slopes), 0.0)
     return (1 + (allowance - 1) * interpolated) * variance
 

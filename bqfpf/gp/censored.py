@@ -116,7 +116,7 @@ class Component:
         """Responses as normal scores of their prediction, and their log densities."""
         mean, std = self.predict(points)
         floor = IMMATERIAL * self.slope + 1e-10 * abs(mean)  # the latter for round-off
-        spread = jnp.sqrt(std**2 + self.noise**2 + floor**2)
+        spread = jnp.hypot(jnp.hypot(std, self.noise), floor)
         finite = jnp.isfinite(responses)
         values = jnp.where(finite, responses, 0.0)
         scores = (self.warp(values) - mean) / spread

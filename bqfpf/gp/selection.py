@@ -260,8 +260,9 @@ def _warps(
         yield parts._replace(poles=True, bend=False), start
     if singular:
         knee = np.log(small + 1e-300)
-        for log_power, log_knee in ((0.0, knee - 3), (-1.5, knee))[: 1 if parts.power else 2]:
-            start = at._replace(bend=0.0, log_power=log_power, log_knee=log_knee)
-            yield parts._replace(power=not parts.power), start
+        start = at._replace(bend=0.0, log_power=0.0, log_knee=knee - 3)
+        yield parts._replace(power=not parts.power), start
+        # On its own, since poles or sides may have stood in for it.
+        yield WarpParts(power=True), start._replace(log_power=-1.5, log_knee=knee)
         start = at._replace(bend=0.0, gap_logits=np.full(2, 2.0), log_failure_scale=0.0)
         yield parts._replace(sides=not parts.sides), start

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from bqfpf.gp.system import beliefs
+from bqfpf.learning.learner import State
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import Target
 from bqfpf.sampling.designs import generator
@@ -41,6 +42,11 @@ def least_known(
         chosen.append(int((gaps / radii).argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(shell - shell[chosen[-1]], axis=1))
     return points[chosen]
+
+
+def may_hide_noise(state: State) -> bool:
+    """Checks of a claim that is far finer than the tolerance would show any noise themselves."""
+    return state.proposal is not None and state.proposal.measure > state.proposal.target / 10
 
 
 def near_replicate(surrogate: Surrogate) -> np.ndarray:

@@ -19,6 +19,8 @@ from bqfpf.gp.selection import CONTENDERS, POOR_FIT, Inputs
 from bqfpf.gp.system import Mode
 from bqfpf.learning.schedule import Schedule
 
+_STEEPEST = 100.0  # ordinary responses for each spread of the inputs
+
 
 class _Fit(NamedTuple):
     input_warp: int
@@ -49,6 +51,14 @@ class Kriging:
 
     def observations(self, responses: np.ndarray) -> Observations:
         return observe(responses) if self.signs_suffice else exact(responses)
+
+    def resolves_zero(self, responses: np.ndarray) -> bool:
+        """False once huge responses make the GP swing through zero among all the ordinary ones."""
+        first = np.abs(responses[: self.inputs.dimension + 8])
+        ordinary = first[np.isfinite(first) & (first > 0)]
+        if not len(ordinary):
+            return True
+        return bool(self.mode.components[0].slope < _STEEPEST * np.quantile(ordinary, 0.25))
 
     def findings(self, responses: np.ndarray) -> list[str]:
         return []

@@ -63,7 +63,7 @@ class ActiveLearner:
         wanted = max(self.checks, len(state.surrogate.points) // _RUNS_PER_CHECK)
         tested = not self.checks or passed >= wanted or not len(proposal.points)
         converged = proposal.settled and tested
-        if converged and self.checks and state.surrogate.unexplained_signs():
+        if converged and self.checks and not state.surrogate.explains_signs():
             converged, passed = False, 0.0
         return proposal, State(state.surrogate, criterion, key, proposal, passed, converged)
 

@@ -78,5 +78,5 @@ def _reductions(
     value, gain, variance = surrogate_variance(model, statistic, points)
     spread = statistic.integrand(model.response(gp.mean(points)), 1 / len(points)).std()
     covariances = gp.covariance_with_sum(candidates, points, slopes)
-    reductions = covariances**2 / (gp.predict(candidates)[1] ** 2 + model.noise**2)
+    reductions = (covariances / jnp.hypot(gp.predict(candidates)[1], model.noise)) ** 2
     return value + gain, spread, variance, reductions

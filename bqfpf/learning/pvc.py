@@ -41,7 +41,7 @@ class PVC:
         points = peaks[:1]
         if batch > 1:
             points = np.asarray(_batch(gp, self.reach, np.vstack([peaks, candidates]), batch))
-        mean += surrogate.offset
+        mean = mean + surrogate.offset
         measure = float(std / error_scale(mean, surrogate.responses.std()))
         return Proposal(
             mean, measure, self.tol, "posterior c.o.v.", measure < self.tol, points

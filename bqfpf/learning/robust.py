@@ -36,6 +36,9 @@ class RobustKriging:
         seen = self._observe(responses)
         return seen if self.pieces else relaxed(seen, self.contenders[0].choice.sign_limits)[0]
 
+    def resolves_zero(self, responses: np.ndarray) -> bool:
+        return True  # by its warps, and by taking huge responses for signs
+
     def _observe(self, responses: np.ndarray) -> Observations:
         return observe(responses) if self.signs_suffice else exact(responses)
 

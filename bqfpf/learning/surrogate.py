@@ -44,6 +44,8 @@ class ResponseModel(Protocol):
 
     def observations(self, responses: np.ndarray) -> Observations: ...
 
+    def resolves_zero(self, responses: np.ndarray) -> bool: ...
+
     def findings(self, responses: np.ndarray) -> list[str]: ...
 
     def updated(self, points: np.ndarray, responses: np.ndarray, refuted: bool) -> Self: ...
@@ -139,11 +141,14 @@ class Surrogate:
         varied = (np.ptp(np.nan_to_num(self.responses, posinf=0, neginf=0), axis=0) > 0).all()
         return varied and all(len(m.components) == 1 and not m.components[0].by_sign for m in modes)
 
-    def unexplained_signs(self) -> int:
+    def explains_signs(self) -> bool:
+        """Whether it puts each of its own runs on the right side of zero, up to the noise."""
         if not self.blank.signs_suffice:
-            return 0
-        pairs = zip(self._calibrated, self.responses.T, strict=True)
-        return sum(unexplained_signs(m, self.points, y) for m, y in pairs)
+            return True
+        return all(
+            tested.model.resolves_zero(y) and not unexplained_signs(mode, self.points, y)
+            for tested, mode, y in zip(self.modes, self._calibrated, self.responses.T, strict=True)
+        )
 
     def findings(self, names: Sequence[str]) -> list[str]:
         """What the runs have shown of each mode, as sentences."""

@@ -90,6 +90,7 @@ class RelativeError:
     targets: tuple[Target, ...]
     rtol: float
     modes: np.ndarray | None = None  # flags for those that count, if not all
+    final_rtol: float | None = None  # for which the runs are foreseen, if this is an early stage
 
     def propose(
         self, surrogate: Surrogate, batch: int, key: Array
@@ -115,10 +116,9 @@ class RelativeError:
         foreseeable = found[worst].noisy_share > 0.8 and runs >= 8 * (
             surrogate.inputs.dimension + 3
         )
-        fewest = (1.96 * found[worst].one_run_error / scales[worst] / self.rtol) ** 2
-        needed = (
-            min(runs * (errors[worst] / self.rtol) ** 2, _SHAPE * fewest) if foreseeable else 0.0
-        )
+        rtol = self.final_rtol or self.rtol
+        fewest = (1.96 * found[worst].one_run_error / scales[worst] / rtol) ** 2
+        needed = min(runs * (errors[worst] / rtol) ** 2, _SHAPE * fewest) if foreseeable else 0.0
         value, error = targets[0].value, errors[worst]
         proposal = Proposal(value, error, self.rtol, "error", settled, points, needed)
         return proposal, replace(self, targets=targets)

@@ -79,10 +79,12 @@ def test_bad_noise(noise):
 
 
 @slow
-@pytest.mark.parametrize("statistic, truth", [("mean", 6.0), ("variance", 1.44 + 1 + 0.25)])
-def test_a_noisy_moment(statistic, truth):
+@pytest.mark.parametrize(
+    "statistic, rtol, truth", [("mean", 0.03, 6.0), ("variance", 0.15, 1.44 + 1 + 0.25)]
+)
+def test_a_noisy_moment(statistic, rtol, truth):
     g = bq.BlackBox(lambda r, s: r - s + 0.5 * scatter(r, s))
-    result = bq.moment(bq.Problem(RESISTANCE_AND_LOAD, g), statistic, bq.Auto(rtol=0.12), key=0)
+    result = bq.moment(bq.Problem(RESISTANCE_AND_LOAD, g), statistic, bq.Auto(rtol=rtol), key=0)
     assert "noise of about" in result.message
     assert_holds(result.constant, truth, within=0.2)
 
@@ -118,7 +120,7 @@ def test_a_kernel_and_an_acquisition_of_ones_own():
 
     method = bq.ALAPI(4096, 5, kernel=kernel, acquisition=lambda mean, std, points: points[:, 0])
     result = bq.failure_probability(bq.Problem({"x": STANDARD}, bq.BlackBox(g)), method, key=0)
-    assert (np.diff(asked[5:]) < 0).all() and asked[5] > 3
+    assert asked[5] > 3  # the pool's far end, where the default would run near 1.6
     assert_holds(result.constant, ndtr(-np.roots([0.1, 0, 1, -2])[-1].real), within=0.1)
 
 

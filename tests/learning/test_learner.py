@@ -51,7 +51,7 @@ def test_a_run_whose_sign_it_cannot_explain_keeps_it_from_converging():
     responses = plane(points)
     responses[-1] = -1e-3
     learner, state = started(points, responses)
-    assert state.surrogate.unexplained_signs() == 1
+    assert not state.surrogate.explains_signs()
     assert not learner.ask(state._replace(passed=5.0))[1].converged
 
 
