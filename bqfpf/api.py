@@ -22,7 +22,7 @@ from bqfpf.estimators.statistic import Statistic
 from bqfpf.inputs.box import Theta
 from bqfpf.method_names import resolve, settings_of
 from bqfpf.methods.auto import Auto
-from bqfpf.optimization.goal import Goal
+from bqfpf.optimization.goal import DesignFunction, Goal, TargetName
 from bqfpf.optimization.search import DesignSearch
 from bqfpf.problem import Problem
 from bqfpf.report.optimum import Optimum
@@ -175,11 +175,11 @@ def _check_moment(system: System) -> None:
 
 def optimize(
     problem: Problem,
-    cost: Callable[[dict[str, Any]], Any],
-    max_pf: float | Mapping[Any, float],
+    cost: DesignFunction,
+    max_pf: float | Mapping[TargetName, float],
     *,
     key: int | Array,
-    constraints: Mapping[str, Any] | Sequence[Any] = (),
+    constraints: Mapping[str, DesignFunction] | Sequence[DesignFunction] = (),
     start: Theta | None = None,
     rtol: float = 0.05,
     max_calls: int | None = None,

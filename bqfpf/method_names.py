@@ -1,8 +1,12 @@
 """Methods by name."""
 
-from typing import Any
+from typing import Protocol, cast
 
+from jax import Array
+
+from bqfpf.analysis.findings import Findings
 from bqfpf.core.errors import InputError, check_choice
+from bqfpf.estimators.statistic import Statistic
 from bqfpf.methods.alapi import ALAPI
 from bqfpf.methods.asi import ASI
 from bqfpf.methods.auto import Auto
@@ -14,8 +18,18 @@ from bqfpf.methods.own import OwnMethod
 from bqfpf.sampling.importance import ImportanceSampling
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.subset import SubsetSimulation
+from bqfpf.simulators.runner import Runner
 
-METHODS: dict[str, Any] = {
+
+class Method(Protocol):
+    """An immutable recipe. It may lack a verb, which `resolve` checks before any call."""
+
+    def failure_probability(self, runner: Runner, key: Array) -> Findings: ...
+
+    def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings: ...
+
+
+METHODS: dict[str, Auto | ALAPI | IASS | NISS | ASI | NIPI | DoubleLoop | IntervalMonteCarlo] = {
     "auto": Auto(),
     "alapi": ALAPI(),
     "iass": IASS(),
@@ -39,7 +53,7 @@ METHODS: dict[str, Any] = {
 _EXAMPLES = {"failure_probability": "'auto' or 'alapi'", "moment": "'auto' or 'nipi'"}
 
 
-def resolve(method: Any, verb: str) -> Any:
+def resolve(method: object, verb: str) -> Method:
     """The method object that a name stands for, if it answers the question."""
     if isinstance(method, str):
         check_choice("method", method.lower(), METHODS)
@@ -52,9 +66,9 @@ def resolve(method: Any, verb: str) -> Any:
         raise InputError(f"{method!r} is a sampler. Give it to a method: ASI(sampler=...).")
     if not hasattr(method, verb):
         raise InputError(f"{method!r} is no method for bq.{verb}. Use {_EXAMPLES[verb]}.")
-    return method
+    return cast(Method, method)
 
 
-def settings_of(method: Any) -> Any:
+def settings_of(method: object) -> object:
     """All that decides what a method will do, for a digest."""
     return method.estimate if isinstance(method, OwnMethod) else repr(method)

@@ -42,7 +42,7 @@ def check(options: Namespace) -> None:
 def _plan(study: Study) -> tuple[str, Goal | None]:
     if study.design is not None:
         study.design_budget(study.method, study.statistic)
-        goal = Goal(study.problem._inputs, **{"constraints": (), "start": None} | study.design)
+        goal = Goal(study.problem._inputs, **study.design)
         return f"It finds the cheapest design with a worst case of at most {goal.targets}.", goal
     if study.statistic is not None:
         name = Statistic.named(study.statistic).name

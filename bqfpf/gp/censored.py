@@ -19,10 +19,10 @@ from jax.lax import stop_gradient
 
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
-from bqfpf.core.pytree import frozen
+from bqfpf.gp.component import Component, at_limit_state
 from bqfpf.gp.data import Data
 from bqfpf.gp.likelihood import LOG_LENGTHS, common_length, log_prior
-from bqfpf.gp.posterior import GP, condition, inverse_factor
+from bqfpf.gp.posterior import condition, inverse_factor
 from bqfpf.gp.prior import Hyperparameters, data_correlation
 from bqfpf.gp.truncated import truncated_normal
 from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts, coordinate_limits
@@ -34,9 +34,6 @@ _LEAST_GAIN = 1e-10  # the share of its cavity's variance that the weakest site 
 _SLOWING = 0.06  # the last step of a search against its first
 _SHORTEST = 0.2  # length scale, in the inputs' spreads: what varies faster is noise
 _SETS_SCALE = 3  # runs with values, with fewer of which the function has no scale of its own
-# A shift of the limit state by this many spreads moves a probability of 1e-6 by 1%.
-IMMATERIAL = 0.002
-WELL_MEASURED = 0.2  # the relative error of noise that a dozen runs or more have shown
 
 
 class Bounds(NamedTuple):
@@ -80,49 +77,6 @@ class Training(NamedTuple):
     bounds: Bounds
     seen: ResponseRange
     known_noise: Numbers  # in the units of g
-
-
-@frozen
-class Component:
-    """A GP of a warped response, of which failure is the part at or below zero."""
-
-    gp: GP
-    warp: OutputWarp
-    noise: Array  # its standard deviation at the limit state, in warped units
-    noise_error: Array  # the relative standard error of that
-    interpolated: Array  # the share of a new run's variance there that is not noise
-    slope: Array  # the typical gradient there, by standardised inputs
-    bracket: Array  # half the gap between the nearest runs, where the response jumps at zero
-    no_value: Array  # the chances that a failed and that a safe run near there tell no value
-
-    @property
-    def by_sign(self) -> Array:
-        """Whether it learns the limit state from signs, with values on neither side."""
-        return self.no_value.min(axis=-1) > 0.8
-
-    def predict(self, points: Array) -> tuple[Array, Array]:
-        """Without the noise. Values cannot place the limit state within a jump, which adds."""
-        mean, std = self.gp.predict(points)
-        return mean, jnp.hypot(std, self.bracket)
-
-    def correlations(self, points: Array) -> Array:
-        """Between the errors at these points."""
-        std = self.predict(points)[1]
-        return ((self.gp.covariance(points, points) + self.bracket**2) / std / std[:, None]).clip(
-            -1, 1
-        )
-
-    def standardised(self, points: Array, responses: Array) -> tuple[Array, Array]:
-        """Responses as normal scores of their prediction, and their log densities."""
-        mean, std = self.predict(points)
-        floor = IMMATERIAL * self.slope + 1e-10 * abs(mean)  # the latter for round-off
-        spread = jnp.hypot(jnp.hypot(std, self.noise), floor)
-        finite = jnp.isfinite(responses)
-        values = jnp.where(finite, responses, 0.0)
-        scores = (self.warp(values) - mean) / spread
-        # Tails as heavy as Student's allow for the fitted variance.
-        densities = jnp.log(self.warp.slope(values) / spread) - 2.5 * jnp.log1p(scores**2 / 4)
-        return jnp.where(finite, scores, jnp.sign(responses) * (abs(scores) + _OPEN)), densities
 
 
 class Fitted(NamedTuple):
@@ -368,7 +322,7 @@ def _component(training: Training, form: Form, at: Coordinates, swept: _Swept) -
     hyperparameters = _hyperparameters(form, at, jnp.log(sites.variance))
     gp = condition(data, hyperparameters._replace(bend=warp.bend * latent.scale))
 
-    slope, near = _at_limit_state(gp)
+    slope, near = at_limit_state(gp)
     failed = (training.bounds.high <= 0) & jnp.logical_not(training.bounds.open_high)
     sides, censored = near & jnp.stack([failed, ~failed]), _kinds(training)[2]
     precision = mask * (gp.whiten.T @ gp.whiten)
@@ -389,21 +343,3 @@ def _component(training: Training, form: Form, at: Coordinates, swept: _Swept) -
         no_value=((sides & censored).sum(axis=1) + 1e-3 * (near & censored).any())
         / (sides.sum(axis=1) + 1e-3),
     )
-
-
-def _at_limit_state(gp: GP) -> tuple[Array, Array]:
-    """The typical slope there, and flags for the third of the runs that are nearest to it."""
-    means, gradients = gp.at_runs()
-    sizes = jnp.where(gp.data.mask > 0, abs(means), jnp.inf)
-    near = (sizes < sizes[:, None]).sum(axis=1) <= gp.data.mask.sum() / 3
-    slope = jnp.sqrt(near @ (gradients**2).sum(axis=1) / near.sum())
-    return jnp.where(slope > 0, jnp.maximum(slope, 1e-12 * gp.data.y_scale), gp.data.y_scale), near
-
-
-@compiled
-def as_component(gp: GP) -> Component:
-    """Of a GP that takes every run for an exact value."""
-    coordinates = WarpCoordinates(bend=gp.hyperparameters.bend, log_pole_margins=jnp.zeros(2))
-    seen = ResponseRange(gp.data.y_scale, jnp.zeros(2), jnp.zeros(2))
-    warp, zero = coordinates.warp(WarpParts(bend=True), seen), jnp.zeros(())
-    return Component(gp, warp, zero, zero, zero + 1, _at_limit_state(gp)[0], zero, jnp.zeros(2))

@@ -10,7 +10,7 @@ from jax import Array
 
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
-from bqfpf.gp.censored import Component
+from bqfpf.gp.component import Component
 from bqfpf.gp.kernels import squared_distances, squared_exponential
 from bqfpf.gp.posterior import inverse_factor
 

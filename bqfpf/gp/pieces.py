@@ -16,7 +16,7 @@ from scipy.special import log_ndtr
 
 from bqfpf.core.batching import pad
 from bqfpf.core.threads import one_blas_thread
-from bqfpf.gp.censored import Component
+from bqfpf.gp.component import Component
 from bqfpf.gp.observations import Observations, signs
 from bqfpf.gp.partition import MOST_PIECES, partition
 from bqfpf.gp.selection import POOR_FIT, WARM, Model, Runs, search, tune

@@ -14,7 +14,7 @@ from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks, pad, padded_size
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
-from bqfpf.gp.censored import Component
+from bqfpf.gp.component import Component
 
 _LEAST_PADDED = 6
 _CHUNK = 1024  # one size for all rows, since each is compiled for every size of the GPs

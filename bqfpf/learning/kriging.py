@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bqfpf.gp.censored import as_component
+from bqfpf.gp.component import as_component
 from bqfpf.gp.data import Data
 from bqfpf.gp.kernels import Kernel
 from bqfpf.gp.likelihood import fit, refit

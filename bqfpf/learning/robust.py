@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bqfpf.gp.censored import IMMATERIAL, WELL_MEASURED
+from bqfpf.gp.component import IMMATERIAL, WELL_MEASURED
 from bqfpf.gp.observations import Observations, exact, grid_step, observe, relaxed
 from bqfpf.gp.pieces import Pieces, extended, find_pieces, least_runs
 from bqfpf.gp.selection import CONTENDERS, POOR_FIT, Inputs, Model, Runs, search, tune

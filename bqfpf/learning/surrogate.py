@@ -13,7 +13,7 @@ import numpy as np
 
 from bqfpf.core.limits import GP_INPUTS
 from bqfpf.estimators.moment_error import MomentGP, is_rough
-from bqfpf.gp.censored import Component
+from bqfpf.gp.component import Component
 from bqfpf.gp.data import LOGGED, PLAIN, SQUEEZED
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.observations import Observations
@@ -192,7 +192,7 @@ class Surrogate:
         enough = len(self.points) >= 10 * (self.inputs.dimension + 2)
         if self.blank.signs_suffice or not enough or not self.gp.hyperparameters.bend:
             return False
-        return bool(is_rough(self.gp, self.inputs.typical))
+        return not self.moment_gp.noise and bool(is_rough(self.gp, self.inputs.typical))
 
     def _unbent(self) -> "Surrogate":
         """For good, fit the response as it is: only then do its errors cancel in an integral."""

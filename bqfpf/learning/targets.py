@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.randomness import resampled
 from bqfpf.estimators.surrogate_error import error_terms, shifts, standard_error
-from bqfpf.gp.censored import WELL_MEASURED
+from bqfpf.gp.component import WELL_MEASURED
 from bqfpf.gp.system import Belief, SystemGP, beliefs, correlations
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.compiling import compiled
-from bqfpf.gp.censored import IMMATERIAL
+from bqfpf.gp.component import IMMATERIAL
 from bqfpf.gp.observations import Observations
 from bqfpf.gp.system import Mode, SystemGP, beliefs, standardised
 from bqfpf.gp.truncated import truncated_normal

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +21,20 @@ class Goal:
     """Designs are points of the unit cube of the design variables."""
 
     def __init__(
-        self, inputs: Inputs, cost: Any, max_pf: Any, constraints: Any, start: Any
+        self,
+        inputs: Inputs,
+        cost: DesignFunction,
+        max_pf: float | Mapping[TargetName, float],
+        constraints: DesignFunction | Mapping[str, DesignFunction] | Sequence[DesignFunction] = (),
+        start: Numbers | Mapping[str, Numbers] | None = None,
     ) -> None:
         if not inputs.box.design.any():
             raise InputError("The problem has no design variable. Mark one with bq.Design(a, b).")
         self.inputs, self.box = inputs, inputs.box.designs
         self.by_mode = isinstance(max_pf, Mapping)
-        self.targets = dict(max_pf) if self.by_mode else {SYSTEM: max_pf}
+        self.targets: dict[TargetName, float] = (
+            dict(max_pf) if isinstance(max_pf, Mapping) else {SYSTEM: max_pf}
+        )
         if not self.targets:
             raise InputError("max_pf is empty. Give a number, or one for each failure mode.")
         for target in self.targets.values():

@@ -10,6 +10,7 @@ from experiments.exact_problems import DESIGNED_ON
 from experiments.references import REFERENCES, as_black_box, estimates
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, calls", [("rare cubic", 30), ("mixed", 30)])
 def test_black_boxes(name, calls):
     reference = REFERENCES[name]
@@ -20,6 +21,7 @@ def test_black_boxes(name, calls):
         assert np.ptp(estimate.interval()) <= 2 * 0.05 * estimate.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNED_ON)
 def test_exact_answers_by_sampling(name):
     problem, truth = DESIGNED_ON[name]
@@ -77,6 +79,7 @@ def test_a_spent_budget_says_what_was_reached():
     assert_holds(result.constant, w @ ndtr(-2.5 - np.sin(3 * t)) / w.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rtol", [0.05, 0.002])
 def test_a_large_budget_samples_a_black_box_and_is_kept(rtol):
     g = Counted(lambda x: 4 - x)

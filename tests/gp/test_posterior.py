@@ -101,6 +101,7 @@ def test_normal_field_has_the_posteriors_correlation():
     )
 
 
+@pytest.mark.slow
 def test_new_points_do_not_recompile(caplog):
     x = np.random.default_rng(1).normal(size=(60, 7))  # a shape that no other test compiles
     fits = []

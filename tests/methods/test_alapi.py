@@ -12,6 +12,7 @@ from experiments.references import REFERENCES, estimates, index_error
 from models import dome
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["four-branch I", "oscillator", "dome"])
 def test_the_papers_problems(name):
     reference, (tol, calls) = REFERENCES[name], PAPER[name]
@@ -51,6 +52,7 @@ def test_running_out_of_calls_is_said_and_shows_in_the_error():
     assert_holds(result.constant, reference.average)
 
 
+@pytest.mark.slow
 def test_a_bound_beyond_the_pools_reach_is_not_resolved():
     inputs = {"x": bq.PBox(bq.normal, mean=0, std=1), "y": bq.Interval(1, 6)}
     problem = bq.Problem(inputs, lambda x, y: y - x)
@@ -60,6 +62,7 @@ def test_a_bound_beyond_the_pools_reach_is_not_resolved():
     assert_holds(lower, ndtr(-6))
 
 
+@pytest.mark.slow
 def test_more_inputs_than_initial_points():
     problem = bq.Problem({"x": STANDARD.expand([20])}, lambda x: 9 - x.sum())
     result = bq.failure_probability(problem, "alapi", key=0)

@@ -139,6 +139,7 @@ EXACT = {  # the average, the lowest and the highest
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "statistic, method",
     [("mean", "auto"), ("variance", "nipi"), (2, "nipi")]
@@ -168,6 +169,7 @@ def test_reweighted_moments(method):
         assert_holds(bound, np.exp(mean + 0.25) * np.expm1(0.25), within=0.2)
 
 
+@pytest.mark.slow
 def test_closed_form_variance_from_pairs_and_nuts():
     problem = bq.Problem({"x": bq.PBox(bq.normal, mean=0, std=bq.Interval(1, 2))}, lambda x: x)
     method = bq.NIPI(60, adaptive=False, space="augmented", hyperparameters="nuts")
@@ -180,6 +182,7 @@ def test_closed_form_variance_from_pairs_and_nuts():
     assert result.sobol().first["x.std"].value == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_life_that_is_all_kinks():
     reference = MOMENTS["compressor"]
     result = bq.moment(reference.problem, "mean", bq.NIPI(200, tol=0.02, max_calls=300), key=0)
@@ -189,6 +192,7 @@ def test_a_life_that_is_all_kinks():
 
 # The offset loosens the stopping rule by a bounded factor, so the closed form, which is still far
 # from its limit when it stops, is compared on one design.
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nipi", bq.NIPI(85, False, space="augmented")], ids=str)
 def test_an_offset_changes_no_index(method):
     shifted = bq.Problem(cubic.wide._inputs._program, lambda x1, x2: cubic.margin(x1, x2) + 1e6)
@@ -209,6 +213,7 @@ def test_a_constant_response(method):
     assert result([0.3]) == pytest.approx(3) and 0 <= result.std([0.3]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", ["inputs", "augmented"])
 def test_widening_keeps_inputs_valid(space):
     seen = []
@@ -221,6 +226,7 @@ def test_widening_keeps_inputs_valid(space):
     assert_holds(result.constant, 0.5, within=0.1)
 
 
+@pytest.mark.slow
 def test_black_box_models_at_known_points():
     assert seepage.outflow(8.5, 5e-7, 2e-7, 5e-6, 2e-6) == pytest.approx(2.00718, rel=1e-5)
     assert flutter.flutter_speed(20, 0.5, 30, -0.4, 50, 0.2) == pytest.approx(0.4675, rel=1e-5)

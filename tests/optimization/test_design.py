@@ -75,6 +75,7 @@ def test_an_ordinary_constraint_and_a_cost_that_jax_cannot_trace():
     assert found.active == ("system", "room") and found.design["brace"] == pytest.approx(0.1)
 
 
+@pytest.mark.slow
 def test_with_no_feasible_design_it_gives_the_closest():
     with pytest.warns(bq.AccuracyWarning, match="No feasible design"):
         found = bq.optimize(BOTH, price, 1e-8, key=0)
@@ -83,6 +84,7 @@ def test_with_no_feasible_design_it_gives_the_closest():
     assert_holds(found.failure_probability, float(ndtr(-4.5)), 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "black_box, start", [(False, [0, 0]), (False, [10, 10]), (False, [9, 1]), (True, [0, 0])]
 )
@@ -96,6 +98,7 @@ def test_the_benchmark_from_where_failure_is_certain(black_box, start):
     assert_holds(found.failure_probability["g2"], truths[1])
 
 
+@pytest.mark.slow
 def test_two_failure_regions_whose_worst_cases_are_at_opposite_ends():
     problem = bq.Problem(
         {
@@ -109,6 +112,7 @@ def test_two_failure_regions_whose_worst_cases_are_at_opposite_ends():
     assert found.design == pytest.approx({"gap": 0.75 - ndtri(1e-4), "shift": -0.25}, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_spent_budget_says_so():
     g = Counted(lambda x: np.sin(3 * x) + 3 - x)
     inputs = {"x": bq.PBox(bq.normal, mean=bq.Design(-5, 5), std=1)}

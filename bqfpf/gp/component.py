@@ -1,0 +1,75 @@
+"""One smooth part of a surrogate: a GP, its output warp and its noise."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from bqfpf.core.compiling import compiled
+from bqfpf.core.pytree import frozen
+from bqfpf.gp.posterior import GP
+from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts
+
+# A shift of the limit state by this many spreads moves a probability of 1e-6 by 1%.
+IMMATERIAL = 0.002
+WELL_MEASURED = 0.2  # the relative error of noise that a dozen runs or more have shown
+_MOSTLY = 0.8  # a stray value or two among signs changes nothing
+_OPEN = 1e4  # standard deviations, for a response that is infinite
+
+
+@frozen
+class Component:
+    """A GP of a warped response, of which failure is the part at or below zero."""
+
+    gp: GP
+    warp: OutputWarp
+    noise: Array  # its standard deviation at the limit state, in warped units
+    noise_error: Array  # the relative standard error of that
+    interpolated: Array  # the share of a new run's variance there that is not noise
+    slope: Array  # the typical gradient there, by standardised inputs
+    bracket: Array  # half the gap between the nearest runs, where the response jumps at zero
+    no_value: Array  # the chances that a failed and that a safe run near there tell no value
+
+    @property
+    def by_sign(self) -> Array:
+        """Whether it learns the limit state from signs, with values on neither side."""
+        return self.no_value.min(axis=-1) > _MOSTLY
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """Without the noise. Values cannot place the limit state within a jump, which adds."""
+        mean, std = self.gp.predict(points)
+        return mean, jnp.hypot(std, self.bracket)
+
+    def correlations(self, points: Array) -> Array:
+        """Between the errors at these points."""
+        std = self.predict(points)[1]
+        covariance = self.gp.covariance(points, points) + self.bracket**2
+        return (covariance / std / std[:, None]).clip(-1, 1)
+
+    def standardised(self, points: Array, responses: Array) -> tuple[Array, Array]:
+        """Responses as normal scores of their prediction, and their log densities."""
+        mean, std = self.predict(points)
+        floor = IMMATERIAL * self.slope + 1e-10 * abs(mean)  # the latter for round-off
+        spread = jnp.hypot(jnp.hypot(std, self.noise), floor)
+        finite = jnp.isfinite(responses)
+        values = jnp.where(finite, responses, 0.0)
+        scores = (self.warp(values) - mean) / spread
+        # Tails as heavy as Student's allow for the fitted variance.
+        densities = jnp.log(self.warp.slope(values) / spread) - 2.5 * jnp.log1p(scores**2 / 4)
+        return jnp.where(finite, scores, jnp.sign(responses) * (abs(scores) + _OPEN)), densities
+
+
+def at_limit_state(gp: GP) -> tuple[Array, Array]:
+    """The typical slope there, and flags for the third of the runs that are nearest to it."""
+    means, gradients = gp.at_runs()
+    sizes = jnp.where(gp.data.mask > 0, abs(means), jnp.inf)
+    near = (sizes < sizes[:, None]).sum(axis=1) <= gp.data.mask.sum() / 3
+    slope = jnp.sqrt(near @ (gradients**2).sum(axis=1) / near.sum())
+    return jnp.where(slope > 0, jnp.maximum(slope, 1e-12 * gp.data.y_scale), gp.data.y_scale), near
+
+
+@compiled
+def as_component(gp: GP) -> Component:
+    """Of a GP that takes every run for an exact value."""
+    coordinates = WarpCoordinates(bend=gp.hyperparameters.bend, log_pole_margins=jnp.zeros(2))
+    seen = ResponseRange(gp.data.y_scale, jnp.zeros(2), jnp.zeros(2))
+    warp, zero = coordinates.warp(WarpParts(bend=True), seen), jnp.zeros(())
+    return Component(gp, warp, zero, zero, zero + 1, at_limit_state(gp)[0], zero, jnp.zeros(2))
