@@ -127,8 +127,10 @@ def integral(gp: GP, keep: int | Sequence[int] = ()) -> Estimate | Callable[...,
         gives one from the values of those inputs: as one array, or one argument for each.
 
     Example:
-        >>> bq.gp.integral(gp).value
-        >>> bq.gp.integral(gp, keep=[0])(0.5).std
+        >>> x = jnp.linspace(-3, 3, 12)
+        >>> gp = bq.gp.fit(x, jnp.cos(x))
+        >>> round(float(bq.gp.integral(gp).value), 3)  # exp(-1/2)
+        0.607
 
     Source: O'Hagan (1991); Wei et al. (2021).
     """

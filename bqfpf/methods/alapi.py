@@ -55,7 +55,7 @@ class ALAPI:
             points; the highest is run next. By default it is the paper's UPVC.
 
     Example:
-        >>> bq.failure_probability(problem, bq.ALAPI(tol=0.01), key=0)
+        >>> method = bq.ALAPI(pool=200_000, tol=0.01)
 
     Source: Dang, Wei, Song and Beer (2021).
     """

@@ -27,10 +27,18 @@ _LEARNED = "Route: a surrogate was learned from the calls, and sampled."
 
 @dataclass(frozen=True)
 class Auto:
-    """Stops when the 95% intervals of the average and both bounds are within `rtol` of them.
+    """The default method: the average and both bounds, to a tolerance and within a budget.
 
     It samples g itself if JAX can trace it and `max_calls` is None, or if `max_calls` is large.
-    Otherwise it learns a surrogate, within `max_calls` (by default 500).
+    Otherwise it learns a kriging surrogate, which copes with noise, sentinels, kinks and jumps.
+
+    Args:
+        rtol: it stops when the 95% intervals of the average and both bounds are within this share
+            of them.
+        max_calls: the most calls of g. For a surrogate it is 500 by default, and 1,000 at most.
+
+    Example:
+        >>> method = bq.Auto(rtol=0.1, max_calls=80)
     """
 
     rtol: float = 0.05

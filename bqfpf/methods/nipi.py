@@ -50,16 +50,25 @@ _TOO_SURE = (
 
 @dataclass(frozen=True)
 class NIPI:
-    """Bayesian quadrature of a moment, from a Latin hypercube of `initial` points.
+    """Non-intrusive imprecise probabilistic integration: Bayesian quadrature of a moment.
 
-    If `adaptive`, it adds points until the constant's posterior coefficient of variation has been
-    below `tol` three times in a row. Distribution parameters are sampled beyond their intervals,
-    by the share `widen` of the width. `hyperparameters="nuts"` carries the uncertainty of the
-    length scales into the error.
+    Args:
+        initial: the points of the first design, a Latin hypercube.
+        adaptive: whether to add points until the constant's posterior coefficient of variation
+            has stayed below `tol` through runs that the GP predicted well.
+        tol: that limit.
+        max_calls: the most calls of g.
+        space: with "augmented" the GP is over normal scores of inputs and parameters, as in the
+            paper, and every integral has a closed form. With "inputs" it is over the arguments of
+            g, which takes far fewer calls for the same true error.
+        widen: distribution parameters are sampled beyond their intervals, by this share of the
+            width.
+        hyperparameters: "fit", or "nuts" to carry the length scales' uncertainty into the error.
 
-    With `space="augmented"` the GP is over normal scores of inputs and parameters, as in the
-    paper, and every integral has a closed form. With "inputs" it is over the arguments of g, which
-    takes far fewer calls for the same true error.
+    Example:
+        >>> method = bq.NIPI(initial=30, tol=0.02)
+
+    Source: Wei et al. (2021).
     """
 
     initial: int = 50

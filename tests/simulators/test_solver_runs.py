@@ -182,13 +182,26 @@ def journal_format():
         return db.execute("PRAGMA user_version").fetchone()[0]
 
 
-def test_an_interrupted_journal_of_format_1_is_migrated_and_goes_on(capfd):
+def at_stored_points(problem):
+    """An analysis that asks for the journal's own points, whatever a key draws today."""
+    bq.export_journal("study/study.journal", "stored.csv")
+    x = np.array([[float(row["x"])] for row in rows_of("stored.csv")])
+
+    def method(g, dimension, random):
+        return bq.Estimate(float(np.mean(g(x) <= 0)), 0.1)
+
+    return quietly(bq.failure_probability, problem, method, key=0), x
+
+
+def test_an_interrupted_journal_of_format_1_is_migrated_and_goes_on():
     sample_study("interrupted-1")
     assert bq.export_journal("study/study.journal", "before.csv") == 12 and journal_format() == 1
+    assert "12 of them came from the journal" in str(
+        at_stored_points(load_study("study").problem)[0]
+    )
+    assert runs_made("study/runs") == 1
     assert main(["run", "study"]) == 0 and journal_format() == 2
-    assert "12 of them came from the journal" in capfd.readouterr().out
-    assert runs_made("study/runs") == 8 + 1
-    assert bq.export_journal("study/study.journal", "after.csv") == 20
+    assert bq.export_journal("study/study.journal", "after.csv") == 12 + 20
     before, after = rows_of("before.csv"), rows_of("after.csv")
     assert all(old.items() <= new.items() for old, new in zip(before, after, strict=False))
     # Its runs hold g alone, so another margin can use only those that were made since.
@@ -204,17 +217,17 @@ def test_a_journal_of_format_1_is_not_given_to_another_margin(capfd):
     assert "another model" in capfd.readouterr().err
 
 
-def test_a_solvers_journal_of_format_2_serves_another_margin(capfd):
+def test_a_solvers_journal_of_format_2_serves_another_margin():
     sample_study("study-2", "1 - u", "0.5 - u")
-    assert main(["run", "study"]) == 0 and runs_made("study/runs") == 1
-    assert "20 of them came from the journal" in capfd.readouterr().out
+    result, x = at_stored_points(load_study("study").problem)
+    assert "20 of them came from the journal" in str(result) and runs_made("study/runs") == 1
+    assert result.constant.value == np.mean(x >= 0.5) > np.mean(x >= 1)
 
 
 def test_a_functions_journal_and_comparison_of_format_2_still_serve_it():
     shutil.copytree(SAMPLES / "function-2", "study")
     problem = load_study("study/study.py").problem
-    result = quietly(bq.failure_probability, problem, FEW, key=0)
-    assert "20 of them came from the journal" in str(result)
+    assert "20 of them came from the journal" in str(at_stored_points(problem)[0])
     before = Path("study/comparison.jsonl").read_text().splitlines()[1:]
     bq.compare(problem, [FEW], 1, path="study/comparison.jsonl")
     assert Path("study/comparison.jsonl").read_text().splitlines()[1:] == before
