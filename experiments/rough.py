@@ -20,8 +20,8 @@ from experiments.rough_problems import (
 from experiments.table import header, options, row
 
 BUDGET = bq.Auto(max_calls=300)
-# The method was designed on the generated problems numbered below these.
-FRESH = range(32, 64)
+# The generated problems numbered below these have shaped the method.
+FRESH = range(64, 96)
 
 
 class Run(NamedTuple):

@@ -337,9 +337,18 @@ def _component(training: Training, form: Form, at: Coordinates, swept: _Swept) -
         noise_error=jnp.where(form.noisy, jax.lax.rsqrt(information + 1), 0.0),
         interpolated=1 - near @ by_noise / near.sum(),
         slope=slope,
-        bracket=jnp.where(
-            form.warp.sides, jnp.ptp(warp(jnp.array([-1, 1]) * seen.nearest)) / 2, 0.0
-        ),
+        bracket=_bracket(form.warp, warp, seen),
         no_value=((sides & censored).sum(axis=1) + 1e-3 * (near & censored).any())
         / (sides.sum(axis=1) + 1e-3),
     )
+
+
+def _bracket(parts: WarpParts, warp: OutputWarp, seen: ResponseRange) -> Array:
+    """The standard deviation of the place of zero, which no run shows of a fitted warp.
+
+    It is half the way to the nearest value, or where the response jumps, between the nearest two.
+    """
+    distances = abs(warp(jnp.array([-1, 1]) * seen.nearest))
+    nearest = jnp.where(seen.farthest > 0, distances, distances.max()).min()
+    flexible = jnp.logical_or(parts.poles, parts.power)
+    return jnp.where(parts.sides, distances.sum(), jnp.where(flexible, nearest, 0.0)) / 2

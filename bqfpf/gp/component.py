@@ -25,7 +25,7 @@ class Component:
     noise_error: Array  # the relative standard error of that
     interpolated: Array  # the share of a new run's variance there that is not noise
     slope: Array  # the typical gradient there, by standardised inputs
-    bracket: Array  # half the gap between the nearest runs, where the response jumps at zero
+    bracket: Array  # the error in the place of zero that the fitted warp leaves
     no_value: Array  # the chances that a failed and that a safe run near there tell no value
 
     @property
@@ -34,7 +34,7 @@ class Component:
         return self.no_value.min(axis=-1) > _MOSTLY
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        """Without the noise. Values cannot place the limit state within a jump, which adds."""
+        """Without the noise, and with the warp's error."""
         mean, std = self.gp.predict(points)
         return mean, jnp.hypot(std, self.bracket)
 
