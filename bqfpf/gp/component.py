@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
 from bqfpf.gp.posterior import GP
@@ -22,7 +23,7 @@ class Component:
     gp: GP
     warp: OutputWarp
     noise: Array  # its standard deviation at the limit state, in warped units
-    noise_error: Array  # the relative standard error of that
+    noise_error: Numbers  # the relative standard error of that
     interpolated: Array  # the share of a new run's variance there that is not noise
     slope: Array  # the typical gradient there, by standardised inputs
     bracket: Array  # the error in the place of zero that the fitted warp leaves

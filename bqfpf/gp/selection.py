@@ -22,6 +22,9 @@ from bqfpf.gp.warps import ResponseRange, WarpCoordinates, WarpParts
 DIRECTIONS = 2  # of a rotated kernel
 _LEAST_COST = 2.5  # log evidence that a further parameter costs at least
 _NOISE_COST = 1.0  # less, since noise that is overlooked makes the error bar wrong
+# Runs that crowd onto one stair of a staircase look free of scatter, so that must be well shown.
+_ROUNDED_LAST_COST = 6.0
+_DITHER_ERROR = 0.25  # relative: inner rounding need not have the grid's own step
 _DIRECTION_COST = 1.5  # for each entry of a direction, which only sets a length scale
 POOR_FIT = 2.0  # log evidence that a new run may cost before the hyperparameters are tuned
 CONTENDERS = 8.0  # log evidence by which a model may trail and still be tuned
@@ -52,6 +55,7 @@ class Choice(NamedTuple):
     form: Form = Form()
     input_warp: int = 0
     sign_limits: tuple[float, float] = (np.inf, np.inf)  # see observations.relaxed
+    rounded_last: bool = False  # whether a grid of responses is all the rounding that there is
 
 
 class Model(NamedTuple):
@@ -70,6 +74,7 @@ class Runs:
     observations: Observations
     noise: float | None  # None where the runs are to decide
     signs_suffice: bool = True  # False for a moment, which needs the responses themselves
+    step: float = 0.0  # of the grid that the responses lie on, if they do and it is fine
 
     def rows(self, chosen: np.ndarray) -> "Runs":
         return replace(
@@ -96,7 +101,9 @@ class Runs:
         high = np.where(open_high, low, observations.high)
         bounds = Bounds(*(pad(part, size, 0) for part in (low, high, open_low, open_high)))
         data = replace(data, mask=pad(1.0 - (open_low & open_high), size, 0.0))
-        training = Training(data, bounds, seen, np.float64(self.noise or 0.0))
+        # Rounding inside a solver, as of its inputs, scatters a response before it meets the grid.
+        dither = self.step / np.sqrt(12) * (self.noise is None and not choice.rounded_last)
+        training = Training(data, bounds, seen, np.float64(self.noise or dither))
         sites, start_range = Sites(np.full(size, 1e-6), np.zeros(size), np.float64(1)), seen
         if isinstance(start, Model):
             precision, shift, variance = start.fitted.sites
@@ -107,6 +114,9 @@ class Runs:
         with one_blas_thread():
             fitted = fit_censored(training, choice.form, start, start_range, sites, steps, rate)
             fitted = jax.device_get(fitted)
+        if dither and not choice.form.noisy:
+            assumed = replace(fitted.component, noise_error=np.asarray(_DITHER_ERROR))
+            fitted = fitted._replace(component=assumed)
         evidence = float(fitted.evidence) + dropped - self._cost(choice, float(fitted.resolution))
         usable = np.isfinite(evidence) and np.isfinite(fitted.component.gp.weights).all()
         return Model(choice, fitted, seen, evidence if usable else -np.inf)
@@ -118,7 +128,7 @@ class Runs:
         directions = form.rotated * DIRECTIONS * self.inputs.dimension
         warp = form.warp.extra_parameters
         cost = warp * one_run + switches * _LEAST_COST + directions * _DIRECTION_COST
-        return cost + form.noisy * _NOISE_COST
+        return cost + form.noisy * _NOISE_COST + choice.rounded_last * _ROUNDED_LAST_COST
 
     def cold_start(self, length: float) -> Coordinates:
         """`length` is a multiple of the typical distance from the centre."""
@@ -212,6 +222,8 @@ def _neighbours(runs: Runs, best: Model) -> Iterator[tuple[Choice, Model | Coord
         # A warp that was fitted without noise may have been fitted to it.
         plain = Choice(Form(noisy=True, warp=WarpParts(bend=runs.signs_suffice)), choice.input_warp)
         yield plain, runs.cold_start(3.0)._replace(log_slope_variance=4.0, log_nugget=-2.0)
+    if runs.step and runs.noise is None:
+        yield choice._replace(rounded_last=not choice.rounded_last), best
     dimension, count = runs.inputs.dimension, len(runs.points)
     if dimension > 1 and count >= 4 * dimension + 10:
         turned = at._replace(directions=smooth.directions)
@@ -223,7 +235,9 @@ def _neighbours(runs: Runs, best: Model) -> Iterator[tuple[Choice, Model | Coord
     kept = relaxed(runs.observations, choice.sign_limits)[0]
     if kept.located.sum() >= dimension + 5:
         small = np.quantile(kept.sizes[kept.located], 0.25) / best.seen.spread
-        for parts, start in _warps(form.warp, at.warp, best.seen, small, singular=not runs.noise):
+        for parts, start in _warps(
+            form.warp, at.warp, best.seen, small, singular=not (runs.noise or runs.step)
+        ):
             yield changed(warp=parts), smooth._replace(warp=start)
 
 

@@ -12,6 +12,8 @@ from bqfpf.gp.system import Mode
 from bqfpf.gp.valueless import behind_switches
 from bqfpf.learning.schedule import Schedule
 
+_FINE_GRID = 25  # steps across the responses. The stairs of a coarser grid can be learned
+
 
 @dataclass(frozen=True, eq=False)
 class RobustKriging:
@@ -44,7 +46,11 @@ class RobustKriging:
 
     def updated(self, points: np.ndarray, responses: np.ndarray, refuted: bool) -> "RobustKriging":
         """Fitted to these runs, which begin with those that it has."""
-        runs = Runs(self.inputs, points, self._observe(responses), self.noise, self.signs_suffice)
+        step = grid_step(responses) if self.signs_suffice else 0.0
+        if step and np.ptp(responses[np.isfinite(responses)]) < _FINE_GRID * step:
+            step = 0.0
+        seen = self._observe(responses)
+        runs = Runs(self.inputs, points, seen, self.noise, self.signs_suffice, step)
         count, schedule = len(responses), self.schedule
         thorough = schedule.search_is_due(count, refuted)
         if thorough:
@@ -100,16 +106,18 @@ class RobustKriging:
     def findings(self, responses: np.ndarray) -> list[str]:
         """What the runs have shown of the response, in plain words."""
         found, seen = [], self.observations(responses)
-        if self.signs_suffice and (step := grid_step(responses)):
+        step = grid_step(responses) if self.signs_suffice else 0.0
+        if step:
             found.append(f"is rounded to steps of {step:.3g}")
         smooth = self.mode.components[: self.mode.pieces]
         noisiest = max(smooth, key=lambda component: float(component.noise / component.slope))
         # A few runs' misfit can pass for slight noise, so that is named once it is well measured.
-        least = IMMATERIAL * (0.1 if noisiest.noise_error < WELL_MEASURED else 10)
+        least = IMMATERIAL * (0.1 if step or noisiest.noise_error < WELL_MEASURED else 10)
         if noisiest.noise > least * noisiest.slope or self.noise:
             size = "an unknown size" if not seen.located.any() else f"about {noisiest.noise:.2g}"
             size = f"{self.noise:g}, as given" if self.noise else size
-            found.append(f"has noise of {size} (standard deviation), which counts as part of it")
+            verb = "is taken to have" if step and not self.noise else "has"
+            found.append(f"{verb} noise of {size} (standard deviation), which counts as part of it")
         if (pieces := self.pieces) and len(pieces.experts) == 1:
             found.append("jumps to a region where it gives no margin")
         elif pieces:
