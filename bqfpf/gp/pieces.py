@@ -121,7 +121,7 @@ def _assembled(
         found = _continuous(runs, labels, experts)
         if found.evidence > to_beat:
             best, to_beat = found, found.evidence
-    if ceiling - 2 * PIECE_COST > to_beat and all_valued and (thorough or switches or not best):
+    if ceiling - 2 * PIECE_COST > to_beat and all_valued:
         found = _jumping(runs, labels, experts, switches, thorough)
         if found.evidence > to_beat:
             best = found

@@ -33,6 +33,8 @@ _SAMPLES = 4096
 _NEAR = 0.1  # in the inputs' spreads: a check with a value may lie this far from the limit state
 _SIGN_CHECK = 1.8  # a sign tests a claim only where that is fairly sure: this many std away
 _CHECK_CANDIDATES = 8
+_FACE_RUNS = 2  # one may lie on the very edge, where two faces agree
+_LEAST_FACE = 0.03  # of the limit state: a smaller face cannot move the answer much
 _OTHERS = CANDIDATES // 4
 _SHAPE = 3.0  # a limit state's shape takes at most this many times the runs that its shift does
 
@@ -107,6 +109,8 @@ class RelativeError:
         if settled:
             matter = np.array([target.value for target in targets]) / scales
             checks = _mixed([one.checks for one in found], matter, random)
+            if len(untested := _on_untested_faces(surrogate, system, checks)):
+                checks, settled = np.resize(untested, checks.shape), False
             points = _least_visited(surrogate, checks, batch)
         else:
             candidates = _mixed([one.candidates for one in found], errors**2, random)
@@ -148,6 +152,20 @@ def _mixed(sets: Sequence[Array], shares: np.ndarray, random: np.random.Generato
     shares = shares + 1e-300
     owners = random.choice(len(sets), CANDIDATES, p=shares / shares.sum())
     return np.array(sets)[owners, random.permutation(CANDIDATES)]
+
+
+def _on_untested_faces(surrogate: Surrogate, system: SystemGP, checks: np.ndarray) -> np.ndarray:
+    """Those of these points of the limit state at which a piece governs that has no runs there.
+
+    How pieces join is inferred from runs that may all lie elsewhere, so each face needs its own.
+    """
+    if system.count == len(system.modes):
+        return checks[:0]
+    faces, at_runs = beliefs(system, checks).component, beliefs(system, surrogate.points)
+    size = int(system.count)
+    runs = np.bincount(at_runs.component[np.abs(at_runs.mean) < 3 * _NEAR], minlength=size)
+    shares = np.bincount(faces, minlength=size) / len(faces)
+    return checks[((runs < _FACE_RUNS) & (shares > _LEAST_FACE))[faces]]
 
 
 def _least_visited(surrogate: Surrogate, candidates: np.ndarray, count: int) -> np.ndarray:
