@@ -112,7 +112,7 @@ def _unvisited(search: BoundSearch, findings: Findings, surrogate: Surrogate) ->
     if findings.error is not None or not system.structure.direct:
         return []
     scores = np.outer([-1.0, 0.5, 1.0], np.ones(system.inputs.dimension))
-    near = np.abs(beliefs(surrogate.system, surrogate.points).mean) < _VISITED
+    near = np.abs(beliefs(surrogate.system, surrogate.points).distance) < _VISITED
     runs = surrogate.inputs.standard(surrogate.points[near])
     for bound in findings.bounds:
         space = Space.at(system, np.array(list(bound.at.values())))

@@ -41,6 +41,8 @@ class Belief(NamedTuple):
     rough: Array  # whether the data chose the Matérn kernel
     margin: Array  # at most zero wherever failure is plausible
     component: Array
+    distance: Array  # of the means' system from its limit state, which the surest may hide
+    face: Array  # the component whose mean that is
 
     @property
     def spread(self) -> Array:
@@ -117,6 +119,7 @@ class SystemGP:
         mean, std, spread = self._predictions(points)
         index, columns = self._governing(mean / spread), jnp.arange(len(points))
         components, failing = self.components, ndtr(-(mean / spread)[index, columns])
+        face = self._governing(mean)
         return Belief(
             mean[index, columns],
             std[index, columns],
@@ -127,6 +130,8 @@ class SystemGP:
             components.gp.hyperparameters.kernel[index] > 0,
             self._by_cut_set(mean - _CAUTION * spread).max(axis=1).min(axis=0),
             index,
+            mean[face, columns],
+            face,
         )
 
     def predict(self, points: Array) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ def near_replicate(surrogate: Surrogate) -> np.ndarray:
     """
     belief, points = beliefs(surrogate.system, surrogate.points), surrogate.points
     valued = belief.no_value < 0.5
-    nearest = np.where(valued, np.abs(belief.mean), np.inf).argmin()
+    nearest = np.where(valued, np.abs(belief.distance), np.inf).argmin()
     if belief.noise[nearest] > 0 or not valued[nearest]:
         return points[:0]
     inwards = points.mean(axis=0) - points[nearest]

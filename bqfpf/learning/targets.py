@@ -33,7 +33,7 @@ _SAMPLES = 4096
 _NEAR = 0.1  # in the inputs' spreads: a check with a value may lie this far from the limit state
 _SIGN_CHECK = 1.8  # a sign tests a claim only where that is fairly sure: this many std away
 _CHECK_CANDIDATES = 8
-_FACE_RUNS = 2  # one may lie on the very edge, where two faces agree
+_FACE_RUNS = 4  # were half of a face wrong, they would miss that one time in sixteen
 _LEAST_FACE = 0.03  # of the limit state: a smaller face cannot move the answer much
 _OTHERS = CANDIDATES // 4
 _SHAPE = 3.0  # a limit state's shape takes at most this many times the runs that its shift does
@@ -65,7 +65,7 @@ class _Appraisal(NamedTuple):
 def _appraise(weights: Array, belief: Belief, offset: Array) -> _Appraisal:
     terms, density = weights * shifts(belief), norm.pdf(belief.score)
     # The root of the weights reaches further along the limit state, where a surprise is likelier.
-    near = norm.pdf(belief.mean / jnp.maximum(belief.spread, _NEAR)) * jnp.sqrt(weights)
+    near = norm.pdf(belief.distance / jnp.maximum(belief.spread, _NEAR)) * jnp.sqrt(weights)
     near *= 1.01 - belief.no_value
     sure = norm.pdf(jnp.abs(belief.score), _SIGN_CHECK, 0.3) * weights
     sure, near = (masses / (masses.sum() + 1e-300) for masses in (sure, near))
@@ -161,9 +161,9 @@ def _on_untested_faces(surrogate: Surrogate, system: SystemGP, checks: np.ndarra
     """
     if system.count == len(system.modes):
         return checks[:0]
-    faces, at_runs = beliefs(system, checks).component, beliefs(system, surrogate.points)
+    faces, at_runs = beliefs(system, checks).face, beliefs(system, surrogate.points)
     size = int(system.count)
-    runs = np.bincount(at_runs.component[np.abs(at_runs.mean) < 3 * _NEAR], minlength=size)
+    runs = np.bincount(at_runs.face[np.abs(at_runs.distance) < 3 * _NEAR], minlength=size)
     shares = np.bincount(faces, minlength=size) / len(faces)
     return checks[((runs < _FACE_RUNS) & (shares > _LEAST_FACE))[faces]]
 
