@@ -48,6 +48,7 @@ def every_kind(theta):
     return (ramp(mean + high - limit) - ramp(mean - limit)) / high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [bq.Auto(), bq.Auto(max_calls=60)], ids=["sampled", "learned"])
 def test_function_and_gradient_for_every_kind_of_parameter(method):
     result = bq.failure_probability(EVERY_KIND, method, key=0)

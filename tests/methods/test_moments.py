@@ -204,6 +204,7 @@ def test_an_offset_changes_no_index(method):
         assert index_error(plain, MOMENTS["wide cubic"]) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", bq.NIPI(12), bq.NIPI(12, space="augmented")], ids=str)
 def test_a_constant_response(method):
     problem = bq.Problem(

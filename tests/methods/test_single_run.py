@@ -103,6 +103,7 @@ def test_widened_support_still_reports_the_users_box(auxiliary):
     np.testing.assert_allclose(jax.grad(result)(theta), differences, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_pairs_with_interval_inputs():
     inputs = {"a": bq.Interval(-1, 1), "b": bq.Interval(-1, 1)}
     inputs["x"] = bq.PBox(bq.normal, mean=bq.Interval(-0.5, 0.5), std=1)
