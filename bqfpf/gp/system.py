@@ -144,8 +144,11 @@ class SystemGP:
         return self.believe(points).margin
 
     def each(self, points: Array) -> tuple[Array, Array]:
-        """Mode × point: the predicted margin, and its posterior standard deviation."""
-        mean, std, _ = self._predictions(points)
+        """Mode × point: the predicted margin, and the part of its error that a run there removes.
+
+        That leaves out the warp's, which only a run near zero can.
+        """
+        mean, std = self.over(lambda c: jnp.stack(c.gp.predict(points)) / c.slope).swapaxes(0, 1)
         index = jax.vmap(lambda cut_sets: self._governing(mean, cut_sets))(self.modes)
         columns = jnp.arange(len(points))
         return mean[index, columns], std[index, columns]
