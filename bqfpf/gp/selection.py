@@ -233,7 +233,7 @@ def _neighbours(runs: Runs, best: Model) -> Iterator[tuple[Choice, Model | Coord
     for limits in _sign_limits(runs.observations, choice.sign_limits):
         yield choice._replace(sign_limits=limits), smooth._replace(warp=runs.cold_start(1).warp)
     kept = relaxed(runs.observations, choice.sign_limits)[0]
-    if kept.located.sum() >= dimension + 5:
+    if len(np.unique(kept.low[kept.located])) >= dimension + 5:
         small = np.quantile(kept.sizes[kept.located], 0.25) / best.seen.spread
         for parts, start in _warps(
             form.warp, at.warp, best.seen, small, singular=not (runs.noise or runs.step)
