@@ -148,7 +148,9 @@ class SystemGP:
 
         That leaves out the warp's, which only a run near zero can.
         """
-        mean, std = self.over(lambda c: jnp.stack(c.gp.predict(points)) / c.slope).swapaxes(0, 1)
+        # Padding and all: under vmap and grad, a branch would copy each GP for every point.
+        predictions = jax.vmap(lambda c: jnp.stack(c.gp.predict(points)) / c.slope)(self.components)
+        mean, std = predictions.swapaxes(0, 1)
         index = jax.vmap(lambda cut_sets: self._governing(mean, cut_sets))(self.modes)
         columns = jnp.arange(len(points))
         return mean[index, columns], std[index, columns]
