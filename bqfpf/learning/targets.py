@@ -187,7 +187,17 @@ def most_informative(
     points = np.vstack([samples[:-_OTHERS], others[:_OTHERS]])
     belief = beliefs(system, points)
     among = correlations(system, points, belief.component)
-    return np.unique(points[np.asarray(_ranked(belief, among, count))], axis=0)
+    rows = np.array(_ranked(belief, among, count))
+    if _zero_is_extrapolated(system, belief):
+        rows[0] = np.abs(belief.mean).argmin()
+    return np.unique(points[rows], axis=0)
+
+
+def _zero_is_extrapolated(system: SystemGP, belief: Belief) -> bool:
+    """Whether the warp's error makes up most of the variance: only a run nearer zero lowers it."""
+    of_warp = np.asarray(system.components.bracket / system.components.slope)[belief.component]
+    shares = (of_warp / belief.std) ** 2 * (1 - belief.no_value)
+    return bool(np.median(shares) > 0.5)
 
 
 @compiled_with(2)
