@@ -10,15 +10,23 @@ from jax.typing import ArrayLike
 
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, check_choice
+from bqfpf.core.system_rule import SERIES, SystemKind, checked_kind
 from bqfpf.estimators.direct import direct_estimate
 from bqfpf.inputs.box import Theta
+from bqfpf.inputs.dependence import Correlation, Pair
+from bqfpf.inputs.pair_copulas import Copula
 from bqfpf.inputs.program import Inputs
-from bqfpf.inputs.shorthand import Correlation, as_program
+from bqfpf.inputs.shorthand import Program, as_program
+from bqfpf.inputs.transforms import Kind
 from bqfpf.inputs.validity import check_inputs
 from bqfpf.simulators.black_box import BlackBox
 from bqfpf.simulators.model import Model
 from bqfpf.simulators.responses import Function
 from bqfpf.simulators.system import System
+
+
+def _is_empty(correlation: Correlation | None) -> bool:
+    return correlation is None or (isinstance(correlation, Mapping) and not correlation)
 
 
 class Problem:
@@ -30,9 +38,14 @@ class Problem:
 
     Args:
         inputs: a dict of distributions, PBoxes, Intervals and constants, or a NumPyro program.
-        g: takes inputs by name and sees one sample. Several responses make a series system.
-        correlation: maps pairs of the dict's names to the correlation of their normal scores, as
-            in the Nataf model: a number or an Interval.
+        g: takes inputs by name and sees one sample. Several responses are its failure modes.
+        correlation: maps pairs of the dict's names to a number or an Interval. Or a matrix of the
+            dict's random inputs, in their order. They are joined by a Gaussian copula.
+        correlation_kind: what those numbers are: "normal" for the correlation of the normal
+            scores, "pearson" for that of the inputs (the Nataf model), "spearman" or "kendall".
+        copula: maps pairs of the dict's names to a `Copula`.
+        system: when the modes make the system fail: "series" if any does, "parallel" if all do,
+            a number if at least so many do, or a list of cut sets, each a list of mode names.
         on_error: what a run counts as when g raises or returns NaN: "stop" (an error), "failed"
             or "safe". Of several responses, only those that are NaN are replaced.
 
@@ -48,27 +61,34 @@ class Problem:
         g: Function | BlackBox,
         *,
         correlation: Correlation | None = None,
+        correlation_kind: str = "normal",
+        copula: Mapping[Pair, Copula] | None = None,
+        system: SystemKind = SERIES,
         on_error: str = "stop",
     ) -> None:
         check_choice("on_error", on_error, ("stop", "failed", "safe"))
-        if not (correlation is None or isinstance(correlation, Mapping)):
-            raise InputError(
-                "correlation must be a dict by pairs of inputs, such as {('a', 'b'): 0.5}, not a "
-                f"{type(correlation).__name__}. For a matrix, use bq.gaussian_copula in a program."
-            )
+        self._kind = checked_kind(system)
         if isinstance(inputs, Mapping):
-            inputs = as_program(inputs, correlation or {})
+            program = as_program(inputs, correlation, correlation_kind, copula)
         elif not callable(inputs):
             raise InputError(f"inputs must be a dict or a NumPyro program, not {inputs!r}.")
-        elif correlation:
-            raise InputError("In a NumPyro program, give correlation through bq.gaussian_copula.")
-        self._inputs = Inputs(inputs)
+        elif copula or correlation_kind != "normal" or not _is_empty(correlation):
+            raise InputError(
+                "In a NumPyro program, give correlation through bq.gaussian_copula. The other "
+                "kinds of correlation, and copula=, need a dict of inputs."
+            )
+        else:
+            program = Program(inputs)
+        self._inputs = Inputs(*program)
         with jax.core.eval_context():  # the checks need values, also inside a user's jit
             self._trials = check_inputs(self._inputs)
             self._bind(g, on_error)
 
     def _bind(self, g: Function | BlackBox, on_error: str) -> None:
-        self._system = System(self._inputs, Model(g, self._inputs.sites, self._trials), on_error)
+        model = Model(g, self._inputs.sites, self._trials)
+        self._system = System(self._inputs, model, on_error, self._kind)
+        if model.mode_names:  # a black box names its modes when it first answers
+            self._system.rule(model.mode_names)
         # Kept here and in no global cache, so that any tracer in it goes with the problem.
         self._estimate = compiled(partial(direct_estimate, self._system), static=(0, 1))
 
@@ -107,11 +127,17 @@ class Problem:
             raise InputError(
                 f"u must have shape ({self.dimension},), not {u.shape}. Use jax.vmap for many."
             )
-        return self._inputs.draw(u, self._inputs.box.read(theta)).values
+        values, sites = (
+            self._inputs.draw(u, self._inputs.box.read(theta)).values,
+            self._inputs.sites,
+        )
+        return {n: values[n].astype(int) if n in sites.whole else values[n] for n in sites.shapes}
 
     def log_density(self, x: Mapping[str, ArrayLike], theta: Theta = ()) -> Array:
         """The log density at θ of the random inputs in the dict x."""
         samples = self._inputs.samples
+        if names := [*self._inputs.fields, *self._inputs.of_kind(Kind.FREE)]:
+            raise InputError(f"A random field or a free p-box has no density: {names}.")
         if missing := [name for name in samples.shapes if name not in x]:
             raise InputError(f"x needs a value for every random input. Missing: {missing}.")
         flat = samples.join({name: jnp.asarray(x[name], float) for name in samples.shapes})

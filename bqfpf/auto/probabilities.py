@@ -84,7 +84,7 @@ class Probabilities:
         """Each sample's probability of failure, and its share of the surrogate's error."""
         if self.gp is None:
             return sample.margins <= 0, np.zeros(1)
-        points = space.samples(sample.w).points
+        points = space.sliced(self.gp).samples(sample.w).points
         belief = beliefs(self.gp, points)
         failed, shifts = chances(belief)
         if closely:

@@ -16,6 +16,7 @@ from jax import Array
 from bqfpf.core.arrays import Number, Numbers, namespace_of
 from bqfpf.core.devices import shared_out
 from bqfpf.core.pytree import frozen, static
+from bqfpf.core.system_rule import SystemRule, system_margin
 
 State = TypeVar("State")
 Output = TypeVar("Output")
@@ -34,13 +35,6 @@ def with_stand_ins(modes: Numbers, on_error: str) -> Numbers:
     """The rule for NaN: that mode counts as failed or as safe, and the others as they are."""
     xp = namespace_of(modes)
     return xp.where(xp.isnan(modes), -np.inf if on_error == "failed" else np.inf, modes)
-
-
-def system_margin(modes: Numbers, flags: Numbers | None = None) -> Numbers:
-    """The system rule: it fails if any mode along the last axis does, or any flagged one."""
-    if flags is not None:
-        modes = namespace_of(modes, flags).where(flags, modes, np.inf)
-    return modes.min(axis=-1)
 
 
 class Calls(NamedTuple):
@@ -125,7 +119,7 @@ class TracedLimitState:
 
     # A `jax.tree_util.Partial` from one point to its modes, and whether its inputs were finite.
     modes: Callable[[Array], tuple[Array, Array]]
-    flags: Numbers | None  # the modes that count, if not all
+    rule: SystemRule | None  # None for a series system
     dimension: int = static()
     on_error: str = static()
     chunk: int = static()  # the most rows whose intermediate values fit in memory
@@ -135,7 +129,7 @@ class TracedLimitState:
         """At one point."""
         modes, finite_inputs = self.modes(w)
         fault = jnp.where(finite_inputs, NO_ANSWER * jnp.isnan(modes).any(), BAD_INPUT)
-        return system_margin(with_stand_ins(modes, self.on_error), self.flags), fault.astype(int)
+        return system_margin(with_stand_ins(modes, self.on_error), self.rule), fault.astype(int)
 
     def over(self, function: Callable[[Array], Output], rows: Array) -> Output:
         """vmap, in batches where g needs much memory."""

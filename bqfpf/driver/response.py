@@ -13,15 +13,19 @@ from jax.tree_util import Partial
 
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled_with
+from bqfpf.core.errors import InputError
 from bqfpf.core.limit_state import (
     MOST_ROWS,
     Calls,
     TracedLimitState,
     by_differences,
 )
+from bqfpf.core.system_rule import SystemRule, system_margin
 from bqfpf.gp.signs import means
-from bqfpf.sampling.space import Space
+from bqfpf.sampling.slicing import evaluations
+from bqfpf.sampling.space import Predictor, Space
 from bqfpf.simulators.runner import Runner, check_one_response
+from bqfpf.simulators.system import System
 
 State = TypeVar("State")
 Output = TypeVar("Output")
@@ -29,21 +33,18 @@ Output = TypeVar("Output")
 _MOST_REALISED = 2**18  # rows whose inputs are held at once
 
 
-class Surrogate(Protocol):
+class Surrogate(Predictor, Protocol):
     """A pytree that answers for g at rows of its arguments."""
 
     def mean(self, points: Array) -> Array:
         """The margin for samplers to follow."""
 
-    def predict(self, points: Array) -> tuple[Array, Array]:
-        """The posterior mean and standard deviation."""
-
 
 class Response:
     """Counts its calls with the runner, unless a surrogate `gp` answers in place of g.
 
-    `modes` flags the failure modes that count, if not all. Its methods book what they spend, and
-    so give back no calls.
+    `modes` flags some failure modes, in series, to stand for the system. Its methods book what they
+    spend, and so give back no calls.
     """
 
     def __init__(
@@ -57,6 +58,18 @@ class Response:
         self.runner, self.space, self.gp, self.quiet = runner, space, gp, quiet
         self.modes = modes if gp is None else None
         self._booked = Calls.none(space.dimension)
+        self._searches = 0  # the further calls of g at each sample, to place its free p-boxes
+        if gp is not None:
+            self.space = space.sliced(gp)
+        elif space.system.free:
+            check_sliceable(space.system)
+            self.space = space.sliced(None, self._rule)
+            self._searches = evaluations(len(space.system.free))
+
+    @property
+    def _rule(self) -> SystemRule | None:
+        """Of a black box, once it has answered."""
+        return self.space.system.rule(self.runner.mode_names, self.modes)
 
     def at(self, space: Space) -> "Response":
         return Response(self.runner, space, self.gp, self.quiet, self.modes)
@@ -89,23 +102,27 @@ class Response:
     def _traced(self) -> TracedLimitState:
         if self.gp is None:
             return self._of_g
-        return self._limit_state(Partial(_surrogate_modes, self.space, self.gp), MOST_ROWS)
+        return self._limit_state(Partial(_surrogate_modes, self.space, self.gp), None, MOST_ROWS)
 
     @cached_property
     def _of_g(self) -> TracedLimitState:
         modes = Partial(Space.modes, self.space)
-        return jax.device_put(self._limit_state(modes, self.space.system.model.chunk))
+        return jax.device_put(self._limit_state(modes, self._rule, self.space.system.model.chunk))
 
-    def _limit_state(self, modes: Partial, chunk: int) -> TracedLimitState:
+    def _limit_state(self, modes: Partial, rule: SystemRule | None, chunk: int) -> TracedLimitState:
         on_error = self.space.system.on_error
-        return TracedLimitState(modes, self.modes, self.dimension, on_error, chunk, True)
+        return TracedLimitState(modes, rule, self.dimension, on_error, chunk, True)
 
     def __call__(self, w: Numbers) -> np.ndarray:
         w, parts = np.asarray(w), []
         for start in range(0, len(w), _MOST_REALISED):
-            points = self.space.samples(w[start : start + _MOST_REALISED]).points
+            rows = w[start : start + _MOST_REALISED]
+            self.require(len(rows))
+            points = self.space.samples(rows).points
             if self.gp is None:
-                parts.append(self.runner.margins(points, self.modes))
+                self.runner.account(self._searches * len(rows), 0, 0, None)
+                modes = self.runner.modes(points)
+                parts.append(system_margin(modes, self._rule))
             else:
                 parts.append(means(self.gp, points))
         return np.concatenate(parts)
@@ -156,7 +173,8 @@ class Response:
     def book(self, calls: Calls) -> None:
         """Count what a pure step spent, and raise for a fault that is not tolerated."""
         point = self._point(calls.where) if calls.invalid else None
-        self.runner.account(int(calls.values), int(calls.gradients), int(calls.invalid), point)
+        values = int(calls.values) * (1 + self._searches)
+        self.runner.account(values, int(calls.gradients), int(calls.invalid), point)
 
     def _point(self, w: np.ndarray) -> np.ndarray:
         """The arguments of g. Inputs that are not finite raise here."""
@@ -184,13 +202,22 @@ class Response:
 
     def require(self, calls: int) -> None:
         if self.gp is None:
-            self.runner.require(calls)
+            self.runner.require(calls * (1 + self._searches))
 
     def allowed(self, share: float) -> AbstractContextManager[None]:
         return self.runner.allowed(share)
 
     def lenient(self) -> AbstractContextManager[None]:
         return self.runner.lenient()
+
+
+def check_sliceable(system: System) -> None:
+    if system.model.black_box is not None:
+        raise InputError(
+            f"The free p-boxes {system.free} take a search of g at every sample, which a black "
+            "box cannot afford. Use 'auto' with max_calls of 1,000 at most, which searches a "
+            "surrogate."
+        )
 
 
 def _surrogate_modes(space: Space, gp: Surrogate, w: Array) -> tuple[Array, Array]:

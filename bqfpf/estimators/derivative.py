@@ -24,8 +24,9 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from bqfpf.core.errors import InputError
-from bqfpf.core.limit_state import TracedLimitState, system_margin, with_stand_ins
+from bqfpf.core.limit_state import TracedLimitState, with_stand_ins
 from bqfpf.core.randomness import evenly_chosen, normals, resampled, uniforms
+from bqfpf.core.system_rule import system_margin
 from bqfpf.sampling.design_points import bisect
 from bqfpf.sampling.sampler import Sample
 
@@ -165,7 +166,7 @@ def _log_probability_change(perturbed: Perturbed, failures: Array, crossings: _C
 
     def moved_boundary(perturbed: Perturbed) -> Array:
         modes = g.over(lambda w: perturbed.held(w, jumps)[0], points)
-        return -weights @ system_margin(with_stand_ins(modes, g.on_error))
+        return -weights @ system_margin(with_stand_ins(modes, g.on_error), g.rule)
 
     def moved_density(perturbed: Perturbed) -> Array:
         return g.over(lambda w: perturbed.held(w, jnp.array(True))[1], failures).mean()

@@ -45,8 +45,9 @@ def direct_estimate(
 
 def _limit_state(space: Space, modes: Partial) -> TracedLimitState:
     system = space.system
+    rule = system.rule(system.model.mode_names)
     return TracedLimitState(
-        modes, None, space.dimension, system.on_error, system.model.chunk, False
+        modes, rule, space.dimension, system.on_error, system.model.chunk, False
     )
 
 

@@ -1,4 +1,4 @@
-"""GPs joined into a system: it fails where every member of some cut set does."""
+"""GPs joined into modes by their cut sets, and modes into a system by its rule."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,6 +14,7 @@ from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks, pad, padded_size
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
+from bqfpf.core.system_rule import SystemRule, governing_mode
 from bqfpf.gp.component import Component
 
 _LEAST_PADDED = 6
@@ -60,10 +61,10 @@ class SystemGP:
     cut_sets: Numbers  # flags: cut set × component
     modes: Numbers  # flags: mode × cut set
     count: Numbers  # of the components; the rest are padding
+    rule: SystemRule | None = None  # None for a series system
 
     @classmethod
-    def of(cls, modes: Sequence[Mode]) -> "SystemGP":
-        """The series system of these modes."""
+    def of(cls, modes: Sequence[Mode], rule: SystemRule | None = None) -> "SystemGP":
         components = [component for mode in modes for component in mode.components]
         firsts = np.cumsum([0, *(len(mode.components) for mode in modes)])
         sets = [
@@ -80,6 +81,7 @@ class SystemGP:
             np.array([np.isin(range(len(components)), members) for _, members in sets]),
             np.arange(len(modes))[:, None] == [index for index, _ in sets],
             np.int64(count),
+            rule,
         )
         return jax.device_put(system)
 
@@ -115,11 +117,22 @@ class SystemGP:
         highest = jnp.where(jnp.reshape(cut_sets, (-1, 1)), members.max(axis=1), jnp.inf)
         return members.argmax(axis=1)[highest.argmin(axis=0), jnp.arange(values.shape[1])]
 
+    def _governing_each(self, values: Array) -> Array:
+        """Mode × point."""
+        return jax.vmap(lambda cut_sets: self._governing(values, cut_sets))(self.modes)
+
+    def _deciding(self, values: Array) -> Array:
+        """At each point, the component whose value is that of the whole system."""
+        if self.rule is None:
+            return self._governing(values)
+        index, columns = self._governing_each(values), jnp.arange(values.shape[1])
+        return index[governing_mode(values[index, columns].T, self.rule), columns]
+
     def believe(self, points: Array) -> Belief:
         mean, std, spread = self._predictions(points)
-        index, columns = self._governing(mean / spread), jnp.arange(len(points))
+        index, columns = self._deciding(mean / spread), jnp.arange(len(points))
         components, failing = self.components, ndtr(-(mean / spread)[index, columns])
-        face = self._governing(mean)
+        face, cautious = self._deciding(mean), mean - _CAUTION * spread
         return Belief(
             mean[index, columns],
             std[index, columns],
@@ -128,7 +141,7 @@ class SystemGP:
             failing * components.no_value[index, 0] + (1 - failing) * components.no_value[index, 1],
             components.by_sign[index],
             components.gp.hyperparameters.kernel[index] > 0,
-            self._by_cut_set(mean - _CAUTION * spread).max(axis=1).min(axis=0),
+            cautious[self._deciding(cautious), columns],
             index,
             mean[face, columns],
             face,
@@ -151,7 +164,7 @@ class SystemGP:
         # Padding and all: under vmap and grad, a branch would copy each GP for every point.
         predictions = jax.vmap(lambda c: jnp.stack(c.gp.predict(points)) / c.slope)(self.components)
         mean, std = predictions.swapaxes(0, 1)
-        index = jax.vmap(lambda cut_sets: self._governing(mean, cut_sets))(self.modes)
+        index = self._governing_each(mean)
         columns = jnp.arange(len(points))
         return mean[index, columns], std[index, columns]
 

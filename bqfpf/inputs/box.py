@@ -16,6 +16,10 @@ from bqfpf.core.errors import InputError, suggest
 # A user's parameters: by name, or in order.
 Theta = Mapping[str, ArrayLike] | Sequence[ArrayLike] | ArrayLike
 
+# The parameter of a problem with free p-boxes. At 0 each takes the most favourable value of its
+# slice, and at 1 the least favourable.
+SLICING = "free_pbox.slicing"
+
 
 @dataclass(frozen=True, eq=False)
 class Box:
@@ -49,9 +53,21 @@ class Box:
     def designs(self) -> "Box":
         return self.part(np.flatnonzero(self.design).tolist())
 
-    def limits_at(self, unit_design: Numbers) -> tuple[np.ndarray, np.ndarray]:
-        """The ends of the part of the unit cube that has this design."""
+    @property
+    def slicing(self) -> np.ndarray:
+        """Flags the parameter `SLICING`, if there is one."""
+        return np.array([name == SLICING for name in self.names], bool)
+
+    def limits_at(
+        self, unit_design: Numbers, unfavourable: bool | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the part of the unit cube that has this design.
+
+        An extreme lies at one end of `SLICING` by construction, so a search for it may say which.
+        """
         low, high = np.zeros(self.size), self.free * 1.0
+        if unfavourable is not None:
+            low[self.slicing] = high[self.slicing] = unfavourable
         low[self.design] = high[self.design] = unit_design
         return low, high
 

@@ -1,6 +1,7 @@
-"""A Gaussian copula over any marginals."""
+"""Any marginals, joined by a Gaussian copula or by the copula of a pair."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,12 @@ from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
 from bqfpf.core.errors import InputError
-from bqfpf.inputs.transforms import Transform, register, scalar_transform, transform_of
+from bqfpf.inputs.distribution import ByTransform
+from bqfpf.inputs.from_scipy import from_scipy
+from bqfpf.inputs.intervals import is_scipy
+from bqfpf.inputs.pair_copulas import Conditional, conditional
+from bqfpf.inputs.tails import TINY
+from bqfpf.inputs.transforms import Kind, Transform, register, scalar_transform, transform_of
 
 
 def gaussian_copula(
@@ -54,49 +60,76 @@ def gaussian_copula(
     values: dict[str, Array] = {}
     independent: list[Array] = []
     for i, (name, marginal) in enumerate(marginals.items()):
-        if marginal.event_shape:
-            raise InputError(f"The marginal of {name!r} must be a distribution of single numbers.")
+        marginal = _checked(name, marginal)
         shift = sum(factor[i, j] * u for j, u in enumerate(independent))
-        values[name] = numpyro.sample(name, _Coupled(marginal, shift, factor[i, i]))
+        values[name] = numpyro.sample(name, _Coupled(marginal, _gaussian, shift, factor[i, i]))
         score = scalar_transform(marginal)[1](values[name])
         independent.append((score - shift) / factor[i, i])
     return values
 
 
-class _Coupled(dist.Distribution):
-    """A marginal whose normal score is N(shift, spread²), given the sites before it."""
+def pair_copula(
+    marginals: Mapping[str, dist.Distribution], family: str, params: dict[str, Array]
+) -> None:
+    """Inside a NumPyro program, sample two inputs, the second conditional on the first."""
+    first, second = ((name, _checked(name, d)) for name, d in marginals.items())
+    score = scalar_transform(first[1])[1](numpyro.sample(*first))
+    numpyro.sample(second[0], _Coupled(second[1], partial(conditional, family), score, params))
 
-    arg_constraints = {"spread": dist.constraints.positive}
-    pytree_data_fields = ("marginal", "shift", "spread")
 
-    def __init__(self, marginal: dist.Distribution, shift: Array | float, spread: Array) -> None:
-        self.marginal, self.shift, self.spread = marginal, shift, spread
-        super().__init__(jnp.broadcast_shapes(marginal.batch_shape, jnp.shape(shift)))
+def _checked(name: str, marginal: dist.Distribution) -> dist.Distribution:
+    marginal = from_scipy(marginal) if is_scipy(marginal) else marginal
+    if marginal.event_shape:
+        raise InputError(f"The marginal of {name!r} must be a distribution of single numbers.")
+    kind = transform_of(marginal).kind
+    if kind.is_discrete or kind is Kind.FREE:
+        raise InputError(
+            f"Input {name!r} is discrete or a free p-box, and a copula joins continuous "
+            "distributions only. Leave it independent, or for a discrete one, let the others' "
+            "parameters depend on it in a NumPyro program."
+        )
+    return marginal
+
+
+def _gaussian(shift: Array, spread: Array) -> Conditional:
+    return Conditional(lambda u: shift + spread * u, lambda score: (score - shift) / spread)
+
+
+class _Coupled(ByTransform):
+    """A marginal whose normal score is conditional on the sites before it."""
+
+    pytree_data_fields = ("marginal", "before", "params")
+    pytree_aux_fields = ("copula",)
+
+    def __init__(
+        self,
+        marginal: dist.Distribution,
+        copula: Callable[..., Conditional],
+        before: Array | float,
+        params: Array | dict[str, Array],
+    ) -> None:
+        self.marginal, self.copula, self.before, self.params = marginal, copula, before, params
+        super().__init__(jnp.broadcast_shapes(marginal.batch_shape, jnp.shape(before)))
 
     @property
     def support(self) -> dist.constraints.Constraint:
         return self.marginal.support
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return transform_of(self).from_normal(jax.random.normal(key, self.shape(sample_shape)))
+    def transform(self) -> Transform:
+        marginal, to_normal = scalar_transform(self.marginal)
+        to_score, from_score = self.copula(self.before, self.params)
 
-    def log_prob(self, value: Array) -> Array:
-        return transform_of(self).log_density(value)
+        def log_density(x: Array) -> Array:
+            score = to_normal(x)
+            u, slope = jax.jvp(from_score, (score,), (jnp.ones_like(score),))
+            log_slope = jnp.log(jnp.maximum(slope, TINY))
+            return marginal.log_density(x) + norm.logpdf(u) + log_slope - norm.logpdf(score)
 
-
-@register(_Coupled)
-def _coupled(d: _Coupled) -> Transform:
-    marginal, to_normal = scalar_transform(d.marginal)
-
-    def log_density(x: Array) -> Array:
-        score = to_normal(x)
-        return marginal.log_density(x) + norm.logpdf(score, d.shift, d.spread) - norm.logpdf(score)
-
-    return marginal._replace(
-        from_normal=lambda u: marginal.from_normal(d.shift + d.spread * u),
-        to_normal=lambda x: (to_normal(x) - d.shift) / d.spread,
-        log_density=log_density,
-    )
+        return marginal._replace(
+            from_normal=lambda u: marginal.from_normal(to_score(u)),
+            to_normal=lambda x: from_score(to_normal(x)),
+            log_density=log_density,
+        )
 
 
 @register(dist.GaussianCopula)

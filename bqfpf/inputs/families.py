@@ -1,7 +1,6 @@
 """NumPyro distributions from the mean and spread of the variable itself."""
 
 import math
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from bqfpf.core.errors import InputError
-from bqfpf.inputs.intervals import Interval
+from bqfpf.inputs.arguments import cut, mean_and_std, number, ordered_ends, require
 from bqfpf.inputs.tails import solve_increasing
 
 _GUMBEL_SCALE = math.sqrt(6) / math.pi
@@ -34,7 +32,7 @@ def normal(
     Example:
         >>> x = bq.normal(mean=10, cov=0.1)
     """
-    return dist.Normal(*_moments("normal", mean, std, cov))
+    return dist.Normal(*mean_and_std("normal", mean, std, cov))
 
 
 def lognormal(
@@ -53,7 +51,7 @@ def lognormal(
     Example:
         >>> x = bq.lognormal(mean=500, std=270)
     """
-    mean, std = _moments("lognormal", mean, std, cov, positive=True)
+    mean, std = mean_and_std("lognormal", mean, std, cov, positive=True)
     log_variance = jnp.log1p((std / mean) ** 2)
     return dist.LogNormal(jnp.log(mean) - log_variance / 2, jnp.sqrt(log_variance))
 
@@ -74,7 +72,7 @@ def gumbel(
     Example:
         >>> x = bq.gumbel(mean=30, cov=0.25)
     """
-    mean, std = _moments("gumbel", mean, std, cov)
+    mean, std = mean_and_std("gumbel", mean, std, cov)
     return dist.Gumbel(mean - np.euler_gamma * _GUMBEL_SCALE * std, _GUMBEL_SCALE * std)
 
 
@@ -94,7 +92,7 @@ def gumbel_min(
     Example:
         >>> x = bq.gumbel_min(mean=-5, std=3)
     """
-    mean, std = _moments("gumbel_min", mean, std, cov)
+    mean, std = mean_and_std("gumbel_min", mean, std, cov)
     return _Rescaled(gumbel(mean=-mean, std=std), 0.0, -1.0)
 
 
@@ -114,7 +112,7 @@ def weibull(
     Example:
         >>> x = bq.weibull(mean=80, cov=0.15)
     """
-    mean, std = _moments("weibull", mean, std, cov, positive=True)
+    mean, std = mean_and_std("weibull", mean, std, cov, positive=True)
     inverse_shape = _inverse_weibull_shape(std / mean)
     return dist.Weibull(mean * jnp.exp(-gammaln(1 + inverse_shape)), 1 / inverse_shape)
 
@@ -135,7 +133,7 @@ def gamma(
     Example:
         >>> x = bq.gamma(mean=0.5, cov=0.6)
     """
-    mean, std = _moments("gamma", mean, std, cov, positive=True)
+    mean, std = mean_and_std("gamma", mean, std, cov, positive=True)
     return dist.Gamma((mean / std) ** 2, mean / std**2)
 
 
@@ -162,13 +160,13 @@ def beta(
     Example:
         >>> x = bq.beta(mean=30, std=3, low=20, high=45)
     """
-    mean, std = _moments("beta", mean, std, cov)
+    mean, std = mean_and_std("beta", mean, std, cov)
     on_unit_interval = all(isinstance(end, int | float) for end in (low, high))
     on_unit_interval = on_unit_interval and (low, high) == (0, 1)
-    low, high = _ends("beta", low, high)
-    _require((low < mean) & (mean < high), "beta: mean must lie between low and high", mean)
+    low, high = ordered_ends("beta", low, high)
+    require((low < mean) & (mean < high), "beta: mean must lie between low and high", mean)
     total = (mean - low) * (high - mean) / std**2 - 1
-    _require(total > 0, "beta: std must be below sqrt((mean - low) * (high - mean))", std)
+    require(total > 0, "beta: std must be below sqrt((mean - low) * (high - mean))", std)
     share = (mean - low) / (high - low)
     unit = dist.Beta(share * total, (1 - share) * total)
     return unit if on_unit_interval else _Rescaled(unit, low, high - low)
@@ -197,11 +195,11 @@ def truncated_normal(
     Example:
         >>> x = bq.truncated_normal(mean=2, std=1, low=0)
     """
-    mean, std = _moments("truncated_normal", mean, std, cov)
-    low = _cut("low", low, -math.inf)
-    high = _cut("high", high, math.inf)
+    mean, std = mean_and_std("truncated_normal", mean, std, cov)
+    low = cut("truncated_normal", "low", low, -math.inf)
+    high = cut("truncated_normal", "high", high, math.inf)
     if low is not None and high is not None:
-        _ends("truncated_normal", low, high)
+        ordered_ends("truncated_normal", low, high)
     return dist.TruncatedNormal(mean, std, low=low, high=high)
 
 
@@ -218,7 +216,7 @@ def uniform(*, low: ArrayLike, high: ArrayLike) -> dist.Distribution:
     Example:
         >>> x = bq.uniform(low=2, high=5)
     """
-    return dist.Uniform(*_ends("uniform", low, high))
+    return dist.Uniform(*ordered_ends("uniform", low, high))
 
 
 def exponential(*, mean: ArrayLike) -> dist.Distribution:
@@ -233,8 +231,8 @@ def exponential(*, mean: ArrayLike) -> dist.Distribution:
     Example:
         >>> x = bq.exponential(mean=0.2)
     """
-    mean = _number("exponential", "mean", mean)
-    _require(mean > 0, "exponential: mean must be positive", mean)
+    mean = number("exponential", "mean", mean)
+    require(mean > 0, "exponential: mean must be positive", mean)
     return dist.Exponential(1 / mean)
 
 
@@ -263,60 +261,3 @@ def _inverse_weibull_shape(cov: Array) -> Array:
         return jnp.log(log_ratio) - jnp.log(jnp.log1p(cov**2))
 
     return jnp.exp(solve_increasing(excess, 0.5 * jnp.log(0.8 * jnp.log1p(cov**2))))
-
-
-def _moments(
-    family: str,
-    mean: ArrayLike,
-    std: ArrayLike | None,
-    cov: ArrayLike | None,
-    positive: bool = False,
-) -> tuple[Array, Array]:
-    if (std is None) == (cov is None):
-        raise InputError(f"{family}: give exactly one of std= and cov=.")
-    mean = _number(family, "mean", mean)
-    if positive:
-        _require(mean > 0, f"{family}: mean must be positive", mean)
-    if cov is not None:
-        cov = _number(family, "cov", cov)
-        _require(cov > 0, f"{family}: cov must be positive", cov)
-        _require(mean != 0, f"{family}: with cov= the mean must not be zero (give std=)", mean)
-        return mean, cov * abs(mean)
-    std = _number(family, "std", cast(ArrayLike, std))
-    _require(std > 0, f"{family}: std must be positive", std)
-    return mean, std
-
-
-def _ends(family: str, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
-    low, high = _number(family, "low", low), _number(family, "high", high)
-    _require(low < high, f"{family}: low must be below high", low)
-    return low, high
-
-
-def _cut(name: str, end: ArrayLike | None, open_end: float) -> Array | None:
-    if end is None or (isinstance(end, float) and end == open_end):
-        return None
-    return _number("truncated_normal", name, cast(ArrayLike, end))
-
-
-def _number(family: str, name: str, value: ArrayLike) -> Array:
-    if isinstance(value, Interval):
-        raise InputError(
-            f"{family}: {name} is an Interval, so write PBox(bq.{family}, {name}=Interval(...), "
-            "...). Inside a NumPyro program, use bq.interval(name, low, high)."
-        )
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return jnp.asarray(value, float)
-    try:
-        # NumPy keeps fixed values checkable while the program is being traced.
-        number = np.asarray(value, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{family}: {name} must be a number, not {value!r}.") from error
-    _require(np.isfinite(number), f"{family}: {name} must be finite", number)
-    return cast(Array, number[()])
-
-
-def _require(holds: ArrayLike, rule: str, value: ArrayLike) -> None:
-    """Traced values pass here; the Problem checks them over its whole box."""
-    if not isinstance(holds, jax.core.Tracer) and not np.all(holds):
-        raise InputError(f"{rule}; got {value}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from numpyro.primitives import apply_stack
 
 from bqfpf.core.errors import InputError
 
+T = TypeVar("T")
 End = float | Sequence[float] | np.ndarray | Array
 
 
@@ -60,12 +62,23 @@ class PBox:
                 "PBox takes the family itself, not a distribution made from it: "
                 "write PBox(bq.normal, mean=Interval(0, 1), std=1)."
             )
+        if is_scipy(constructor):
+            raise InputError(
+                "JAX cannot vary the parameters of a SciPy distribution, so it makes no PBox. Use "
+                "one of bq's families or NumPyro's, or give SciPy's with fixed parameters."
+            )
         self.constructor = constructor
         self.params = params
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name}={value!r}" for name, value in self.params.items())
         return f"PBox({getattr(self.constructor, '__name__', self.constructor)}, {params})"
+
+
+def is_scipy(thing: object) -> bool:
+    """Whether it is a distribution of SciPy's, or a family of them, or a subclass of one."""
+    kinds = thing.__mro__ if isinstance(thing, type) else type(thing).__mro__
+    return any(kind.__module__.startswith("scipy.stats") for kind in kinds)
 
 
 def interval(name: str, low: End, high: End) -> Array:
@@ -106,6 +119,11 @@ def design(name: str, low: End, high: End) -> Array:
         ('centre',)
     """
     return declare(name, Design(low, high), is_input=True)
+
+
+def parameter(name: str, value: T | Interval) -> T | Array:
+    """Inside a program, the value itself, or that of an Interval which is no argument of g."""
+    return declare(name, value, is_input=False) if isinstance(value, Interval) else value
 
 
 def declare(name: str, ends: Interval, *, is_input: bool) -> Array:

@@ -54,21 +54,22 @@ def pbox_from_data(
     if confidence > 0.999:
         raise InputError(f"confidence may be at most 0.999, not {confidence}.")
     constructor, rule = _RULES[name]
-    ends = rule(_checked(name, data), confidence)
+    ends = rule(checked_measurements(name, data), confidence)
     if not np.isfinite(list(ends.values())).all():
         raise InputError("These few measurements bound no parameter. Lower the confidence.")
     intervals = {key: Interval(float(min(pair)), float(max(pair))) for key, pair in ends.items()}
     return PBox(constructor, **intervals)
 
 
-def _checked(family: str, data: ArrayLike) -> np.ndarray:
+def checked_measurements(family: str, data: ArrayLike) -> np.ndarray:
     try:
         values = np.asarray(data, float)
     except (TypeError, ValueError) as error:
         raise InputError("The measurements must be a list of numbers.") from error
     if values.ndim != 1 or len(values) < 3:
         raise InputError(f"Give one list of at least 3 measurements, not shape {values.shape}.")
-    MEASUREMENTS.check(len(values))
+    if family in _RULES:
+        MEASUREMENTS.check(len(values))
     positive = family in ("lognormal", "weibull", "gamma", "exponential")
     for index in np.flatnonzero(~np.isfinite(values) | (positive & (values <= 0))):
         raise InputError(

@@ -4,13 +4,14 @@ u is a standard normal vector, x the sample sites laid end to end, and θ the in
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 from numpyro.primitives import Messenger
@@ -19,15 +20,20 @@ from bqfpf.core.closures import holds_tracers
 from bqfpf.core.compiling import is_tracing
 from bqfpf.core.errors import InputError
 from bqfpf.core.limits import INPUTS, PARAMETERS
+from bqfpf.inputs import derived  # noqa: F401  (it registers NumPyro's mixtures)
 from bqfpf.inputs.box import Box
-from bqfpf.inputs.transforms import Transform, transform_of
+from bqfpf.inputs.discrete import with_rare_states_last
+from bqfpf.inputs.fields import RandomField
+from bqfpf.inputs.transforms import Kind, Transform, transform_of
+
+_TERMS = ".terms"  # ends the name of the site that holds a random field's standard normal values
 
 
 class Layout:
-    """Named arrays laid end to end in one vector."""
+    """Named arrays laid end to end in one vector. Those named in `whole` come out as integers."""
 
-    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.shapes = dict(shapes)
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]], whole: Collection[str] = ()) -> None:
+        self.shapes, self.whole = dict(shapes), frozenset(whole)
         self.labels = tuple(
             f"{name}{list(index) if shape else ''}".replace(", ", ",")
             for name, shape in shapes.items()
@@ -41,8 +47,18 @@ class Layout:
         for name, shape in self.shapes.items():
             stop = start + math.prod(shape)
             parts[name] = flat[..., start:stop].reshape(flat.shape[:-1] + shape)[()]
+            if name in self.whole:
+                parts[name] = parts[name].round().astype(int)
             start = stop
         return parts
+
+    def part(self, names: Collection[str]) -> "Layout":
+        return Layout({n: shape for n, shape in self.shapes.items() if n in names}, self.whole)
+
+    def flags(self, names: Collection[str]) -> np.ndarray:
+        """For each element, whether it belongs to one of these."""
+        sizes = [math.prod(shape) for shape in self.shapes.values()]
+        return np.repeat([name in names for name in self.shapes], sizes).astype(bool)
 
     def join(self, parts: Mapping[str, Any]) -> Array:
         return _flat([jnp.broadcast_to(parts[name], shape) for name, shape in self.shapes.items()])
@@ -53,7 +69,7 @@ def _flat(arrays: list[Any]) -> Array:
 
 
 class Trace(NamedTuple):
-    values: dict[str, Array]  # every site that g may name
+    values: dict[str, Array]  # every site that g may name, and the terms of random fields
     distributions: dict[str, Any]
     transforms: dict[str, Transform]
     intervals: dict[str, tuple[np.ndarray, ...]]  # both ends, and whether it is a design variable
@@ -94,12 +110,33 @@ class _Sites(Messenger):
             trace.intervals[name] = msg["args"]
             msg["value"] = self.interval(name, msg["args"][0])
         elif msg["type"] == "sample":
-            trace.distributions[name] = msg["fn"]
-            trace.transforms[name] = _site_transform(msg)
-            shape = msg["fn"].shape(tuple(msg["kwargs"].get("sample_shape", ())))
-            msg["value"] = self.sample(name, trace.transforms[name], shape)
+            msg["value"] = self._sampled(msg)
         if msg.get("is_input", True):
             trace.values[name] = jnp.asarray(msg["value"], float)
+
+    def _sampled(self, msg: dict[str, Any]) -> Array:
+        name, distribution = msg["name"], msg["fn"]
+        if msg["is_observed"] or msg["value"] is not None:
+            raise InputError(
+                f"Site {name!r} is observed. The program describes inputs and conditions on no "
+                "data: remove obs= (or the factor), or make it a numpyro.deterministic."
+            )
+        shape = distribution.shape(tuple(msg["kwargs"].get("sample_shape", ())))
+        if isinstance(distribution, RandomField) and shape == distribution.event_shape:
+            terms = self._drawn(name + _TERMS, dist.Normal(), (distribution.terms,))
+            self.trace.values[name + _TERMS] = terms
+            self.trace.distributions[name] = distribution
+            return distribution.at(terms)
+        value = self._drawn(name, distribution, shape)
+        return value.astype(int) if distribution.is_discrete else value
+
+    def _drawn(self, name: str, distribution: dist.Distribution, shape: tuple[int, ...]) -> Array:
+        try:
+            transform = with_rare_states_last(distribution, transform_of(distribution))
+        except InputError as error:
+            raise InputError(f"Input {name!r}: {error}") from None
+        self.trace.distributions[name], self.trace.transforms[name] = distribution, transform
+        return self.sample(name, transform, shape)
 
 
 class _NoSites(Messenger):
@@ -121,35 +158,23 @@ def _nested_site(name: str, construct: str) -> InputError:
     )
 
 
-def _site_transform(msg: dict[str, Any]) -> Transform:
-    name, distribution = msg["name"], msg["fn"]
-    if msg["is_observed"] or msg["value"] is not None:
-        raise InputError(
-            f"Site {name!r} is observed. The program describes inputs and conditions on no data: "
-            "remove obs= (or the factor), or make it a numpyro.deterministic."
-        )
-    if distribution.is_discrete:
-        raise InputError(
-            f"Site {name!r} is discrete, and only continuous inputs are supported. Sample a "
-            "uniform input, and turn it into the discrete value inside g."
-        )
-    try:
-        return transform_of(distribution)
-    except InputError as error:
-        raise InputError(f"Input {name!r}: {error}") from None
-
-
 class Inputs:
     """The random inputs and intervals of a problem."""
 
-    def __init__(self, program: Callable[[], Any]) -> None:
-        self._program = program
+    def __init__(self, program: Callable[[], object], notes: tuple[str, ...] = ()) -> None:
+        """`notes` are sentences for the reader of a result."""
+        self._program, self.notes = program, notes
+        self.kinds: dict[str, Kind] = {}  # of each sample site
+        self.fields: list[str] = []
+        self._whole: list[str] = []
         # Running the program is most of the time of tracing, so its graph is kept.
         self.log_terms = jax.jit(self._log_terms, inline=True)
         shapes, intervals = self._discover()
         INPUTS.check(sum(value.size for value in shapes[1].values()))
         PARAMETERS.check(sum(low.size for low, *_ in intervals.values()))
-        self.sites = Layout({name: value.shape for name, value in shapes[0].items()})
+        hidden = [name + _TERMS for name in self.fields]
+        visible = {name: value.shape for name, value in shapes[0].items() if name not in hidden}
+        self.sites = Layout(visible, self._whole)
         self.samples = Layout({name: value.shape for name, value in shapes[1].items()})
         self.intervals = Layout({name: low.shape for name, (low, *_) in intervals.items()})
         low, high, design = (
@@ -166,6 +191,14 @@ class Inputs:
                 np.zeros(self.dimension), low
             )
         )
+
+    def of_kind(self, *kinds: Kind) -> list[str]:
+        """The names of such sample sites."""
+        return [name for name, kind in self.kinds.items() if kind in kinds]
+
+    @property
+    def discrete(self) -> list[str]:
+        return self.of_kind(Kind.COUNT, Kind.CATEGORY)
 
     def read_design(self, design: Any) -> Array:
         """A user's design, by name or in order. An array variable may stand under its own name."""
@@ -197,6 +230,9 @@ class Inputs:
         def shapes(zero: Array) -> Any:
             trace = self.run(lambda _, __, shape: jnp.full(shape, zero), lambda _, low: low + zero)
             intervals.update(trace.intervals)
+            self.kinds = {name: transform.kind for name, transform in trace.transforms.items()}
+            self.fields = [name for name in trace.distributions if name not in trace.transforms]
+            self._whole = [name for name, d in trace.distributions.items() if d.is_discrete]
             # Lists keep the program's order, which a dict would lose on its way out of JAX.
             order.extend([list(trace.values), list(trace.transforms)])
             return trace.values
@@ -211,19 +247,21 @@ class Inputs:
             ) from error
         return [{name: found[name] for name in names} for names in order], intervals
 
-    def draw(self, u: Array, theta: Array, checked: bool = False) -> Trace:
+    def _parameters(self, theta: Array | dict[str, Array]) -> dict[str, Array]:
+        return theta if isinstance(theta, dict) else self.intervals.split(theta)
+
+    def draw(self, u: Array, theta: Array | dict[str, Array], checked: bool = False) -> Trace:
         """Run the program from standard normal values."""
-        scores, parameters = self.samples.split(u), self.intervals.split(theta)
+        scores, parameters = self.samples.split(u), self._parameters(theta)
         return self.run(
             lambda name, transform, _: transform.from_normal(scores[name]),
             lambda name, _: parameters[name],
             checked,
         )
 
-    def replay(self, x: Array, theta: Any) -> Trace:
+    def replay(self, x: Array, theta: Array | dict[str, Array]) -> Trace:
         """Run the program with its sample sites held at x."""
-        values = self.samples.split(x)
-        parameters = theta if isinstance(theta, dict) else self.intervals.split(theta)
+        values, parameters = self.samples.split(x), self._parameters(theta)
         return self.run(lambda name, *_: values[name], lambda name, _: parameters[name])
 
     def sample(self, u: Array, theta: Array) -> Array:

@@ -2,62 +2,82 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
 from jax.core import Tracer
-from numpy.typing import ArrayLike
 
-from bqfpf.core.errors import InputError, suggest
-from bqfpf.inputs.copula import gaussian_copula
-from bqfpf.inputs.intervals import Interval, PBox, declare
+from bqfpf.core.errors import InputError
+from bqfpf.inputs.box import SLICING
+from bqfpf.inputs.dependence import Correlation, Dependence, Pair
+from bqfpf.inputs.free import FreePBox, Sliced
+from bqfpf.inputs.from_scipy import from_scipy
+from bqfpf.inputs.intervals import Interval, PBox, declare, is_scipy, parameter
+from bqfpf.inputs.pair_copulas import Copula
 
-T = TypeVar("T")
-Correlation = Mapping[tuple[str, str], float | Interval]
+
+class Program(NamedTuple):
+    run: Callable[[], object]
+    notes: tuple[str, ...] = ()  # what a reader of a result must know of the inputs
 
 
-def as_program(inputs: Mapping[str, object], correlation: Correlation) -> Callable[[], None]:
-    inputs, correlation = dict(inputs), dict(correlation)
+def as_program(
+    given: Mapping[str, object],
+    correlation: Correlation | None,
+    kind: str,
+    copulas: Mapping[Pair, Copula] | None,
+) -> Program:
+    inputs = {name: _converted(name, described) for name, described in given.items()}
     for name, described in inputs.items():
         _check_input(name, described)
-    random = [name for name, item in inputs.items() if isinstance(item, PBox | dist.Distribution)]
-    _check_pairs(correlation, random)
-    coupled = [name for name in random if any(name in pair for pair in correlation)]
+    kinds = PBox, FreePBox, dist.Distribution
+    random = [name for name, described in inputs.items() if isinstance(described, kinds)]
+    free = [name for name in random if isinstance(inputs[name], FreePBox)]
+    dependence = Dependence(random, correlation, kind, copulas)
 
     def program() -> None:
         marginals = {}
         for name, described in inputs.items():
             if isinstance(described, Interval):
                 declare(name, described, is_input=True)
-            elif name in coupled:
-                marginals[name] = _distribution(name, described)
             elif name in random:
-                numpyro.sample(name, _distribution(name, described))
+                if isinstance(described, FreePBox):
+                    marginals[name] = _member(name, described, free.index(name))
+                else:
+                    marginals[name] = _distribution(name, described)
+                if name not in dependence.names:
+                    numpyro.sample(name, marginals[name])
             else:
                 numpyro.deterministic(name, jnp.asarray(described, float))
-        if coupled:
-            matrix = jnp.eye(len(coupled))
-            for (first, second), rho in correlation.items():
-                i, j = coupled.index(first), coupled.index(second)
-                entry = _parameter(f"{first}.{second}.correlation", rho)
-                matrix = matrix.at[i, j].set(entry).at[j, i].set(entry)
-            gaussian_copula(marginals, matrix)
+        dependence.sample(marginals)
 
-    return program
+    return Program(program, tuple(dependence.notes()))
 
 
-def _parameter(name: str, value: T | Interval) -> T | Array:
-    return declare(name, value, is_input=False) if isinstance(value, Interval) else value
+def _converted(name: str, described: object) -> object:
+    try:
+        return from_scipy(described) if is_scipy(described) else described
+    except InputError as error:
+        raise InputError(f"Input {name!r}: {error}") from None
+
+
+def _member(name: str, pbox: FreePBox, index: int) -> dist.Distribution:
+    """Until a search places the input in its slice, as for the first runs of a surrogate.
+
+    Each such input crosses its slice at a pace of its own, so that they do not move as one.
+    """
+    chosen = {key: parameter(f"{name}.{key}", value) for key, value in pbox._chosen.items()}
+    slicing = declare(SLICING, Interval(0.0, 1.0), is_input=False)
+    return Sliced(pbox, chosen, jnp.sin((index + 0.5) * np.pi * slicing) ** 2)
 
 
 def _distribution(name: str, described: dist.Distribution | PBox) -> dist.Distribution:
     if not isinstance(described, PBox):
         return described
-    params = {key: _parameter(f"{name}.{key}", value) for key, value in described.params.items()}
+    params = {key: parameter(f"{name}.{key}", value) for key, value in described.params.items()}
     try:
         made = described.constructor(**params)
     except ValueError as error:
@@ -67,7 +87,7 @@ def _distribution(name: str, described: dist.Distribution | PBox) -> dist.Distri
     return made
 
 
-def _check_input(name: object, described: dist.Distribution | PBox | Interval | ArrayLike) -> None:
+def _check_input(name: object, described: object) -> None:
     if not isinstance(name, str):
         raise InputError(f"The names of inputs must be strings, not {name!r}.")
     if isinstance(described, PBox):
@@ -79,25 +99,12 @@ def _check_input(name: object, described: dist.Distribution | PBox | Interval | 
             raise InputError(
                 f"Input {name!r}: its family {error}. It takes: {', '.join(signature.parameters)}."
             ) from None
-    elif not isinstance(described, Interval | dist.Distribution | Tracer):
+    elif not isinstance(described, Interval | FreePBox | dist.Distribution | Tracer):
         # A bare pair is more often a mistyped interval than a constant vector.
         number = not isinstance(described, str | tuple | list)
         number = number and np.asarray(described).dtype.kind in "iuf"
-        if not (number and np.isfinite(described).all()):
+        if not (number and np.isfinite(np.asarray(described)).all()):
             raise InputError(
-                f"Input {name!r} must be a NumPyro distribution, a PBox, an Interval(low, high), "
+                f"Input {name!r} must be a distribution, a PBox, an Interval(low, high), "
                 f"a finite number or an array, not {described!r}."
             )
-
-
-def _check_pairs(correlation: Correlation, random: list[str]) -> None:
-    for pair in correlation:
-        if not (isinstance(pair, tuple) and len(set(pair)) == len(pair) == 2):
-            raise InputError(f"correlation is keyed by pairs of different inputs, not {pair!r}.")
-        if pair[::-1] in correlation:
-            raise InputError(f"correlation gives the pair {pair!r} twice. Keep one.")
-        for name in pair:
-            if name not in random:
-                raise InputError(
-                    f"correlation names {name!r}, which is no random input. {suggest(name, random)}"
-                )

@@ -1,6 +1,6 @@
 """How each parameter acts: through a density, by moving a support, or straight on g."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ class Structure(NamedTuple):
     direct: tuple[int, ...]  # reach g without passing through a density
     moving: tuple[int, ...]  # move the end of a support
     blocks: tuple[Block, ...]
+    jumping: tuple[int, ...] = ()  # change the value that a discrete input has at some u
 
     @property
     def by_density_alone(self) -> bool:
@@ -68,22 +69,38 @@ def structure_of(inputs: Inputs, arguments: Sequence[str]) -> Structure:
     labels = connected_components(terms @ terms.T, directed=False)[1]
     groups = [(labels == label) & terms.any(axis=1) for label in np.unique(labels)]
     blocks = [Block(_where(g), _where(terms[g].any(axis=0))) for g in groups if g.any()]
-    return Structure(_where(direct), _where(supports.any(axis=1)), tuple(blocks))
+    jumping = _where(_behind_discrete(inputs) & box.free)
+    return Structure(_where(direct), _where(supports.any(axis=1)), tuple(blocks), jumping)
 
 
 def _where(flags: np.ndarray | np.bool_) -> tuple[int, ...]:
     return tuple(map(int, np.flatnonzero(flags)))
 
 
+def _behind_discrete(inputs: Inputs) -> np.ndarray:
+    def drawn(parameters: dict[str, jax.Array], u: jax.Array) -> list[jax.Array]:
+        values = inputs.draw(u, parameters).values
+        return [values[name] for name in inputs.discrete]
+
+    return inputs.intervals.flags(_sources(inputs, drawn) if inputs.discrete else ())
+
+
 def _reaching(inputs: Inputs, arguments: Sequence[str]) -> set[str]:
     """The intervals with a path to an argument of g that passes through no sample site."""
-    parameters = inputs.intervals.split(inputs.box.centre)
 
     def seen(parameters: dict[str, jax.Array], x: jax.Array) -> list[jax.Array]:
         values = inputs.replay(x, parameters).values
         return [values[name] for name in arguments]
 
-    graph = jax.make_jaxpr(seen)(parameters, np.zeros(inputs.dimension)).jaxpr
+    return _sources(inputs, seen)
+
+
+def _sources(
+    inputs: Inputs, function: Callable[[dict[str, jax.Array], jax.Array], list[jax.Array]]
+) -> set[str]:
+    """The intervals that reach the output of a function of them and of a sample, in its graph."""
+    parameters = inputs.intervals.split(inputs.box.centre)
+    graph = jax.make_jaxpr(function)(parameters, np.zeros(inputs.dimension)).jaxpr
     sources = {id(var): {name} for var, name in zip(graph.invars, sorted(parameters), strict=False)}
 
     def behind(variables: Sequence[object]) -> set[str]:

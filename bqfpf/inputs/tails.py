@@ -63,7 +63,43 @@ def solve_increasing(excess: Callable[[Array], Array], start: Array) -> Array:
         first: Carry = (start, jnp.ones_like(start), jnp.array(0))
         return lax.while_loop(moving, step, first)[0]
 
-    return lax.custom_root(excess, start, newton, lambda slope, y: y / slope(jnp.ones_like(y)))
+    return lax.custom_root(excess, start, newton, _divided_by_slope)
+
+
+def solve_between(excess: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Elementwise roots of any increasing function, between ends that enclose them.
+
+    Newton's step is taken where it stays inside and at least halves the last; else bisection's.
+    """
+
+    def safeguarded(function: Callable[[Array], Array], start: Array) -> Array:
+        def step(carry: Carry) -> Carry:
+            root, move, low, high, count = carry
+            value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
+            low, high = jnp.where(value <= 0, root, low), jnp.where(value >= 0, root, high)
+            newton = root - value / slope
+            usable = (low <= newton) & (newton <= high) & (2 * abs(newton - root) <= abs(move))
+            moved = jnp.where(is_settled(root, move), root, (low + high) / 2)
+            moved = jnp.where(usable, newton, moved)
+            return moved, moved - root, low, high, count + 1
+
+        def moving(carry: Carry) -> Array:
+            return ~is_settled(*carry[:2]).all() & (carry[-1] < 200)
+
+        first: Carry = (start, 2 * (high - low), low, high, jnp.array(0))
+        return lax.while_loop(moving, step, first)[0]
+
+    def is_settled(root: Array, move: Array) -> Array:
+        return ~(jnp.abs(move) > 1e-13 * jnp.maximum(jnp.abs(root), floor))
+
+    low, high = lax.stop_gradient(jnp.broadcast_arrays(low, high))
+    # A root between ends of unlike sign may be zero, which has no digits to settle.
+    floor = jnp.where(low * high < 0, 1e-2 * jnp.minimum(-low, high), 0.0)
+    return lax.custom_root(excess, (low + high) / 2, safeguarded, _divided_by_slope)
+
+
+def _divided_by_slope(slope: Callable[[Array], Array], y: Array) -> Array:
+    return y / slope(jnp.ones_like(y))
 
 
 def _quantile(tails: Callable[[Array], Tails], u: Array, start: Array) -> Array:

@@ -5,7 +5,8 @@ maps start from u itself and work in whichever tail is the smaller.
 """
 
 from collections.abc import Callable
-from functools import singledispatch
+from enum import Enum, auto
+from functools import partial, singledispatch
 from typing import NamedTuple
 
 import jax
@@ -22,23 +23,45 @@ from bqfpf.core.errors import InputError
 from bqfpf.inputs import tails
 from bqfpf.inputs.tails import TINY, log_complement, normal_score
 
+FARTHEST = 37.0  # the normal score of the least probability that is told from zero
+_ROUND_OFF = 1e-9
 _BELOW_ONE = 1 - 2.0**-53
 _DEFINING = {"cdf", "icdf", "log_prob", "sample", "rsample", "sample_with_intermediates"}
 
 
+class Kind(Enum):
+    CONTINUOUS = auto()
+    EMPIRICAL = auto()  # continuous, and it ends where its data do
+    COUNT = auto()
+    CATEGORY = auto()  # discrete, and one state says nothing of the next
+    FREE = auto()  # a p-box with no family
+
+    @property
+    def is_discrete(self) -> bool:
+        return self in (Kind.COUNT, Kind.CATEGORY)
+
+
 class Transform(NamedTuple):
     from_normal: Callable[[Array], Array]
-    to_normal: Callable[[Array], Array] | None  # None where only the joint map exists
+    # The normal score of P(X <= x). None where only the joint map exists.
+    to_normal: Callable[[Array], Array] | None
     log_density: Callable[[Array], Array]  # as many terms as the distribution factors into
     low: ArrayLike = -jnp.inf
     high: ArrayLike = jnp.inf
     # Where the support is no box, as of bounded values that a matrix mixes: a point moving with it.
     mark: ArrayLike = 0.0
+    kind: Kind = Kind.CONTINUOUS
+    slice: Callable[[Array], Array] | None = None  # of a free p-box: both its ends at a score
 
 
 @singledispatch
 def _of_family(d: dist.Distribution) -> Transform:
     """Families that are not registered below need their own icdf and cdf."""
+    if d.is_discrete:
+        raise InputError(
+            f"{type(d).__name__} is a discrete distribution that is not supported. List its "
+            "values and their probabilities in bq.categorical."
+        )
     if d.event_shape or type(d).icdf is dist.Distribution.icdf:
         raise _unsupported(d)
     return Transform(
@@ -104,7 +127,8 @@ def _unsupported(d: dist.Distribution) -> InputError:
     )
 
 
-def _from_upper_tail(log_above: Array) -> Array:
+def from_upper_tail(log_above: Array) -> Array:
+    """The normal score that is exceeded with this log probability."""
     return normal_score(log_complement(log_above), log_above)
 
 
@@ -121,7 +145,7 @@ def _symmetric(
 
     def to_normal(x: Array) -> Array:
         side = jnp.where(x < d.loc, 1.0, -1.0)
-        return -side * _from_upper_tail(log_lower_tail(side * (x - d.loc) / d.scale))
+        return -side * from_upper_tail(log_lower_tail(side * (x - d.loc) / d.scale))
 
     return Transform(from_normal, to_normal, d.log_prob)
 
@@ -148,7 +172,7 @@ def _uniform(d: dist.Distribution) -> Transform:
     )
 
 
-def _hazard(u: Array) -> Array:
+def hazard(u: Array) -> Array:
     """-log(1 - Φ(u)): the unit exponential value with normal score u."""
     return -jnp.where(u < 0, jnp.log1p(-ndtr(jnp.where(u < 0, u, 0.0))), log_ndtr(-u))
 
@@ -156,15 +180,15 @@ def _hazard(u: Array) -> Array:
 @register(dist.Exponential)
 def _exponential(d: dist.Distribution) -> Transform:
     return Transform(
-        lambda u: _hazard(u) / d.rate, lambda x: _from_upper_tail(-d.rate * x), d.log_prob, 0.0
+        lambda u: hazard(u) / d.rate, lambda x: from_upper_tail(-d.rate * x), d.log_prob, 0.0
     )
 
 
 @register(dist.Weibull)
 def _weibull(d: dist.Distribution) -> Transform:
     return Transform(
-        lambda u: d.scale * _hazard(u) ** (1 / d.concentration),
-        lambda x: _from_upper_tail(-((x / d.scale) ** d.concentration)),
+        lambda u: d.scale * hazard(u) ** (1 / d.concentration),
+        lambda x: from_upper_tail(-((x / d.scale) ** d.concentration)),
         d.log_prob,
         0.0,
     )
@@ -173,8 +197,8 @@ def _weibull(d: dist.Distribution) -> Transform:
 @register(dist.Gumbel)
 def _gumbel(d: dist.Distribution) -> Transform:
     return Transform(
-        lambda u: d.loc - d.scale * jnp.log(_hazard(-u)),
-        lambda x: -_from_upper_tail(-jnp.exp((d.loc - x) / d.scale)),
+        lambda u: d.loc - d.scale * jnp.log(hazard(-u)),
+        lambda x: -from_upper_tail(-jnp.exp((d.loc - x) / d.scale)),
         d.log_prob,
     )
 
@@ -206,7 +230,7 @@ def _student(d: dist.Distribution) -> Transform:
     def lower_quantile(u: Array) -> Array:
         central = u > -1e-5
         safe = jnp.where(central, -1.0, u)
-        score = _from_upper_tail(log_ndtr(safe) + jnp.log(2))
+        score = from_upper_tail(log_ndtr(safe) + jnp.log(2))
         logit = tails.beta_logit_quantile(0.5, half_df, score)
         return jnp.where(central, slope * u, -jnp.sqrt(d.df) * jnp.exp(logit / 2))
 
@@ -251,10 +275,33 @@ def _beta(d: dist.Distribution) -> Transform:
     )
 
 
-def _truncate(
-    parent: dist.Distribution, low: ArrayLike | None, high: ArrayLike | None
-) -> Transform:
-    base, to_normal = scalar_transform(parent)
+def score_within(transform: Transform, x: ArrayLike) -> Array:
+    """`to_normal` of any number: outside the support it is as far out as a score can be."""
+    assert transform.to_normal is not None
+    if transform.kind.is_discrete:
+        return transform.to_normal(jnp.asarray(x, float))
+    below, above = jnp.less_equal(x, transform.low), jnp.greater_equal(x, transform.high)
+    median = jax.lax.stop_gradient(transform.from_normal(jnp.zeros(jnp.shape(x))))
+    score = transform.to_normal(jnp.where(below | above, median, x))
+    return jnp.where(below, -FARTHEST, jnp.where(above, FARTHEST, score))
+
+
+def just_below(x: ArrayLike) -> Array:
+    """Where a discrete distribution function has not yet taken its step at x."""
+    return x - 1e-12 * jnp.abs(x) - TINY
+
+
+def log_mass(to_normal: Callable[[Array], Array], x: Array) -> Array:
+    """Of a discrete value, from the step in its distribution function."""
+    below, above = to_normal(just_below(x)), to_normal(x)
+    mass = jnp.where(below < 0, ndtr(above) - ndtr(below), ndtr(-below) - ndtr(-above))
+    return jnp.log(jnp.maximum(mass, TINY))
+
+
+def truncate(parent: dist.Distribution, low: ArrayLike | None, high: ArrayLike | None) -> Transform:
+    """Given that the value lies between these ends, or on one."""
+    base = scalar_transform(parent)[0]
+    to_normal = partial(score_within, base)
 
     def tails_at(end: ArrayLike | None, open_end: float) -> tuple[Array, ...]:
         if end is None:
@@ -266,14 +313,19 @@ def _truncate(
     def between(left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
         return jnp.where(left[0] < right[1], right[0] - left[0], left[1] - right[1])
 
-    left, right = tails_at(low, -jnp.inf), tails_at(high, jnp.inf)
+    excluded = just_below(low) if base.kind.is_discrete and low is not None else low
+    left, right = tails_at(excluded, -jnp.inf), tails_at(high, jnp.inf)
     mass = between(left, right)
-    low = base.low if low is None else low
-    high = base.high if high is None else high
+    low = base.low if low is None else jnp.maximum(low, base.low)
+    high = base.high if high is None else jnp.minimum(high, base.high)
 
     def from_normal(u: Array) -> Array:
         below, above = left[0] + mass * ndtr(u), right[1] + mass * ndtr(-u)
-        x = base.from_normal(normal_score(jnp.log(below), jnp.log(above)))
+        score = normal_score(jnp.log(below), jnp.log(above))
+        if base.kind.is_discrete:  # round-off at an end must not reach the next value
+            first, last = (normal_score(*map(jnp.log, end)) for end in (left, right))
+            return base.from_normal(score.clip(first + 1e-9, last - 1e-9))
+        x = base.from_normal(score)
         return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
     def to_truncated_normal(x: Array) -> Array:
@@ -281,13 +333,17 @@ def _truncate(
         parts = between(left, here), between(here, right)
         return normal_score(*(jnp.log(jnp.maximum(part / mass, TINY)) for part in parts))
 
-    return Transform(
-        from_normal, to_truncated_normal, lambda x: base.log_density(x) - jnp.log(mass), low, high
+    return base._replace(
+        from_normal=from_normal,
+        to_normal=to_truncated_normal,
+        log_density=lambda x: base.log_density(x) - jnp.log(mass),
+        low=low,
+        high=high,
     )
 
 
 def _truncated(d: dist.Distribution) -> Transform:
-    return _truncate(d.base_dist, getattr(d, "low", None), getattr(d, "high", None))
+    return truncate(d.base_dist, getattr(d, "low", None), getattr(d, "high", None))
 
 
 for _side in ("Left", "Right", "TwoSided"):
@@ -327,6 +383,8 @@ def _transformed(d: dist.Distribution) -> Transform:
     # A falling map, as in the Gumbel for minima, turns u round so that x still rises with it.
     ends = [chain(jnp.asarray(end, float)) for end in (base.low, base.high)]
     side = jnp.where(jax.lax.stop_gradient(ends[1] < ends[0]), -1.0, 1.0)
+    if base.kind.is_discrete:
+        return _relabelled(base, chain, side, _ordered(*ends))
 
     def log_density(x: Array) -> Array:
         source = chain.inv(x)
@@ -338,6 +396,29 @@ def _transformed(d: dist.Distribution) -> Transform:
         lambda x: side * base_to_normal(chain.inv(x)),
         log_density,
         *_ordered(*ends),
+        kind=base.kind,
+    )
+
+
+def _relabelled(
+    base: Transform, chain: dist.transforms.Transform, side: Array, ends: tuple[Array, Array]
+) -> Transform:
+    """A discrete distribution with its values mapped. The inverse may miss them by round-off."""
+
+    def to_normal(x: Array) -> Array:
+        source = chain.inv(x)
+        nearest = base.from_normal(score_within(base, source + _ROUND_OFF) - _ROUND_OFF)
+        is_counted = chain(nearest) <= x
+        edge = jnp.where(is_counted == (side > 0), nearest, just_below(nearest))
+        return side * score_within(base, edge)
+
+    return Transform(
+        lambda u: chain(base.from_normal(side * u)),
+        to_normal,
+        partial(log_mass, to_normal),
+        *ends,
+        mark=jax.lax.stop_gradient(chain(jnp.ones(()))),
+        kind=base.kind,
     )
 
 

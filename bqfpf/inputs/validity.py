@@ -37,16 +37,20 @@ def check_inputs(inputs: Inputs) -> np.ndarray:
     holds, sites = map(np.asarray, _drawn(inputs, u, np.vstack([thetas, inside])))
     holds = holds[:-count]
     for row, column in np.argwhere(~holds):
-        theta, site = thetas[row], list(inputs.samples.shapes)[column]
+        theta, site = thetas[row], [*inputs.samples.shapes, *inputs.fields][column]
         where = ", ".join(
             f"{name} = {value:g}"
             for name, value in box.named(theta).items()
             if name.startswith(f"{site}.") or not any(n.startswith(f"{site}.") for n in box.names)
         )
+        where, reason = where and f" at {where}", _reason(inputs, theta)
+        if not reason.startswith("The correlation"):
+            reason = reason.removeprefix(f"Input {site!r}: ")
+            reason = f"Input {site!r} is not a valid distribution{where}. {reason}"
+        elif where:
+            reason = f"The dependence is not valid{where}. {reason}"
         raise InputError(
-            f"Input {site!r} is not a valid distribution{where and ' at '}{where}. "
-            f"{_reason(inputs, theta).removeprefix(f'Input {site!r}: ')} "
-            "Correct the value, or narrow the interval so that it holds valid values only."
+            f"{reason} Correct the value, or narrow the interval to valid values only."
         )
     return sites[-count:]
 
@@ -78,16 +82,17 @@ def is_valid(inputs: Inputs, theta: Array) -> Array:
 
 
 def _draw(inputs: Inputs, u: Array, theta: Array) -> tuple[Array, Array]:
-    """Whether each sample site is a proper distribution, and all sites' values."""
+    """Whether each sample site and random field is a proper distribution, and all sites' values."""
     trace = inputs.draw(u, theta)
-    holds = jnp.stack(
-        [
-            _arguments_hold(distribution)
-            & jnp.isfinite(trace.values[name]).all()
-            & jnp.isfinite(trace.transforms[name].log_density(trace.values[name])).all()
-            for name, distribution in trace.distributions.items()
-        ]
-    )
+
+    def is_proper(name: str) -> Array:
+        value = trace.values[name]
+        holds = _arguments_hold(trace.distributions[name]) & jnp.isfinite(value).all()
+        if name in inputs.fields:
+            return holds
+        return holds & jnp.isfinite(trace.transforms[name].log_density(value)).all()
+
+    holds = jnp.stack([is_proper(name) for name in (*inputs.samples.shapes, *inputs.fields)])
     return holds, inputs.sites.join(trace.values)
 
 

@@ -1,7 +1,7 @@
 """The standard normal space that samplers work in."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,20 @@ from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError
+from bqfpf.core.limit_state import with_stand_ins
 from bqfpf.core.pytree import frozen, static
+from bqfpf.core.system_rule import SystemRule, system_margin
 from bqfpf.inputs.validity import widest_valid
 from bqfpf.sampling.auxiliary import AUXILIARIES
+from bqfpf.sampling.slicing import sliced_point
 from bqfpf.simulators.system import System
+
+_CAUTION = 2.0  # standard deviations: an extreme is sought wherever a surrogate allows one
+
+
+class Predictor(Protocol):
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """The posterior mean and standard deviation of a margin, at rows of g's arguments."""
 
 
 class Samples(NamedTuple):
@@ -62,6 +72,13 @@ class Space:
     def dimension(self) -> int:
         return self.system.inputs.dimension + (self.system.box.size if self.augmented else 0)
 
+    def sliced(self, surrogate: Predictor | None, rule: SystemRule | None = None) -> "Space":
+        """With free p-boxes placed by this surrogate, or by a traced g itself under this rule."""
+        if not self.system.free:
+            return self
+        fields = self.system, self.augmented, self.low, self.high, self.auxiliary
+        return SlicedSpace(*fields, surrogate, rule)
+
     def realise(self, w: Array) -> Samples:
         split = self.system.inputs.dimension
         theta = self.low
@@ -92,6 +109,30 @@ class Space:
                 "valid for every value of what it depends on."
             )
         return samples
+
+
+@frozen
+class SlicedSpace(Space):
+    """Each free p-box takes an extreme of its slice. A plain `Space` leaves it anywhere there."""
+
+    surrogate: Predictor | None
+    rule: SystemRule | None
+
+    def realise(self, w: Array) -> Samples:
+        system, (x, theta, point) = self.system, Space.realise(self, w)
+        columns = np.flatnonzero(system.model.arguments.flags(system.free))
+        ends = system.slices(w[: system.inputs.dimension], theta)
+        slicing = theta[system.box.slicing.argmax()]
+        margin = jax.lax.stop_gradient(self)._margin
+        return Samples(x, theta, sliced_point(margin, point, columns, ends, slicing))
+
+    def _margin(self, point: Array, side: Array) -> Array:
+        if self.surrogate is not None:
+            mean, std = self.surrogate.predict(point[None])
+            return (mean - side * _CAUTION * std)[0]
+        modes, on_error = self.system.model.modes(point).astype(float), self.system.on_error
+        margin = system_margin(with_stand_ins(modes, on_error), self.rule)
+        return jnp.where(jnp.isnan(modes).any() & (on_error == "stop"), jnp.nan, margin)
 
 
 @compiled

@@ -1,18 +1,21 @@
 """Inputs and model together: what a method works on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from bqfpf.core.compiling import compiled
+from bqfpf.core.system_rule import SERIES, SystemKind, SystemRule, rule_of
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.program import Inputs
 from bqfpf.inputs.structure import Structure, structure_of
+from bqfpf.inputs.transforms import Kind
 from bqfpf.simulators.model import Model
 
 
@@ -21,6 +24,23 @@ class System:
     inputs: Inputs
     model: Model
     on_error: str
+    kind: SystemKind = SERIES
+
+    def rule(self, modes: Sequence[str], flags: np.ndarray | None = None) -> SystemRule | None:
+        """For modes of these names. `flags` asks for some of them in series, in its place."""
+        return rule_of(self.kind, modes) if flags is None else SystemRule.series(flags)
+
+    @cached_property
+    def free(self) -> list[str]:
+        """The arguments of g that are free p-boxes."""
+        names = self.inputs.of_kind(Kind.FREE)
+        return [name for name in self.model.arguments.shapes if name in names]
+
+    def slices(self, u: Array, theta: Array) -> Array:
+        """Both ends of each of those, at this sample."""
+        transforms, scores = self.inputs.draw(u, theta).transforms, self.inputs.samples.split(u)
+        slices = [(transforms[name].slice, scores[name]) for name in self.free]
+        return jnp.stack([ends(score) for ends, score in slices if ends])
 
     @property
     def box(self) -> Box:

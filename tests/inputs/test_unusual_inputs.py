@@ -137,8 +137,3 @@ def test_control_flow_without_sites_works():
         numpyro.deterministic("size", cond(total > 0, lambda t: t, lambda t: -t, total))
 
     assert bq.Problem(inputs, lambda size: 3 - size).transform([1.0, -2.0, -3.0])["size"] == 4
-
-
-def test_a_matrix_as_correlation_gets_a_clear_error():
-    with pytest.raises(bq.InputError, match="dict by pairs"):
-        bq.Problem({"a": STANDARD, "b": STANDARD}, lambda a, b: a - b, correlation=np.eye(2))

@@ -1,0 +1,131 @@
+"""When a system fails, given which of its modes do: in series, in parallel, k of n, by cut sets."""
+
+import numbers
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from bqfpf.core.arrays import Numbers, namespace_of
+from bqfpf.core.errors import InputError, check_choice, suggest
+from bqfpf.core.pytree import frozen, static
+
+ModeName: TypeAlias = str | int
+# As a user gives it: "series", "parallel", the number of modes that must fail, or cut sets.
+SystemKind: TypeAlias = str | int | Sequence[Sequence[ModeName]]
+
+SERIES = "series"
+
+
+@frozen
+class SystemRule:
+    """The system fails where, in some group of modes, as many as are needed fail."""
+
+    groups: Numbers  # flags: group × mode
+    needed: int | None = static()  # None for all of a group, which makes it a cut set
+
+    @classmethod
+    def series(cls, flags: Numbers) -> "SystemRule":
+        """Of the flagged modes alone."""
+        return cls(flags[None], 1)
+
+    def margin(self, modes: Numbers) -> Numbers:
+        """The margin of the mode that decides, from modes along the last axis."""
+        xp = namespace_of(modes, self.groups)
+        if self.needed is None:
+            return xp.where(self.groups, modes[..., None, :], -np.inf).max(axis=-1).min(axis=-1)
+        members = xp.where(self.groups, modes[..., None, :], np.inf)
+        if self.needed == 1:
+            return members.min(axis=(-2, -1))
+        return xp.sort(members, axis=-1)[..., self.needed - 1].min(axis=-1)
+
+
+def system_margin(modes: Numbers, rule: SystemRule | None) -> Numbers:
+    """From modes along the last axis. With no rule they are in series."""
+    return modes.min(axis=-1) if rule is None else rule.margin(modes)
+
+
+def governing_mode(modes: Numbers, rule: SystemRule | None) -> Numbers:
+    """The index along the last axis of the mode whose margin is the system's."""
+    if rule is None:
+        return modes.argmin(axis=-1)
+    return ((modes == rule.margin(modes)[..., None]) & rule.groups.any(axis=0)).argmax(axis=-1)
+
+
+def checked_kind(kind: SystemKind) -> SystemKind:
+    """In one immutable form, as far as that can be checked without the modes' names."""
+    if isinstance(kind, str):
+        check_choice("system", kind, (SERIES, "parallel"))
+        return kind
+    if isinstance(kind, numbers.Integral) and not isinstance(kind, bool) and int(kind) >= 1:
+        return SERIES if kind == 1 else int(kind)
+    collections = list, tuple, set, frozenset
+    if isinstance(kind, collections) and kind:
+        are_sets = all(isinstance(cut, collections) and cut for cut in kind)
+        if are_sets and all(isinstance(name, str | int) for cut in kind for name in cut):
+            return tuple(tuple(sorted(cut, key=str)) for cut in kind)
+    raise InputError(
+        "system must be 'series', 'parallel', the number of modes that must fail, or a list of cut "
+        f"sets, each a list of mode names such as [['a', 'b'], ['c']]; not {kind!r}."
+    )
+
+
+def named_modes(name: ModeName, modes: Sequence[str], setting: str) -> np.ndarray:
+    """Flags for a mode, for the modes of one array, or for the mode at an index."""
+    wanted = f"[{name}]" if isinstance(name, numbers.Integral) else name
+    flags = np.array([wanted in (mode or "[0]", mode.partition("[")[0]) for mode in modes], bool)
+    if not flags.any():
+        raise InputError(
+            f"{setting} names {name!r}, which is no failure mode of g. Have g return a dict. "
+            f"{suggest(name, filter(None, modes))}"
+        )
+    return flags
+
+
+def rule_of(kind: SystemKind, modes: Sequence[str]) -> SystemRule | None:
+    """For a checked kind and these modes. None for a series system."""
+    if kind == SERIES:
+        return None
+    if len(modes) == 1:
+        raise InputError(
+            f"system={kind!r} joins several failure modes, and g gives one. Return a dict with a "
+            "margin for each."
+        )
+    every = np.ones((1, len(modes)), bool)
+    if isinstance(kind, str):
+        return SystemRule(every, None)
+    if isinstance(kind, int):
+        if kind > len(modes):
+            raise InputError(
+                f"system={kind} modes cannot fail, since g has {len(modes)}. Lower it."
+            )
+        return SystemRule(every, kind)
+    return SystemRule(np.array([_cut_set(names, modes) for names in kind]), None)
+
+
+def _cut_set(names: Sequence[ModeName], modes: Sequence[str]) -> np.ndarray:
+    members = [named_modes(name, modes, "system") for name in names]
+    for name, flags in zip(names, members, strict=True):
+        if flags.sum() > 1:
+            raise InputError(
+                f"A cut set names {name!r}, which is {flags.sum()} modes. Name each, as "
+                f"{modes[int(flags.argmax())]!r}."
+            )
+    return np.any(members, axis=0)
+
+
+def in_words(kind: SystemKind, modes: Sequence[str]) -> str:
+    """A sentence for the reader of a result. None is needed for a series system."""
+    rule = rule_of(kind, modes)
+    if rule is None:
+        return ""
+    if isinstance(kind, str):
+        return f"The system fails when all of its {len(modes)} modes do."
+    if isinstance(kind, int):
+        return f"The system fails when at least {kind} of its {len(modes)} modes do."
+    names = np.array(modes)
+    sets = ", ".join(f"({', '.join(names[flags])})" for flags in rule.groups)
+    sentence = f"The system fails when all the modes of one of these cut sets do: {sets}."
+    if idle := ", ".join(names[~rule.groups.any(axis=0)]):
+        return f"{sentence} These are in none, and do not count: {idle}."
+    return sentence
