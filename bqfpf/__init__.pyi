@@ -5,6 +5,7 @@ from .api import failure_probability as failure_probability
 from .api import load as load
 from .api import moment as moment
 from .api import optimize as optimize
+from .api import quantile as quantile
 from .comparison import compare as compare
 from .core.errors import AccuracyWarning as AccuracyWarning
 from .core.errors import InputError as InputError

@@ -19,6 +19,7 @@ from bqfpf.driver.response import Response
 from bqfpf.driver.sampled import sampled
 from bqfpf.estimators.estimate import Estimate
 from bqfpf.estimators.statistic import Statistic
+from bqfpf.estimators.tail import Quantile
 from bqfpf.inputs.box import Theta
 from bqfpf.method_names import resolve, settings_of
 from bqfpf.methods.auto import Auto
@@ -92,6 +93,38 @@ def moment(
     return _warned(analyse(problem, method, Statistic.named(statistic), key, progress))
 
 
+def quantile(
+    problem: Problem,
+    level: float,
+    method: object = "auto",
+    *,
+    key: int | Array,
+    progress: Progress = None,
+) -> Result:
+    """The value that g stays below with probability `level`, as a function of the parameters.
+
+    With an annual maximum as g, the level 1 - 1/T gives the load with a return period of T years.
+    With a load effect as g, the upper bound at 1 - max_pf is the capacity that meets that target.
+
+    Args:
+        problem: the inputs, and a g with one response.
+        level: a probability, from 1e-12 to 1 - 1e-12.
+        method: "auto" or an `Auto`. Its `rtol` is on the probability beyond the quantile.
+        key: a seed or a JAX key. One key gives one result.
+        progress: called with each entry of the history as it is made.
+
+    Returns:
+        A `Result`. If the method missed its tolerance, an `AccuracyWarning` names the remedy.
+
+    Example:
+        >>> load = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
+        >>> problem = bq.Problem({"load": load}, lambda load: load)
+        >>> round(bq.quantile(problem, 0.999, key=0).bounds().upper.value, 1)
+        3.6
+    """
+    return _warned(analyse(problem, method, Quantile.at(level), key, progress))
+
+
 def estimate(
     problem: Problem,
     sampler: Sampler,
@@ -131,7 +164,7 @@ def estimate(
     wanted = None if statistic is None else Statistic.named(statistic)
     check_sampler(sampler)
     if wanted:
-        _check_moment(system)
+        _check_values(system, "moment")
         check_one_response(len(system.model.mode_names))
         if not isinstance(sampler, MonteCarlo):
             raise InputError("A moment needs a MonteCarlo sampler: the others aim at failure.")
@@ -166,10 +199,10 @@ def _from_the_host(
     return _run(work, partial(Runner, system, None, bool(statistic)), settings, key)
 
 
-def _check_moment(system: System) -> None:
+def _check_values(system: System, quantity: str) -> None:
     if system.on_error != "stop":
         raise InputError(
-            "A run counted as failed or safe has no value. A moment needs on_error='stop'."
+            f"A run counted as failed or safe has no value. A {quantity} needs on_error='stop'."
         )
 
 
@@ -240,19 +273,22 @@ def load(path: str | Path, problem: Problem) -> Result:
 def analyse(
     problem: Problem,
     method: object,
-    statistic: Statistic | None,
+    statistic: Statistic | Quantile | None,
     key: int | Array,
     progress: Progress = None,
     from_earlier: bool = True,
 ) -> Result:
     system = checked(problem)._system
+    verb = "failure_probability"
     if statistic:
-        _check_moment(system)
-    verb = "moment" if statistic else "failure_probability"
+        verb = "quantile" if isinstance(statistic, Quantile) else "moment"
+        _check_values(system, verb)
     recipe, jax_key = resolve(method, verb), as_key(key)
 
     def work(runner: Runner) -> Result:
-        if statistic:
+        if isinstance(statistic, Quantile):
+            findings = recipe.quantile(runner, statistic.level, jax_key)
+        elif statistic:
             findings = recipe.moment(runner, statistic, jax_key)
         else:
             findings = recipe.failure_probability(runner, jax_key)

@@ -28,6 +28,8 @@ class Method(Protocol):
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings: ...
 
+    def quantile(self, runner: Runner, level: float, key: Array) -> Findings: ...
+
 
 METHODS: dict[str, Auto | ALAPI | IASS | NISS | ASI | NIPI | DoubleLoop | IntervalMonteCarlo] = {
     "auto": Auto(),
@@ -50,7 +52,11 @@ METHODS: dict[str, Auto | ALAPI | IASS | NISS | ASI | NIPI | DoubleLoop | Interv
 }
 
 
-_EXAMPLES = {"failure_probability": "'auto' or 'alapi'", "moment": "'auto' or 'nipi'"}
+_EXAMPLES = {
+    "failure_probability": "'auto' or 'alapi'",
+    "moment": "'auto' or 'nipi'",
+    "quantile": "'auto'",
+}
 
 
 def resolve(method: object, verb: str) -> Method:

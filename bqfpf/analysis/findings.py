@@ -14,10 +14,12 @@ from bqfpf.analysis.bounds import SIDES, Bounds, Extreme, bounds_from, judge, lo
 from bqfpf.analysis.expansion import Expansion, tabulate_many
 from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
 from bqfpf.analysis.sobol import Sobol, Variances, sobol_indices
+from bqfpf.analysis.trail import Runs, Stage
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import check_fraction
 from bqfpf.estimators.estimate import Assessment, Estimator
+from bqfpf.gp.system import SystemGP
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
 
@@ -47,6 +49,10 @@ class Findings:
     typical_responses: np.ndarray | None = None
     error: float | None = None  # with design variables: the relative error of the worst case
     remedies: Remedies = Remedies()
+    doubt: str = ""  # why the bounds' intervals can carry no verdict
+    surrogate: SystemGP | None = None  # of g, if it was learned
+    runs: Runs | None = None
+    course: tuple[Stage, ...] = ()  # before the final bounds
 
     def advised(self, remedies: Remedies) -> "Findings":
         """With a method's own remedies, for these bounds and for any that are found later."""

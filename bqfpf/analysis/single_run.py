@@ -109,7 +109,8 @@ def global_findings(key: Array, evidence: Evidence, threshold: float) -> Finding
         estimator = jax.device_put(Synthesis.of(box, terms, constant.effective))
         shortfall = _SYNTHESISED
     bounds, decompose = find_bounds(estimator, box), partial(Expansion, known=terms)
-    return Findings(box, estimator, constant, bounds, decompose=decompose, shortfall=shortfall)
+    doubt = "the bounds come from a truncated sum, and may be too narrow" if by_components else ""
+    return Findings(box, estimator, constant, bounds, shortfall, decompose=decompose, doubt=doubt)
 
 
 def moment_findings(

@@ -15,6 +15,7 @@ from bqfpf.analysis.bounds import SIDES, Extreme, bounds_from, locate_extremes
 from bqfpf.analysis.findings import Findings, assess, find_extremes
 from bqfpf.analysis.pointwise import constant_findings, is_featureless
 from bqfpf.analysis.remedies import LEAST_SAMPLES
+from bqfpf.analysis.trail import Stage
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.estimators.estimate import Z95, Assessment
@@ -95,11 +96,12 @@ class BoundSearch(Generic[AnIntegrator]):
         self._done = 0
         self._places = np.zeros((2, self.box.size))
         self._surface: Surface | None = None
+        self._course: list[Stage] = []
 
     def _estimate(self, how: Precision, space: Space) -> Assessment:
         found = how(space, self.rtol)
         if not self.integrator.learned:
-            error = Z95 * found.sampling / max(abs(found.value), 1e-300)
+            error = Z95 * found.sampling / max(self.error_scale(found.value), 1e-300)
             average = self.runner.history[0].estimate if self.runner.history else found.value
             self.runner.report(average, min(error, 10.0), self.rtol, "error")
         return found
@@ -142,9 +144,11 @@ class BoundSearch(Generic[AnIntegrator]):
         if is_featureless(self.found, constant):
             return constant_findings(box, constant, scale)
 
+        self._note([jax.device_get(assess(surface, theta)) for theta in self._places])
         best = find_extremes(surface, box, scale, self._afresh)
         surface = self.sketch()
         for _ in range(_MOST_ROUNDS):
+            self._note([extreme.found for extreme in best])
             before = len(self.nodes)
             sides = zip(best, self._places, SIDES, strict=True)
             best = [self._challenged(surface, *side) for side in sides]
@@ -157,7 +161,16 @@ class BoundSearch(Generic[AnIntegrator]):
         for (theta, found), side in zip(best, SIDES, strict=True):
             error = np.hypot(found.sampling, self._rivals(surface, theta, side)[1])
             extremes.append(Extreme(theta, found._replace(sampling=error)))
-        return Findings(box, surface, constant, bounds_from(extremes, box, scale), scale=scale)
+        bounds = bounds_from(extremes, box, scale)
+        return Findings(box, surface, constant, bounds, scale=scale, course=tuple(self._course))
+
+    def _note(self, extremes: list[Assessment]) -> None:
+        if not self.integrator.learned:
+            self._course.append(Stage(self.runner.calls, *extremes))
+
+    def error_scale(self, value: float) -> float:
+        """What the tolerance is a share of."""
+        return max(abs(value), self.integrator.spread / 10)
 
     def _afresh(self, theta: np.ndarray, side: int) -> Extreme:
         """An exact estimate at the best place near θ."""
@@ -171,7 +184,7 @@ class BoundSearch(Generic[AnIntegrator]):
     def _challenged(self, surface: Surface, best: Extreme, theta: np.ndarray, side: int) -> Extreme:
         """Settle the surface's claim that θ beats the best so far, or its doubt that any does."""
         place, found = best
-        tolerance = self.rtol * max(abs(found.value), self.integrator.spread / 10)
+        tolerance = self.rtol * self.error_scale(found.value)
         gain = side * (assess(surface, theta).value - assess(surface, place).value)
         is_better = gain > max(2 * found.sampling, _WORTH_A_MOVE * tolerance)
         if is_better and not self._is_near(theta, place):

@@ -1,19 +1,24 @@
 """Auto's surrogate route for a probability."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from jax import Array
 
+from bqfpf.analysis.bounds import Bound
 from bqfpf.analysis.findings import Findings
-from bqfpf.auto.bound_search import BoundSearch
+from bqfpf.analysis.verdict import is_settled
+from bqfpf.auto.bound_search import BoundSearch, Candidate
+from bqfpf.auto.explorer import Explorer
 from bqfpf.auto.first_runs import CHECKS, Learned, first_runs
+from bqfpf.auto.logbook import Logbook
 from bqfpf.auto.probabilities import Probabilities
+from bqfpf.auto.settling import CLEARANCE, Settling, course
 from bqfpf.auto.worst_case_search import bound_search
 from bqfpf.driver.learning import is_hopeless, learn
+from bqfpf.driver.shortfalls import UNTESTED
 from bqfpf.gp.system import beliefs
-from bqfpf.learning.exploration import least_known, may_hide_noise, near_replicate
 from bqfpf.learning.learner import State
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import NEGLIGIBLE, RelativeError, Target
@@ -26,23 +31,38 @@ _ROUGHLY = 8.0  # times the tolerance: the average is learned so far before the 
 _SHARE = 0.92  # of the tolerance that the surrogate may use, since sampling it needs the rest
 _VISITED = 0.25  # in the inputs' spreads, of which an interval is three wide
 _MOST_VISITS = 3
+_MORE_CLEARANCE = 1.4  # after a round that did not settle the verdict
 _MOST_IDLE = 3  # rounds with no use for new runs, after which the error is that of sampling
 
 
-def widest_error(findings: Findings) -> float:
-    """The greatest half-width of a 95% interval, relative to its probability."""
+def widest_error(findings: Findings, max_pf: float | None = None) -> float:
+    """The greatest half-width of a 95% interval, relative to its probability.
+
+    With a target, that of the upper bound alone.
+    """
     if findings.error is not None:
         return findings.error
     errors = [0.0]
-    for estimate in (findings.constant.estimate("probability"), *findings.bounds):
+    estimates = findings.constant.estimate("probability"), *findings.bounds
+    for estimate in estimates if max_pf is None else estimates[-1:]:
         low, high = estimate.interval()
         if not high <= NEGLIGIBLE:
             errors.append((high - low) / 2 / max(estimate.value, 1e-300))
     return float(np.max(errors))
 
 
-def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -> Learned:
-    """Learn towards the average and the extremes, in stages between which those are placed anew."""
+def is_enough(findings: Findings, rtol: float, max_pf: float | None) -> bool:
+    settled = max_pf is not None and is_settled(findings.bounds.upper, max_pf)
+    return settled or widest_error(findings, max_pf) <= rtol
+
+
+def learn_probability(
+    runner: Runner, rtol: float, max_calls: int, key: Array, max_pf: float | None = None
+) -> Learned:
+    """Learn towards the average and the extremes, in stages between which those are placed anew.
+
+    With `max_pf`, it learns towards the upper bound alone, and until the verdict is settled.
+    """
     keys = keys_from(key)
 
     def search(surrogate: Surrogate) -> BoundSearch:
@@ -52,25 +72,32 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
     def stage(surrogate: Surrogate, targets: Sequence[Target], tol: float, checks: int) -> State:
         # The extremes move as the surrogate learns, so each stage at most doubles the runs.
         most = min(max_calls, 2 * runner.calls + 10)
-        criterion = RelativeError(tuple(targets), tol, final_rtol=min(tol, _SHARE * rtol))
+        criterion = Settling(
+            tuple(targets),
+            tol,
+            final_rtol=min(tol, _SHARE * rtol),
+            logbook=logbook,
+            max_pf=max_pf,
+            clearance=clearance,
+        )
         return learn(runner, surrogate, criterion, next(keys), checks, most, max_calls)
 
     def settle(surrogate: Surrogate, targets: Sequence[Target], tol: float) -> State:
         """Learn roughly, explore, learn to the tolerance, explore again, and check."""
         state = stage(surrogate, targets, _ROUGHLY * rtol, 0)
         if state.converged:
-            state = stage(explorer.searched(state), targets_of(state), tol, 0)
+            surrogate = explorer.searched(state.surrogate, targets_of(state))
+            state = stage(surrogate, targets_of(state), tol, 0)
         if not state.converged:
             return state
-        surrogate = explorer.searched(state)
-        checks = CHECKS
-        if len(points := explorer.replicate(state)):
-            surrogate = surrogate.told(points, runner.modes(points))
-            checks -= not surrogate.check.refuted
-        return stage(surrogate, targets_of(state), tol, checks)
+        surrogate = explorer.searched(state.surrogate, targets_of(state))
+        surrogate, passed = explorer.replicated(state, surrogate)
+        return stage(surrogate, targets_of(state), tol, CHECKS - passed)
 
-    explorer = _Explorer(runner, max_calls, keys)
+    explorer = Explorer(runner, max_calls, keys)
     surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
+    logbook = Logbook(runner.earlier_runs)
+    clearance = CLEARANCE
     average = _target(search(surrogate), Space.whole(runner.system))
     surrogate = stage(surrogate, [average], _ROUGHLY * rtol, 0).surrogate
     latest = search(surrogate)
@@ -83,7 +110,7 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
         if unvisited:
             state = stage(surrogate, unvisited, tol, 1)
         else:
-            state = settle(surrogate, _targets(latest), tol)
+            state = settle(surrogate, _targets(latest) if max_pf is None else _upper(latest), tol)
         surrogate = state.surrogate
         latest = search(surrogate)
         unvisited = []
@@ -92,29 +119,44 @@ def learn_probability(runner: Runner, rtol: float, max_calls: int, key: Array) -
             continue
         findings = latest.findings()
         if not spent and visits < _MOST_VISITS:
-            unvisited = _unvisited(latest, findings, surrogate)
+            bounds = findings.bounds if max_pf is None else findings.bounds[1:]
+            unvisited = _unvisited(latest, bounds, surrogate) if findings.error is None else []
         if unvisited:
             visits += 1
             continue
         idle += runner.calls - before <= state.passed + runner.batch
         stuck = idle >= _MOST_IDLE or findings.constant.effective < 0.5
-        if widest_error(findings) <= rtol or spent or stuck:
-            return Learned.of(findings, state)
+        if is_enough(findings, rtol, max_pf) or spent or stuck:
+            break
         tol *= _SHARE
+        clearance *= _MORE_CLEARANCE
+    tested = state.converged or (explorer.has_looked and _stands(surrogate))
+    findings = replace(
+        findings,
+        doubt="" if tested else UNTESTED,
+        runs=logbook.runs(),
+        course=course(logbook, latest.integrator, findings),
+    )
+    return Learned.of(findings, state)
 
 
-def _unvisited(search: BoundSearch, findings: Findings, surrogate: Surrogate) -> list[Target]:
+def _stands(surrogate: Surrogate) -> bool:
+    """Whether no run speaks against a surrogate that the budget has cut short."""
+    return not surrogate.check.refuted and surrogate.explains_signs()
+
+
+def _unvisited(search: BoundSearch, bounds: Sequence[Bound], surrogate: Surrogate) -> list[Target]:
     """The bounds whose interval inputs have values that no run at the limit state has come near.
 
     A search favours the places where the surrogate errs outwards, so such a bound is untested.
     """
     system, targets = search.system, []
-    if findings.error is not None or not system.structure.direct:
+    if not system.structure.direct:
         return []
     scores = np.outer([-1.0, 0.5, 1.0], np.ones(system.inputs.dimension))
     near = np.abs(beliefs(surrogate.system, surrogate.points).distance) < _VISITED
     runs = surrogate.inputs.standard(surrogate.points[near])
-    for bound in findings.bounds:
+    for bound in bounds:
         space = Space.at(system, np.array(list(bound.at.values())))
         points = surrogate.inputs.standard(space.samples(scores).points)
         held = np.ptp(points, axis=0) == 0
@@ -136,47 +178,20 @@ def _target(search: BoundSearch, space: Space, allowance: float = 0.0) -> Target
 
 def _targets(search: BoundSearch) -> list[Target]:
     """The average, each extreme, and each rival to one that lies elsewhere in the box."""
-    system = search.system
-    targets = [_target(search, Space.whole(system))]
-    for theta, rival, lead in search.extremes() if system.box.free.any() else ():
-        targets.append(_target(search, Space.at(system, theta)))
-        if np.abs(system.box.unit(rival) - system.box.unit(theta)).max() > 0.2:
-            targets.append(_target(search, Space.at(system, rival), lead))
+    targets = [_target(search, Space.whole(search.system))]
+    for candidate in search.extremes() if search.box.free.any() else ():
+        targets += _with_rival(search, candidate)
     return targets
 
 
-@dataclass
-class _Explorer:
-    """Makes the runs that no error asks for: where none has been, and right beside one."""
+def _upper(search: BoundSearch) -> list[Target]:
+    """All that a verdict rests on."""
+    return _with_rival(search, search.extremes()[1]) if search.box.free.any() else _targets(search)
 
-    runner: Runner
-    max_calls: int
-    keys: Iterator[Array]
-    spent: int = 0
-    replicated: bool = False
 
-    def replicate(self, state: State) -> np.ndarray:
-        """The point to run, once at most."""
-        wanted = not self.replicated and may_hide_noise(state)
-        if not wanted or self.runner.calls >= self.max_calls:
-            return state.surrogate.points[:0]
-        self.replicated = True
-        return near_replicate(state.surrogate)
-
-    def searched(self, state: State) -> Surrogate:
-        surrogate, targets = state.surrogate, targets_of(state)
-        runner, dimension = self.runner, surrogate.inputs.dimension
-        while runner.calls < self.max_calls:
-            # Signs and pieces hint at nothing far from their runs, so they need more looks.
-            allowed = (6 if dimension <= 3 else 2) if surrogate.is_smooth else 4 * dimension + 4
-            most = min(runner.batch, self.max_calls - runner.calls)
-            points = least_known(surrogate, targets, most * (self.spent < allowed), next(self.keys))
-            if not len(points):
-                break
-            responses = runner.modes(points)
-            surrogate = surrogate.told(points, responses)
-            self.spent += len(points)
-            if surrogate.check.refuted and (responses <= 0).any():  # a new region: start over
-                self.spent = 0
-                break
-        return surrogate
+def _with_rival(search: BoundSearch, candidate: Candidate) -> list[Target]:
+    system, (theta, rival, lead) = search.system, candidate
+    targets = [_target(search, Space.at(system, theta))]
+    if np.abs(system.box.unit(rival) - system.box.unit(theta)).max() > 0.2:
+        targets.append(_target(search, Space.at(system, rival), lead))
+    return targets

@@ -15,6 +15,7 @@ from bqfpf.analysis.cut import Cut
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.remedies import Remedies
+from bqfpf.analysis.trail import Runs, Stage
 from bqfpf.estimators.bayes import JointRatios
 from bqfpf.estimators.components import Terms
 from bqfpf.estimators.estimate import Assessment, Constant
@@ -26,9 +27,12 @@ from bqfpf.estimators.surface import Surface
 from bqfpf.estimators.synthesis import Synthesis
 from bqfpf.estimators.weighted_moment import WeightedMoment
 from bqfpf.estimators.weighted_sum import WeightedSum
+from bqfpf.gp.component import Component
 from bqfpf.gp.data import Data
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import Hyperparameters
+from bqfpf.gp.system import SystemGP
+from bqfpf.gp.warps import OutputWarp
 from bqfpf.methods.nipi import ClosedForm
 from bqfpf.report.record import Record
 from bqfpf.sampling.sampler import Sample
@@ -68,14 +72,20 @@ KINDS = {
     "record": _entry(
         Record,
         """system findings method quantity calls gradient_calls invalid_calls on_error history
-        earlier_runs seed versions journal_calls repeated_calls""",
+        earlier_runs seed versions journal_calls repeated_calls max_pf modes""",
     ),
     "step": _entry(Step, "calls estimate measure target measure_name"),
     "findings": _entry(
         Findings,
         """box estimator constant bounds shortfall scale decompose constant_name spread remark
-        at_threshold typical_responses error remedies""",
+        at_threshold typical_responses error remedies doubt surrogate course""",
+        run_table="runs",
     ),
+    "stage": _entry(Stage, "calls lower upper"),
+    "run table": _entry(Runs, "points responses forecasts complete"),
+    "system gp": _entry(SystemGP, "components cut_sets modes count"),
+    "component": _entry(Component, "gp warp noise noise_error interpolated slope bracket no_value"),
+    "output warp": _entry(OutputWarp, "bend poles exponent power knee gaps failure_scale"),
     "remedies": _entry(Remedies, "sampling surrogate"),
     "assessment": _entry(
         Assessment, "value sampling surrogate effective", freedom="degrees_of_freedom"

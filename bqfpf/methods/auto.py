@@ -1,19 +1,22 @@
 """The default method: the average and both bounds to a tolerance, within a budget."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.remedies import too_few_failures
+from bqfpf.analysis.verdict import is_settled, target_pf, verdict_on
 from bqfpf.auto.first_runs import Learned
 from bqfpf.auto.learned_moment import learn_moment, moment_findings, widest_moment_error
-from bqfpf.auto.learned_probability import learn_probability, widest_error
+from bqfpf.auto.learned_probability import is_enough, learn_probability, widest_error
+from bqfpf.auto.learned_quantile import learn_quantile
 from bqfpf.auto.moments import Moments
 from bqfpf.auto.probabilities import Probabilities
+from bqfpf.auto.quantiles import Quantiles, QuantileSearch, Tails
 from bqfpf.auto.reweighted_box import reweighted_findings
 from bqfpf.auto.worst_case_search import bound_search
-from bqfpf.core.errors import check_count, check_fraction
+from bqfpf.core.errors import InputError, check_count, check_fraction
 from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED
 from bqfpf.driver.shortfalls import UNTESTED
 from bqfpf.estimators.statistic import Statistic
@@ -23,9 +26,15 @@ from bqfpf.simulators.runner import Runner
 
 _SAMPLED = "Route: g itself was sampled."
 _LEARNED = "Route: a surrogate was learned from the calls, and sampled."
+_SETTLED = (
+    "It stopped once the verdict was settled, so the intervals may be wider than rtol. Without a "
+    "target it would go on to that."
+)
+_TOO_CLOSE = "The upper bound is too near the target to tell at this rtol. Lower it."
+_FIRST_RTOL = 0.25  # under a target: it settles a verdict that is clear by a factor of 1.3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Auto:
     """The default method: the average and both bounds, to a tolerance and within a budget.
 
@@ -36,34 +45,71 @@ class Auto:
         rtol: it stops when the 95% intervals of the average and both bounds are within this share
             of them.
         max_calls: the most calls of g. For a surrogate it is 500 by default, and 1,000 at most.
+        max_pf: a target for the upper bound of the failure probability. It then stops as soon as
+            the verdict is settled, or else when that bound is within `rtol`.
+        min_beta: the same target as a reliability index.
 
     Example:
         >>> method = bq.Auto(rtol=0.1, max_calls=80)
+        >>> check = bq.Auto(min_beta=3.8)
     """
 
     rtol: float = 0.05
     max_calls: int | None = None
+    _: KW_ONLY
+    max_pf: float | None = None
+    min_beta: float | None = None
 
     def __post_init__(self) -> None:
         check_fraction("rtol", self.rtol)
         if self.max_calls is not None:
             check_count(self, "max_calls", 4)
+        target_pf(self.max_pf, self.min_beta)
+
+    def __repr__(self) -> str:
+        """Journals and comparisons know a method by this, so later settings show only if set."""
+        shown = [f for f in fields(self) if not f.kw_only or getattr(self, f.name) != f.default]
+        return f"Auto({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in shown)})"
+
+    @property
+    def target(self) -> float | None:
+        """The target as a probability, if there is one."""
+        return target_pf(self.max_pf, self.min_beta)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
-        sample_key, search_key = split(key, 2)
+        if self.target and runner.system.box.design.any():
+            raise InputError(
+                "A verdict is on one design, and this problem has design variables. Fix them, or "
+                "give max_pf to bq.optimize."
+            )
         if self._samples(runner):
-            integrator = Probabilities(runner, sample_key, None, self.max_calls is None)
-            quick = reweighted_findings(integrator, self.rtol, search_key)
-            findings = quick or bound_search(integrator, self.rtol, search_key).findings()
+            findings = self._sampled(runner, key)
             learned = None
         else:
-            learned = learn_probability(runner, self.rtol, self._learning_calls, key)
-            findings = learned.findings
-        findings = self._judged(runner, findings, widest_error(findings), learned)
+            learned = learn_probability(runner, self.rtol, self._learning_calls, key, self.target)
+            findings = replace(learned.findings, surrogate=learned.surrogate.system)
+        error = widest_error(findings, self.target)
+        settled = self.target is not None and is_settled(findings.bounds.upper, self.target)
+        findings = self._judged(runner, findings, error, learned, settled)
         unseen = findings.constant.effective < 0.5 and too_few_failures(findings.constant, None)
         return replace(findings, shortfall=unseen) if unseen else findings
 
+    def _sampled(self, runner: Runner, key: Array) -> Findings:
+        sample_key, search_key = split(key, 2)
+        integrator = Probabilities(runner, sample_key, None, self.max_calls is None)
+        rtols = [self.rtol]
+        if self.target and self.rtol < _FIRST_RTOL:
+            rtols.insert(0, _FIRST_RTOL)
+        search = bound_search(integrator, self.rtol, search_key)
+        for rtol in rtols:
+            search.rtol = rtol
+            findings = reweighted_findings(integrator, rtol, search_key) or search.findings()
+            if is_enough(findings, self.rtol, self.target):
+                break
+        return findings
+
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
+        self._refuse_target("moment")
         sample_key, search_key = split(key, 2)
         if self._samples(runner):
             integrator = Moments(runner, sample_key, statistic)
@@ -73,6 +119,21 @@ class Auto:
             learned = learn_moment(runner, statistic, self.rtol, self._learning_calls, key)
             findings = learned.findings
         return self._judged(runner, findings, widest_moment_error(findings), learned)
+
+    def quantile(self, runner: Runner, level: float, key: Array) -> Findings:
+        self._refuse_target("quantile")
+        sample_key, search_key = split(key, 2)
+        if self._samples(runner):
+            integrator = Quantiles(Tails(runner, level, None, sample_key), self.max_calls is None)
+            search = QuantileSearch(integrator, self.rtol, search_key)
+            findings = search.findings()
+            return self._judged(runner, findings, search.widest_error(findings), None)
+        learned, error = learn_quantile(runner, level, self.rtol, self._learning_calls, key)
+        return self._judged(runner, learned.findings, error, learned)
+
+    def _refuse_target(self, quantity: str) -> None:
+        if self.target:
+            raise InputError(f"A {quantity} has no verdict. Remove max_pf or min_beta.")
 
     @property
     def _learning_calls(self) -> int:
@@ -88,21 +149,36 @@ class Auto:
         return True
 
     def _judged(
-        self, runner: Runner, findings: Findings, error: float, learned: Learned | None
+        self,
+        runner: Runner,
+        findings: Findings,
+        error: float,
+        learned: Learned | None,
+        settled: bool = False,
     ) -> Findings:
+        """`settled` says that a verdict is, whatever the error."""
         runner.report(findings.constant.value, min(error, 10.0), self.rtol, "error")
-        remark = _SAMPLED
+        remarks = [_SAMPLED]
         if learned:
-            remark = " ".join([_LEARNED, *learned.surrogate.findings(runner.mode_names)])
-        findings = replace(findings, remark=remark)
-        if error <= self.rtol and (learned is None or learned.validated):
+            remarks = [_LEARNED, *learned.surrogate.findings(runner.mode_names)]
+        is_exact = settled or error <= self.rtol
+        converged = is_exact and (learned is None or learned.validated)
+        if converged and settled:
+            remarks.insert(0, _SETTLED)
+        elif converged and self.target:
+            too_close = verdict_on(findings.bounds.upper, self.target) == "undecided"
+            remarks.insert(0, _TOO_CLOSE if too_close else _SETTLED)
+        findings = replace(findings, remark=" ".join(remarks))
+        if converged:
             return findings
         remedy = self._remedy(runner, learned)
-        if error <= self.rtol:
+        if is_exact:
             shortfall = f"After {runner.calls:,} calls {UNTESTED}. {remedy}."
             return replace(findings, shortfall=shortfall)
         reached = f"{error:.1%}" if error < 1 else "no better than their own size"
         what = "the average and the bounds are"
+        if self.target:
+            what, reached = "the upper bound is", reached.replace("their", "its")
         if findings.error is not None:
             what = "the worst case at nine designs in ten is"
             remedy = "Narrow the design ranges, or use bq.optimize, which works near one design"

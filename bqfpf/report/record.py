@@ -4,11 +4,17 @@ import math
 import platform
 import sys
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 
+from bqfpf.analysis.bounds import Bound
 from bqfpf.analysis.findings import Findings
+from bqfpf.analysis.narrowing import upper_if_known
+from bqfpf.analysis.verdict import Verdict, verdict_on
+from bqfpf.core.errors import InputError
 from bqfpf.estimators.estimate import Estimate
+from bqfpf.methods.auto import Auto
 from bqfpf.simulators.runner import Runner, Step
 from bqfpf.simulators.system import System
 
@@ -40,6 +46,8 @@ class Record:
     versions: dict[str, str]
     journal_calls: int = 0  # those of `calls` whose answers were on record
     repeated_calls: int = 0  # beside `calls`, to verify the record
+    max_pf: float | None = None  # the target
+    modes: tuple[str, ...] = ()  # the names of g's responses
 
     @classmethod
     def of(
@@ -60,6 +68,8 @@ class Record:
             versions=versions(),
             journal_calls=runner.journal_calls,
             repeated_calls=runner.repeated_calls,
+            max_pf=method.target if isinstance(method, Auto) else None,
+            modes=tuple(runner.mode_names),
         )
 
     @property
@@ -103,6 +113,22 @@ class Record:
             runs = f"{self.earlier_runs} earlier run{'s' * (self.earlier_runs > 1)}"
             sentences.append(f"The surrogate started from {runs}.")
         return " ".join([*sentences, self.findings.remark]).strip()
+
+    def require_probability(self, what: str) -> None:
+        if self.findings.scale != "probability":
+            raise InputError(
+                f"Only a failure probability has {what}, and this is the {self.quantity} of g. Use "
+                "bq.failure_probability."
+            )
+
+    @cached_property
+    def if_known(self) -> dict[str, Bound]:
+        with jax.core.eval_context():
+            return upper_if_known(self.findings)
+
+    def verdict(self, max_pf: float) -> Verdict:
+        findings = self.findings
+        return "undecided" if findings.doubt else verdict_on(findings.bounds.upper, max_pf)
 
     def ranked(self) -> list[str]:
         """The parameters that can vary, most important first."""

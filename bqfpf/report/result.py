@@ -14,10 +14,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bqfpf.analysis.bounds import Bounds
+from bqfpf.analysis.bounds import Bound, Bounds
 from bqfpf.analysis.findings import assess, band_bounds, find_bounds
+from bqfpf.analysis.narrowing import Within, narrowed
 from bqfpf.analysis.sobol import Sobol
+from bqfpf.analysis.verdict import Verdict, target_pf
 from bqfpf.analysis.worst_case import worst_case
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import AccuracyWarning, InputError
 from bqfpf.estimators.estimate import Estimate, Estimator
@@ -163,26 +166,79 @@ class Result:
         """The calls, estimate and stopping measure at each step."""
         return self._record.history
 
-    def bounds(self, level: float | None = None, *, design: Theta | None = None) -> Bounds:
+    def bounds(
+        self,
+        level: float | None = None,
+        *,
+        design: Theta | None = None,
+        within: Within | None = None,
+    ) -> Bounds:
         """The lowest and highest value over the intervals. Warns of one that is not resolved.
 
-        With a `level` such as 0.95 they are those of the confidence band, and so wider. If the
-        problem has design variables, `design` says at which values of them.
+        Args:
+            level: such as 0.95, for the extremes of that confidence band, which are wider.
+            design: the values of any design variables.
+            within: narrower intervals for some parameters, by name: each a pair, or one number
+                for a parameter that has become known. No new call is made.
         """
-        findings, unit = self._record.findings, 0.5
-        box = findings.box
-        if design is not None:
-            unit = box.designs.unit(np.asarray(self._record.system.inputs.read_design(design)))
-            bounds = find_bounds(findings.estimator, box, None, findings.scale, unit)
-            findings = replace(findings, bounds=bounds.advised(findings.remedies))
-        elif box.design.any():
-            raise InputError(
-                f"The bounds depend on the design variables {list(box.design_names)}, which are "
-                "not unknowns. Give their values: bounds(design={...})."
-            )
-        for warning in replace(self._record, findings=findings).unresolved:
+        record, unit = self._at_design(design)
+        if within is not None:
+            record = replace(record, findings=narrowed(record.findings, within, unit))
+        for warning in record.unresolved:
             warnings.warn(warning, AccuracyWarning, stacklevel=2)
+        findings = record.findings
         return findings.bounds if level is None else band_bounds(findings, level, unit)
+
+    def _at_design(self, design: Theta | None) -> tuple[Record, Numbers]:
+        """The record with the bounds at this design, and its place in the unit cube."""
+        record = self._record
+        findings, box = record.findings, record.findings.box
+        if design is None:
+            if box.design.any():
+                raise InputError(
+                    f"The bounds depend on the design variables {list(box.design_names)}, which "
+                    "are not unknowns. Give their values: design={...}."
+                )
+            return record, 0.5
+        unit = box.designs.unit(np.asarray(record.system.inputs.read_design(design)))
+        bounds = find_bounds(findings.estimator, box, None, findings.scale, unit)
+        findings = replace(findings, bounds=bounds.advised(findings.remedies))
+        return replace(record, findings=findings), unit
+
+    def if_known(self) -> dict[str, Bound]:
+        """For each parameter, how far the upper bound could fall if it were known exactly.
+
+        Returns:
+            The upper bound with that parameter at its most favourable value, which `.at` holds.
+            The lowest comes first. No new call is made.
+        """
+        return dict(self._at_design(None)[0].if_known)
+
+    def verdict(
+        self,
+        max_pf: float | None = None,
+        *,
+        min_beta: float | None = None,
+        design: Theta | None = None,
+    ) -> Verdict:
+        """Whether the upper bound meets a target, by its 95% interval.
+
+        Args:
+            max_pf: the highest failure probability that is acceptable.
+            min_beta: the same as a reliability index. With neither, the target is the one that
+                `Auto` was given.
+            design: the values of any design variables.
+
+        Returns:
+            "passes" if the whole interval is at most the target, "fails" if it is all above, and
+            otherwise "undecided". So is a result with no error bar, or with an untested surrogate.
+        """
+        record = self._at_design(design)[0]
+        record.require_probability("a verdict")
+        target = target_pf(max_pf, min_beta) or record.max_pf
+        if target is None:
+            raise InputError("Give a target: verdict(max_pf=1e-4), or verdict(min_beta=3.8).")
+        return record.verdict(target)
 
     def worst_case(self, design: Theta) -> Array:
         """The highest value over the intervals at a design: a dict by name, or an array.

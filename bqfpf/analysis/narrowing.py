@@ -1,0 +1,117 @@
+"""What a measurement would buy: the bounds for narrower intervals, from the function in hand."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bqfpf.analysis.bounds import SIDES, Bound, Bounds, candidates_in, judge
+from bqfpf.analysis.expansion import tabulate_many
+from bqfpf.analysis.findings import Findings, assess, find_bounds
+from bqfpf.core.arrays import Numbers
+from bqfpf.core.compiling import compiled_with
+from bqfpf.core.descent import descend
+from bqfpf.core.errors import InputError
+from bqfpf.estimators.estimate import Estimator
+from bqfpf.inputs.box import Box
+from bqfpf.inputs.intervals import Interval
+
+Within = Mapping[str, Sequence[float] | Interval | float]
+
+_VALUES = np.linspace(0, 1, 9)  # at which a parameter is tried, across its interval
+_STARTS = 12  # the highest candidates in the box, for the other parameters
+_STEPS, _RATES = 24, (0.2, 0.004)
+
+
+def narrowed(findings: Findings, within: Within, unit_design: Numbers) -> Findings:
+    """With the box and the bounds of these narrower intervals."""
+    box = _narrower(findings.box, within)
+    found = find_bounds(findings.estimator, box, None, findings.scale, unit_design)
+    pairs = zip(found.advised(findings.remedies), findings.bounds, SIDES, strict=True)
+    lower, upper = sorted((_inside(*pair, box) for pair in pairs), key=float)
+    return replace(findings, box=box, bounds=Bounds(lower, upper))
+
+
+def _narrower(box: Box, within: Within) -> Box:
+    if not isinstance(within, Mapping):
+        raise InputError(f"within must be a dict such as {{name: (low, high)}}, not {within!r}.")
+    low, high = box.low.copy(), box.high.copy()
+    for name, ends in within.items():
+        i = box.index(name)
+        if box.design[i]:
+            raise InputError(f"{name} is a design variable. Give its value under design=.")
+        pair = np.asarray(box.part([i]).guard(jnp.asarray(_ends(name, ends))[:, None]))
+        low[i], high[i] = pair[:, 0].clip(box.low[i], box.high[i])
+    return replace(box, low=low, high=high)
+
+
+def _ends(name: str, ends: Sequence[float] | Interval | float) -> np.ndarray:
+    given = (ends.low, ends.high) if isinstance(ends, Interval) else ends
+    try:
+        pair = np.asarray([given] * 2 if isinstance(given, numbers.Real) else given, float)
+    except (TypeError, ValueError):
+        pair = np.zeros(0)
+    if pair.shape != (2,) or not pair[0] <= pair[1]:
+        raise InputError(
+            f"within: {name} needs (low, high) with the lower end first, or one number, not "
+            f"{ends!r}."
+        )
+    return pair
+
+
+def _inside(bound: Bound, whole: Bound, side: int, box: Box) -> Bound:
+    """A bound over part of the box cannot pass that over all of it, which is the better known."""
+    theta = np.array(list(whole.at.values()))
+    slack = 1e-9 * np.maximum(box.width, np.abs(theta))
+    if ((theta >= box.low - slack) & (theta <= box.high + slack)).all():
+        return whole
+    return replace(bound, value=whole.value) if side * (bound.value - whole.value) > 0 else bound
+
+
+def upper_if_known(findings: Findings) -> dict[str, Bound]:
+    """For each unknown, the least upper bound over the values that it could turn out to have."""
+    box, (lower, upper) = findings.box, findings.bounds
+    unknown = np.flatnonzero(box.free & ~box.design).tolist()
+    if len(unknown) < 2:
+        return {box.names[i]: lower for i in unknown}
+    estimator, limits = findings.estimator, box.limits_at(0.5)
+    worst = box.unit(np.array(list(upper.at.values())))
+    candidates = candidates_in(box).clip(*limits)
+    highest = np.argsort(-tabulate_many(estimator, box.at(candidates)).values)[: _STARTS - 1]
+    starts = np.vstack([worst, candidates[highest]])
+    # Unknown × its value × start × coordinate.
+    held = np.eye(box.size, dtype=bool)[unknown]
+    grid = np.where(held[:, None, None], _VALUES[:, None, None], starts)
+    values = tabulate_many(estimator, box.at(grid.reshape(-1, box.size))).values
+    found = {}
+    for i, flags, places, heights in zip(
+        unknown, held, grid, np.reshape(values, grid.shape[:3]), strict=True
+    ):
+        best = heights.max(axis=1).argmin()
+        start = places[best, heights[best].argmax()]
+        ends = tuple(np.where(flags, start, limit) for limit in limits)
+        in_logs = findings.scale == "probability"
+        theta = box.at(np.asarray(_climbed(estimator, (box.low, box.high), in_logs, start, ends)))
+        bound = judge(jax.device_get(assess(estimator, theta)), box.named(theta), findings.scale)
+        value = float(np.clip(bound.value, lower.value, upper.value))
+        found[box.names[i]] = replace(bound.advised(findings.remedies), value=value)
+    return dict(sorted(found.items(), key=lambda item: item[1].value))
+
+
+@compiled_with(2)
+def _climbed(
+    estimator: Estimator,
+    ends: tuple[Array, Array],
+    in_logs: bool,
+    start: Array,
+    limits: tuple[Array, Array],
+) -> Array:
+    def loss(unit: Array) -> Array:
+        value = estimator.value(ends[0] * (1 - unit) + ends[1] * unit)
+        return -(jnp.log(jnp.maximum(value, 1e-300)) if in_logs else value)
+
+    return descend(loss, start, limits, _STEPS, _RATES)[0]
