@@ -23,6 +23,7 @@ from bqfpf.estimators.tail import Quantile
 from bqfpf.inputs.box import Theta
 from bqfpf.method_names import resolve, settings_of
 from bqfpf.methods.auto import Auto
+from bqfpf.methods.scope import check_scope
 from bqfpf.optimization.goal import DesignFunction, Goal, TargetName
 from bqfpf.optimization.search import DesignSearch
 from bqfpf.problem import Problem
@@ -163,6 +164,7 @@ def estimate(
     system, jax_key = checked(problem, pure=True)._system, as_key(key)
     wanted = None if statistic is None else Statistic.named(statistic)
     check_sampler(sampler)
+    check_scope(sampler, system)
     if wanted:
         _check_values(system, "moment")
         check_one_response(len(system.model.mode_names))
@@ -284,6 +286,7 @@ def analyse(
         verb = "quantile" if isinstance(statistic, Quantile) else "moment"
         _check_values(system, verb)
     recipe, jax_key = resolve(method, verb), as_key(key)
+    check_scope(recipe, system, statistic)
 
     def work(runner: Runner) -> Result:
         if isinstance(statistic, Quantile):

@@ -80,7 +80,9 @@ def locate_extremes(
     search = partial(
         search_extreme, estimator, (box.low, box.high), scale == "probability", band or None
     )
-    found = [search(side, candidates_in(box), limits) for side in (1.0, -1.0)]
+    # Where g is least a probability is highest, and a mean or a quantile of g lowest.
+    ends = [box.limits_at(unit_design, is_high == (scale == "probability")) for is_high in (0, 1)]
+    found = [search(-float(side), candidates_in(box), ends[side > 0]) for side in SIDES]
     return box.at(np.stack(found))
 
 

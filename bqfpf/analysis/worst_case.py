@@ -15,6 +15,7 @@ from bqfpf.inputs.box import Box
 def worst_place(estimator: Estimator, box: Box, in_logs: bool, unit_design: Array) -> Array:
     """θ, for a design in the unit cube."""
     limits = tuple(jnp.full(box.size, end).at[box.design].set(unit_design) for end in (0.0, 1.0))
+    limits = tuple(jnp.where(box.slicing, in_logs, limit) for limit in limits)
     if not (box.free & ~box.design).any():
         return box.at(limits[0])
     ends = box.low, box.high

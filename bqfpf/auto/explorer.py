@@ -10,6 +10,7 @@ from bqfpf.auto.quantiles import AtThreshold
 from bqfpf.gp.system import beliefs
 from bqfpf.learning.exploration import least_known, may_hide_noise, near_replicate
 from bqfpf.learning.learner import State
+from bqfpf.learning.states import untried_states
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import Target
 from bqfpf.simulators.runner import Runner
@@ -52,6 +53,8 @@ class Explorer:
         self, surrogate: Surrogate, targets: Sequence[Target], view: View = None
     ) -> Surrogate:
         runner, dimension = self.runner, surrogate.inputs.dimension
+        if len(points := untried_states(surrogate, targets)[: self.max_calls - runner.calls]):
+            surrogate = self._told(surrogate, points)
         while runner.calls < self.max_calls:
             # Signs and pieces hint at nothing far from their runs, so they need more looks.
             allowed = (6 if dimension <= 3 else 2) if surrogate.is_smooth else 4 * dimension + 4

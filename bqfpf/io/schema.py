@@ -16,6 +16,7 @@ from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.remedies import Remedies
 from bqfpf.analysis.trail import Runs, Stage
+from bqfpf.core.system_rule import SystemRule
 from bqfpf.estimators.bayes import JointRatios
 from bqfpf.estimators.components import Terms
 from bqfpf.estimators.estimate import Assessment, Constant
@@ -83,7 +84,8 @@ KINDS = {
     ),
     "stage": _entry(Stage, "calls lower upper"),
     "run table": _entry(Runs, "points responses forecasts complete"),
-    "system gp": _entry(SystemGP, "components cut_sets modes count"),
+    "system gp": _entry(SystemGP, "components cut_sets modes count rule"),
+    "system rule": _entry(SystemRule, "groups needed"),
     "component": _entry(Component, "gp warp noise noise_error interpolated slope bracket no_value"),
     "output warp": _entry(OutputWarp, "bend poles exponent power knee gaps failure_scale"),
     "remedies": _entry(Remedies, "sampling surrogate"),

@@ -22,6 +22,7 @@ from bqfpf.driver.shortfalls import UNTESTED
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import node_count
 from bqfpf.sampling.designs import split
+from bqfpf.sampling.slicing import evaluations
 from bqfpf.simulators.runner import Runner
 
 _SAMPLED = "Route: g itself was sampled."
@@ -141,8 +142,9 @@ class Auto:
 
     def _samples(self, runner: Runner) -> bool:
         """Choose the route, and hold the runner to the budget."""
-        if self.max_calls is None:
-            return runner.system.model.black_box is None
+        is_traced = runner.system.model.black_box is None
+        if self.max_calls is None or (runner.system.free and not is_traced):
+            return is_traced
         if self.max_calls < _large(runner):
             return False
         runner.limit = self.max_calls
@@ -205,4 +207,5 @@ class Auto:
 def _large(runner: Runner) -> int:
     """The least budget with which g itself is sampled."""
     box = runner.system.box
-    return 100_000 + (4000 * node_count(box) if box.free.any() else 0)
+    samples = 100_000 + (4000 * node_count(box) if box.free.any() else 0)
+    return samples * (1 + evaluations(len(runner.system.free)))
