@@ -1,7 +1,8 @@
 """The [inputs] of a TOML study."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,57 +11,190 @@ from bqfpf.cli.plausibility import cov_warnings, outlier_warnings
 from bqfpf.cli.settings import NUMBER, Settings
 from bqfpf.core.errors import check_choice
 from bqfpf.core.tables import Table
-from bqfpf.inputs import families
+from bqfpf.inputs import derived, discrete, extreme_value, families
+from bqfpf.inputs.fields import random_field
+from bqfpf.inputs.free import FreePBox
+from bqfpf.inputs.from_scipy import from_scipy
 from bqfpf.inputs.intervals import Design, Interval, PBox
 from bqfpf.inputs.measurements import pbox_from_data
+from bqfpf.inputs.piecewise import empirical, triangular
 
-_FAMILIES = (
+_BY_MOMENTS = (
     "normal lognormal gumbel gumbel_min weibull gamma beta truncated_normal uniform exponential"
 ).split()
+_FAMILIES: dict[str, Callable[..., object]] = {
+    **{name: getattr(families, name) for name in _BY_MOMENTS},
+    "gev": extreme_value.gev,
+    "frechet": extreme_value.frechet,
+    "triangular": triangular,
+    "bernoulli": discrete.bernoulli,
+    "binomial": discrete.binomial,
+    "poisson": discrete.poisson,
+}
+_SCIPY = "scipy."
 _PLAIN = ("value", "interval", "design")
-_DATA = ("data", "column", "confidence", "decimal")
+_DATA = ("data", "column", "sheet", "decimal")
+_KNOWN = ("low", "high", "mean", "std")
+_CHANGES = ("truncated", "maximum_of", "minimum_of", "free")  # in the order that they apply
+
+Described = tuple[object, str]  # an input as a Problem takes it, and in words
 
 
-def read_input(name: str, table: Settings, folder: Path, warnings: list[str]) -> tuple[object, str]:
-    """The input as a Problem takes it, and in words. What looks wrong is added to `warnings`."""
+def read_input(
+    name: str, table: Settings, folder: Path, warnings: list[str], unit: str = ""
+) -> Described:
+    """What looks wrong is added to `warnings`. `unit` is the one that the study states."""
     if "distribution" not in table:
-        table.allow(["distribution", *_PLAIN, *_DATA, "mean", "std", "cov", "low", "high"])
+        table.allow(["distribution", *_PLAIN, *_DATA, *_KNOWN, "cov", "confidence"])
         if len(table.values) != 1 or not set(table.values) <= set(_PLAIN):
             raise table.mistake("give a distribution, or just one of value, interval and design.")
         (key,) = table.values
         plain = table.get(key, *NUMBER) if key == "value" else _range(table, key)
         return plain, _in_words(plain)
-    kind = table.get("distribution", str).strip().lower().replace("-", "_").replace(" ", "_")
     with table.placed():
-        check_choice("distribution", kind, _FAMILIES)
-        family, source = getattr(families, kind), ""
-        if "data" in table:
-            table.allow(["distribution", *_DATA])
-            pbox, source = _from_data(name, table, family, folder, warnings)
+        return _Reader(name, table, folder, warnings, unit).read()
+
+
+@dataclass
+class _Reader:
+    name: str
+    table: Settings
+    folder: Path
+    warnings: list[str]
+    unit: str
+
+    def read(self) -> Described:
+        kind = self.table.get("distribution", str).strip().lower().replace("é", "e")
+        kind = kind.replace("-", "_").replace(" ", "_")
+        if kind.startswith(_SCIPY):
+            return self._changed(*self._scipy(kind.removeprefix(_SCIPY)))
+        special = {
+            "categorical": self._categorical,
+            "empirical": self._empirical,
+            "mixture": self._mixture,
+            "free": self._free,
+        }
+        check_choice("distribution", kind, [*_FAMILIES, *special, f"{_SCIPY}NAME"])
+        if kind in special:
+            return self._changed(*special[kind]())
+        return self._field(kind) if "points" in self.table else self._changed(*self._family(kind))
+
+    def _allow(self, *keys: str) -> None:
+        self.table.allow(["distribution", *keys, *_CHANGES])
+
+    def _quantities(self, *keys: str) -> dict[str, float | Interval]:
+        found = {key: quantity(self.table, key) for key in self.table.values if key in keys}
+        if isinstance(cov := self.table.values.get("cov"), int | float | list):
+            self.warnings += cov_warnings(self.name, np.max(cov))
+        return found
+
+    def _family(self, kind: str) -> Described:
+        family, source = _FAMILIES[kind], ""
+        if "data" in self.table:
+            self._allow(*_DATA, "confidence")
+            values, source = self._measurements()
+            pbox = pbox_from_data(family, values, self._confidence)
+            source = f" (at {100 * self._confidence:g}%, from {source})"
         else:
-            table.allow(["distribution", *inspect.signature(family).parameters, "data"])
-            keys = [key for key in table.values if key != "distribution"]
-            pbox = PBox(family, **{key: quantity(table, key) for key in keys})
-            if isinstance(cov := table.values.get("cov"), int | float | list):
-                warnings += cov_warnings(name, np.max(cov))
-    parts = ", ".join(f"{key} {_in_words(value)}" for key, value in pbox.params.items())
-    return pbox, f"{kind}: {parts}{source}"
+            keys = inspect.signature(family).parameters
+            self._allow(*keys, "data", "points")
+            pbox = PBox(family, **self._quantities(*keys))
+        return pbox, f"{kind}: {_listed(pbox.params)}{source}"
 
+    @property
+    def _confidence(self) -> float:
+        return self.table.get("confidence", float, default=0.95)
 
-def _from_data(
-    name: str, table: Settings, family: Callable[..., object], folder: Path, warnings: list[str]
-) -> tuple[PBox, str]:
-    column, file = table.get("column", str, default=name), table.get("data", str)
-    decimal = table.get("decimal", str, default=None)
-    by_line = Table(folder / file, [column], decimal).measurements(column)
-    values, confidence = (
-        np.array(list(by_line.values())),
-        table.get("confidence", float, default=0.95),
-    )
-    pbox = pbox_from_data(family, values, confidence)
-    warnings += outlier_warnings(file, by_line)
-    source = f"{len(values)} measurements of {values.min():.6g} to {values.max():.6g}"
-    return pbox, f" (at {100 * confidence:g}%, from {source})"
+    def _measurements(self) -> tuple[np.ndarray, str]:
+        table = self.table
+        column, file = table.get("column", str, default=self.name), table.get("data", str)
+        decimal, sheet = (table.get(key, str, default=None) for key in ("decimal", "sheet"))
+        found = Table(self.folder / file, [column], decimal, sheet=sheet, with_units=True)
+        by_line, unit = found.measurements(column), found.unit(column)
+        self.warnings += outlier_warnings(file, by_line) if by_line else []
+        if unit and self.unit and unit != self.unit:
+            self.warnings.append(
+                f"{file} gives {column} in {unit}, and the study gives {self.name} in {self.unit}. "
+                "Nothing is converted: check that they are the same."
+            )
+        values = np.array(list(by_line.values()))
+        ends = f"{values.min(initial=np.inf):.6g} to {values.max(initial=-np.inf):.6g}"
+        return values, f"{len(values)} measurements of {ends} {unit}".strip()
+
+    def _empirical(self) -> Described:
+        self._allow(*_DATA)
+        values, source = self._measurements()
+        return empirical(values), f"empirical: {source}"
+
+    def _free(self) -> Described:
+        if "data" not in self.table:
+            self.table.allow(["distribution", *_KNOWN, "data"])
+            known = self._quantities(*_KNOWN)
+            return FreePBox(**known), f"any distribution with {_listed(known)}"  # type: ignore[arg-type]
+        self.table.allow(["distribution", *_DATA, "confidence", "low", "high"])
+        ends = {key: self.table.get(key, *NUMBER) for key in ("low", "high")}
+        values, source = self._measurements()
+        band = f"the {100 * self._confidence:g}% band on {source}"
+        made = FreePBox.from_data(values, self._confidence, **ends)
+        return made, f"any distribution within {band}, with {_listed(ends)}"
+
+    def _scipy(self, name: str) -> Described:
+        from scipy import stats
+
+        kinds = stats.rv_continuous, stats.rv_discrete
+        check_choice(
+            "SciPy family", name, [n for n, v in vars(stats).items() if isinstance(v, kinds)]
+        )
+        family = getattr(stats, name)
+        shapes = (family.shapes or "").replace(",", " ").split()
+        optional = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
+        self._allow(*shapes, *optional)
+        keys = [*shapes, *(key for key in optional if key in self.table)]
+        params = {key: self.table.get(key, *NUMBER) for key in keys}
+        return from_scipy(family(**params)), f"SciPy's {name}: {_listed(params)}"
+
+    def _categorical(self) -> Described:
+        self._allow("probabilities", "values")
+        params = {"probabilities": _shares(self.table, "probabilities")}
+        if "values" in self.table:
+            params["values"] = self.table.get("values", list)
+        return PBox(discrete.categorical, **params), f"categorical: {_listed(params)}"
+
+    def _mixture(self) -> Described:
+        self._allow("components", "weights")
+        parts = []
+        for number, values in enumerate(self.table.get("components", list), 1):
+            table = Settings(values, f"{self.table.place}, component {number}")
+            parts.append(read_input(self.name, table, self.folder, self.warnings, self.unit))
+        weights = _shares(self.table, "weights")
+        listed = "; ".join(words for _, words in parts)
+        made = derived.mixture([part for part, _ in parts], weights)
+        return made, f"mixture with weights {_in_words(weights)} of ({listed})"
+
+    def _field(self, kind: str) -> Described:
+        table, keys = self.table, ("mean", "std", "cov", "length")
+        table.allow(["distribution", "points", "kernel", "terms", *keys])
+        for key in ("mean", "length"):
+            quantity(table, key)
+        points = table.get("points", list)
+        kernel = table.get("kernel", str, default="squared_exponential")
+        terms, params = table.get("terms", int, default=None), self._quantities(*keys)
+        made = random_field(points, kernel=kernel, family=kind, terms=terms, **params)
+        return made, f"{kind} field on {len(points)} points, {kernel} kernel: {_listed(params)}"
+
+    def _changed(self, made: object, words: str) -> Described:
+        table = self.table
+        if "truncated" in table:
+            cut = table.table("truncated", ["low", "high"])
+            ends = {key: quantity(cut, key) for key in cut.values}
+            made, words = derived.truncated(made, **ends), f"{words}; truncated: {_listed(ends)}"
+        for extreme in (derived.maximum, derived.minimum):
+            if (key := f"{extreme.__name__}_of") in table:
+                made = extreme(made, n := quantity(table, key))
+                words = f"{words}; the {extreme.__name__} of n {_in_words(n)}"
+        if table.get("free", bool, default=False):
+            return FreePBox(made), f"any distribution within the envelope of {words}"  # type: ignore[arg-type]
+        return made, words
 
 
 def quantity(table: Settings, key: str) -> float | Interval:
@@ -71,6 +205,22 @@ def quantity(table: Settings, key: str) -> float | Interval:
     return _range(table, key) if isinstance(value, list) else value
 
 
+def quantities(table: Settings, key: str, items: object) -> list[float | Interval]:
+    """Of a list that stands under this key."""
+    if not isinstance(items, list):
+        raise table.mistake(f"{key} must hold lists in [ ], not {items!r}.")
+    return [quantity(Settings({key: item}, table.place), key) for item in items]
+
+
+def _shares(table: Settings, key: str) -> list[float] | Interval:
+    """A list of numbers, of which any may be an interval."""
+    shares = quantities(table, key, table.get(key, list))
+    if any(isinstance(share, Design) for share in shares):
+        raise table.mistake(f"{key} cannot be design variables. Give numbers or intervals.")
+    low, high = ([getattr(share, end, share) for share in shares] for end in ("low", "high"))
+    return low if low == high else Interval(low, high)  # type: ignore[arg-type,return-value]
+
+
 def _range(table: Settings, key: str) -> Interval:
     ends = table.get(key, list)
     if len(ends) != 2 or not all(type(end) in NUMBER for end in ends):
@@ -78,7 +228,13 @@ def _range(table: Settings, key: str) -> Interval:
     return (Design if key == "design" else Interval)(*ends)
 
 
+def _listed(params: Mapping[str, object]) -> str:
+    return ", ".join(f"{key} {_in_words(value)}" for key, value in params.items())
+
+
 def _in_words(value: object) -> str:
+    if isinstance(value, Interval) and isinstance(value.low, list):
+        return f"from {value.low} to {value.high}"
     if isinstance(value, Interval):
         return f"{'chosen ' * isinstance(value, Design)}in [{value.low:.6g}, {value.high:.6g}]"
-    return f"= {value:.6g}"
+    return f"= {value}" if isinstance(value, list) else f"= {value:.6g}"
