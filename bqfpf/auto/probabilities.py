@@ -15,7 +15,7 @@ from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import failure_share
 from bqfpf.sampling.regions import PILOT, Regions, find_regions, kernel_for, with_hidden_regions
 from bqfpf.sampling.sampler import Sample
-from bqfpf.sampling.space import Space
+from bqfpf.sampling.space import Samples, Space
 from bqfpf.sampling.subset import SubsetSimulation
 from bqfpf.simulators.runner import OutOfCalls, Runner
 
@@ -113,6 +113,15 @@ class Probabilities:
             return with_hidden_regions(levels, mixture, response, self.random)
         size = 16384 if large else 2048
         return regions.mixture.sample(response, self.random, size)
+
+    def failures(self, space: Space, count: int) -> Samples | None:
+        """Of equal weight. None if there are none."""
+        sample = self._sample(space, self.regions(space), False)
+        terms = sample.weights * self._failures(space, sample)[0]
+        if not terms.sum() > 1e-200:
+            return None
+        rows = self.random.choice(len(terms), count, p=terms / terms.sum())
+        return self._response(space).space.samples(sample.w[rows])
 
     def refined(self, theta: np.ndarray, side: int) -> np.ndarray:
         """θ moved on towards the extreme, in the parameters that act through a density alone."""

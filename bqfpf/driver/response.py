@@ -113,14 +113,18 @@ class Response:
         on_error = self.space.system.on_error
         return TracedLimitState(modes, rule, self.dimension, on_error, chunk, True)
 
+    def points(self, w: Numbers) -> np.ndarray:
+        """The arguments of g. The calls that place free p-boxes are booked."""
+        if self._searches:
+            self.require(len(w))
+            self.runner.account(self._searches * len(w), 0, 0, None)
+        return self.space.samples(w).points
+
     def __call__(self, w: Numbers) -> np.ndarray:
         w, parts = np.asarray(w), []
         for start in range(0, len(w), _MOST_REALISED):
-            rows = w[start : start + _MOST_REALISED]
-            self.require(len(rows))
-            points = self.space.samples(rows).points
+            points = self.points(w[start : start + _MOST_REALISED])
             if self.gp is None:
-                self.runner.account(self._searches * len(rows), 0, 0, None)
                 modes = self.runner.modes(points)
                 parts.append(system_margin(modes, self._rule))
             else:

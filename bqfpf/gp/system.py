@@ -174,13 +174,13 @@ _believe = compiled(SystemGP.believe)
 
 def beliefs(system: SystemGP, points: Numbers) -> Belief:
     """At any number of points."""
-    points = _widened(points, system.components)
+    points = widened(points, system.components)
     chunks = range(0, len(points), _CHUNK)
     parts = [_believe(system, pad(points[start : start + _CHUNK], _CHUNK)) for start in chunks]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(points)], *parts)
 
 
-def _widened(points: Numbers, component: Component) -> np.ndarray:
+def widened(points: Numbers, component: Component) -> np.ndarray:
     """With the GPs' constant inputs, so that problems share compiled code."""
     points = np.asarray(points)
     return np.pad(points, ((0, 0), (0, component.gp.data.x.shape[-1] - points.shape[1])))
@@ -188,7 +188,7 @@ def _widened(points: Numbers, component: Component) -> np.ndarray:
 
 def correlations(system: SystemGP, points: Numbers, governing: Numbers) -> Array:
     """Between the errors at these points, each in the component that governs there."""
-    return _correlations(system, _widened(points, system.components), governing)
+    return _correlations(system, widened(points, system.components), governing)
 
 
 @compiled
@@ -205,7 +205,7 @@ def standardised(
     components: Sequence[Component], points: np.ndarray, responses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Component × run: responses as normal scores of their predictions, and their log densities."""
-    points = _widened(points, components[0])
+    points = widened(points, components[0])
     found = [in_chunks(partial(_standardised, c), points, responses, chunk=16) for c in components]
     scores, densities = np.nan_to_num(found, neginf=-1e9).swapaxes(0, 1)
     return scores, densities

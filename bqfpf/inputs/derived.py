@@ -20,7 +20,6 @@ from bqfpf.inputs.from_scipy import from_scipy
 from bqfpf.inputs.intervals import Interval, PBox, is_scipy
 from bqfpf.inputs.tails import TINY, normal_score, solve_between
 from bqfpf.inputs.transforms import (
-    Kind,
     Transform,
     from_upper_tail,
     hazard,
@@ -286,7 +285,6 @@ def _side_by_side(components: Sequence[dist.Distribution]) -> Transform:
         each("log_density"),
         low=ends([part.low for part in parts]),
         high=ends([part.high for part in parts]),
-        kind=next((p.kind for p in parts if p.kind is Kind.EMPIRICAL), Kind.CONTINUOUS),
     )
 
 
@@ -314,7 +312,7 @@ def _mixed(components: Transform, weights: Array) -> Transform:
         logs = components.log_density(jnp.where(inside, x, medians))
         return logsumexp(log_weights + jnp.where(inside, logs, math.log(TINY)), axis=-1)
 
-    mixed = Transform(from_normal, to_normal, log_density, kind=components.kind)
+    mixed = Transform(from_normal, to_normal, log_density)
     ends = components.low, components.high
     are_fixed = all(isinstance(end, float | np.ndarray) and np.ndim(end) <= 1 for end in ends)
     if are_fixed and np.isin(np.hstack(ends), [-np.inf, 0.0, np.inf]).all():

@@ -1,5 +1,6 @@
 """Distributions made of straight lines: a triangular density, and an empirical distribution."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -11,7 +12,7 @@ from bqfpf.inputs.arguments import number, ordered_ends, require
 from bqfpf.inputs.distribution import ByTransform
 from bqfpf.inputs.measurements import checked_measurements
 from bqfpf.inputs.tails import TINY, normal_score
-from bqfpf.inputs.transforms import Kind, Transform
+from bqfpf.inputs.transforms import Transform
 
 
 def triangular(*, low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> dist.Distribution:
@@ -52,6 +53,12 @@ def empirical(data: np.typing.ArrayLike) -> dist.Distribution:
     values, counts = np.unique(checked_measurements("empirical", data), return_counts=True)
     ranks = counts.cumsum() - counts / 2
     return Empirical(values, (ranks - ranks[0]) / np.ptp(ranks))
+
+
+def data_in(d: dist.Distribution) -> np.ndarray | None:
+    """The sorted values of an empirical distribution that this one is, or is made from."""
+    parts = jax.tree.leaves(d, is_leaf=lambda part: isinstance(part, Empirical))
+    return next((part.values for part in parts if isinstance(part, Empirical)), None)
 
 
 class Triangular(ByTransform):
@@ -121,5 +128,4 @@ class Empirical(ByTransform):
             densities = jnp.diff(levels) / jnp.diff(values)
             return jnp.log(densities)[jnp.searchsorted(values[1:-1], x)]
 
-        ends = values[0], values[-1]
-        return Transform(from_normal, to_normal, log_density, *ends, kind=Kind.EMPIRICAL)
+        return Transform(from_normal, to_normal, log_density, values[0], values[-1])

@@ -24,6 +24,7 @@ from bqfpf.inputs import derived  # noqa: F401  (it registers NumPyro's mixtures
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.discrete import with_rare_states_last
 from bqfpf.inputs.fields import RandomField
+from bqfpf.inputs.piecewise import data_in
 from bqfpf.inputs.transforms import Kind, Transform, transform_of
 
 _TERMS = ".terms"  # ends the name of the site that holds a random field's standard normal values
@@ -166,6 +167,7 @@ class Inputs:
         self._program, self.notes = program, notes
         self.kinds: dict[str, Kind] = {}  # of each sample site
         self.fields: list[str] = []
+        self.empirical: dict[str, np.ndarray] = {}  # the different values of each one's data
         self._whole: list[str] = []
         # Running the program is most of the time of tracing, so its graph is kept.
         self.log_terms = jax.jit(self._log_terms, inline=True)
@@ -232,6 +234,8 @@ class Inputs:
             intervals.update(trace.intervals)
             self.kinds = {name: transform.kind for name, transform in trace.transforms.items()}
             self.fields = [name for name in trace.distributions if name not in trace.transforms]
+            data = {name: data_in(d) for name, d in trace.distributions.items()}
+            self.empirical = {name: found for name, found in data.items() if found is not None}
             self._whole = [name for name, d in trace.distributions.items() if d.is_discrete]
             # Lists keep the program's order, which a dict would lose on its way out of JAX.
             order.extend([list(trace.values), list(trace.transforms)])

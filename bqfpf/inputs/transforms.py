@@ -31,7 +31,6 @@ _DEFINING = {"cdf", "icdf", "log_prob", "sample", "rsample", "sample_with_interm
 
 class Kind(Enum):
     CONTINUOUS = auto()
-    EMPIRICAL = auto()  # continuous, and it ends where its data do
     COUNT = auto()
     CATEGORY = auto()  # discrete, and one state says nothing of the next
     FREE = auto()  # a p-box with no family
@@ -396,7 +395,6 @@ def _transformed(d: dist.Distribution) -> Transform:
         lambda x: side * base_to_normal(chain.inv(x)),
         log_density,
         *_ordered(*ends),
-        kind=base.kind,
     )
 
 

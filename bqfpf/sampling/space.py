@@ -73,8 +73,11 @@ class Space:
         return self.system.inputs.dimension + (self.system.box.size if self.augmented else 0)
 
     def sliced(self, surrogate: Predictor | None, rule: SystemRule | None = None) -> "Space":
-        """With free p-boxes placed by this surrogate, or by a traced g itself under this rule."""
-        if not self.system.free:
+        """With free p-boxes placed by this surrogate, or by a traced g itself under this rule.
+
+        One that is sliced already stays as it is.
+        """
+        if not self.system.free or isinstance(self, SlicedSpace):
             return self
         fields = self.system, self.augmented, self.low, self.high, self.auxiliary
         return SlicedSpace(*fields, surrogate, rule)
