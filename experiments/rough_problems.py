@@ -64,12 +64,12 @@ def noisy(size: float, **settings: object) -> Case:
 
 def two_masses(mp, ms, kp, ks, zp, zs, capacity, intensity):
     """De Stefano and Der Kiureghian (1990): the peak force in a tuned secondary spring."""
-    wp, ws = np.sqrt(kp / mp), np.sqrt(ks / ms)
+    wp, ws = (kp / mp) ** 0.5, (ks / ms) ** 0.5
     wa, za = (wp + ws) / 2, (zp + zs) / 2
     tuning = za * zs / (zp * zs * (4 * za**2 + ((wp - ws) / wa) ** 2) + ms / mp * za**2)
     variance = np.pi * intensity / (4 * zs * ws**3) * tuning
     variance = variance * (zp * wp**3 + zs * ws**3) * wp / (4 * za * wa**4)
-    return capacity - 3 * ks * np.sqrt(variance)
+    return capacity - 3 * ks * variance**0.5
 
 
 TWO_MASSES = {

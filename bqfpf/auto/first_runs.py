@@ -5,8 +5,9 @@ from typing import NamedTuple
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
-from bqfpf.driver.learning import robust_surrogate, start
+from bqfpf.driver.learning import candidate_count, robust_surrogate, start
 from bqfpf.learning.learner import State
+from bqfpf.learning.states import first_scores
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import generator
 from bqfpf.sampling.space import Space
@@ -30,9 +31,10 @@ class Learned(NamedTuple):
 def first_runs(runner: Runner, max_calls: int, stretch: float, key: Array) -> Surrogate:
     """The centre and the rim of a sample whose normal scores are stretched by this factor."""
     space = Space.whole(runner.system)
-    w = generator(key).standard_normal((10_000, space.dimension))
-    surrogate = robust_surrogate(runner, space.samples(w).points)
+    random = generator(key)
+    w = random.standard_normal((candidate_count(space.dimension), space.dimension))
+    surrogate = robust_surrogate(runner, space.samples(first_scores(space, w, random)).points)
     dimension = surrogate.inputs.dimension
     size = min(2 * dimension + 5, dimension + 6, max(2 * max_calls // 3, 3))
-    candidates = space.samples((stretch * w).clip(-4.5, 4.5)).points
+    candidates = space.samples(first_scores(space, (stretch * w).clip(-4.5, 4.5), random)).points
     return start(runner, surrogate, candidates, size, max_calls)

@@ -9,7 +9,7 @@ from bqfpf.analysis.findings import Findings, box_average
 from bqfpf.auto.bound_search import BoundSearch
 from bqfpf.auto.first_runs import CHECKS, Learned, first_runs
 from bqfpf.auto.moments import Moments
-from bqfpf.driver.learning import is_hopeless, learn
+from bqfpf.driver.learning import is_hopeless, learn, told
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.learning.exploration import may_hide_noise, near_replicate
 from bqfpf.learning.moment_targets import MomentError
@@ -70,7 +70,7 @@ def learn_moment(
         if state.converged and not replicated and may_hide_noise(state) and runner.calls < most:
             replicated = True
             if len(points := near_replicate(surrogate)):
-                surrogate = surrogate.told(points, runner.modes(points))
+                surrogate = told(runner, surrogate, points)
                 state = learn(runner, surrogate, criterion, next(keys), 1, most, max_calls)
                 surrogate = state.surrogate
         findings = search()

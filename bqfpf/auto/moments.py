@@ -36,7 +36,7 @@ class Moments:
     def _run(self, space: Space, size: int) -> Assessment:
         w, groups = normal_design("sobol", next(self.keys), size, space.dimension)
         if self.fits:
-            responses = predicted(self.fits[0], space.samples(w).points)
+            responses = predicted(self.fits[0], space.sliced(self.fits[0].gp).samples(w).points)
         else:
             responses = Response(self.runner, space)(w)
         if self.statistic.order % 2:
@@ -47,7 +47,7 @@ class Moments:
         if not self.fits:
             return found
         w = normal_design("sobol", next(self.keys), size, space.dimension, replicates=1).points
-        points = space.samples(w).points
+        points = space.sliced(self.fits[0].gp).samples(w).points
         parts = [surrogate_variance(fit, self.statistic, points) for fit in self.fits]
         values, gains, variances = np.array(parts).T
         value = found.value + values.mean() - values[0] + gains.mean()

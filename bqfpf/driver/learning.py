@@ -1,12 +1,17 @@
 """Running an active learner: its calls of g, the runs that a journal holds, and its progress."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
 
+from bqfpf.driver.gradient_check import Runs, checked
+from bqfpf.learning.gradient_surrogate import GradientSurrogate
 from bqfpf.learning.initial_design import bearing_runs, first_points
 from bqfpf.learning.learner import ActiveLearner, Criterion, State
+from bqfpf.learning.redundancy import without_redundant
 from bqfpf.learning.robust import RobustKriging
 from bqfpf.learning.surrogate import Surrogate, inputs_like
 from bqfpf.simulators.runner import Runner
@@ -15,6 +20,9 @@ DEFAULT_CALLS = 500
 MOST_LEARNED = 1000  # a GP's cost grows as the cube of its runs
 # Early forecasts are rough, so a budget is given up only when it falls well short.
 _HOPELESS = 1.5
+FIRST_WITH_GRADIENTS = 6  # runs: enough to leave one out, and still see how the gradient turns
+
+ASurrogate = TypeVar("ASurrogate", bound=Surrogate)
 
 
 def learn(
@@ -40,48 +48,125 @@ def learn(
         points = proposal.points[: max(max_calls - runner.calls, 0)]
         if state.converged or not len(points) or is_hopeless(state, budget):
             return state
-        state = learner.tell(state, points, (evaluate or runner.modes)(points))
+        if evaluate:
+            state = learner.tell(state, points, evaluate(points))
+            continue
+        runs = _runs(runner, state.surrogate, points)
+        state = learner.tell(state, *runs)
+        surrogate = _rechecked(runner, state.surrogate, runs, max_calls)
+        if surrogate is not state.surrogate:
+            state = state._replace(surrogate=surrogate, passed=0.0)
+
+
+def told(runner: Runner, surrogate: Surrogate, points: np.ndarray) -> Surrogate:
+    """With new runs at these points, and their gradients if it has a use for them."""
+    return surrogate.told(*_runs(runner, surrogate, points))
+
+
+def _runs(runner: Runner, surrogate: Surrogate, points: np.ndarray) -> Runs:
+    if isinstance(surrogate, GradientSurrogate):
+        return Runs.at(runner, points)
+    responses = runner.modes(points)
+    return Runs(points, responses, np.broadcast_to(np.nan, (*responses.shape, points.shape[1])))
+
+
+def _rechecked(runner: Runner, surrogate: Surrogate, latest: Runs, max_calls: int) -> Surrogate:
+    """Gradients that were right where g is safe may be wrong at its limit state."""
+    if not (isinstance(surrogate, GradientSurrogate) and surrogate.check_is_due):
+        return surrogate
+    runs, fault = checked(runner, surrogate.all_inputs, latest, max_calls - runner.calls)
+    if not len(runs.points):
+        return surrogate
+    if fault:
+        return surrogate.without_gradients(fault).told(*runs)
+    return replace(surrogate, checked_at=len(surrogate.points)).told(*runs)
 
 
 def is_hopeless(state: State, budget: float) -> bool:
     return state.proposal is not None and state.proposal.runs_needed > _HOPELESS * budget
 
 
-def earlier_runs(runner: Runner, surrogate: Surrogate) -> tuple[np.ndarray, np.ndarray]:
-    """The points and responses on record that bear on this surrogate's inputs."""
-    runs = runner.cache.earlier if runner.cache else []
+def earlier_runs(runner: Runner, surrogate: Surrogate) -> Runs:
+    """The runs on record that bear on this surrogate's inputs."""
+    runs, inputs = runner.cache.earlier if runner.cache else [], len(surrogate.inputs.scaling[0])
     if not runs:
-        return np.zeros((0, len(surrogate.inputs.scaling[0]))), np.zeros((0, 0))
+        return Runs(np.zeros((0, inputs)), np.zeros((0, 0)), np.zeros((0, 0, inputs)))
     points = np.array([run.point for run in runs])
     responses = np.array([run.response for run in runs])
     rows = bearing_runs(surrogate, points, responses)
     runner.earlier_runs = len(rows)
-    return points[rows], responses[rows]
+    gradients = np.full((len(rows), responses.shape[1], inputs), np.nan)
+    for place, row in enumerate(rows):
+        if (gradient := runs[row].gradient) is not None:
+            gradients[place] = np.where(np.isfinite(gradient), gradient, np.nan)
+    return Runs(points[rows], responses[rows], gradients)
 
 
-def started(
-    runner: Runner, surrogate: Surrogate, known: tuple[np.ndarray, np.ndarray], points: np.ndarray
-) -> Surrogate:
+def started(runner: Runner, surrogate: Surrogate, known: Runs, points: np.ndarray) -> Surrogate:
     """Fitted to the `known` runs, and to new ones at these points."""
-    batches = [known] if len(known[0]) else []
     if len(points):
-        batches.append((points, runner.modes(points)))
-    return surrogate.told(*map(np.concatenate, zip(*batches, strict=True)))
+        known = Runs.joined(known, _runs(runner, surrogate, points))
+    return _with_rule(runner, surrogate).told(*known)
+
+
+def _with_rule(runner: Runner, surrogate: ASurrogate) -> ASurrogate:
+    """A black box names its modes only once it has answered."""
+    return replace(surrogate, rule=runner.system.rule(runner.mode_names))
 
 
 def start(
     runner: Runner, surrogate: Surrogate, candidates: np.ndarray, size: int, max_calls: int
 ) -> Surrogate:
-    """After a first design of `size` of the candidates, or fewer where earlier runs cover them."""
-    # Workers that would stand idle may as well explore.
-    size = max(size, min(size + -size % runner.batch, max_calls // 2))
-    known = earlier_runs(runner, surrogate)
-    return started(runner, surrogate, known, first_points(surrogate, candidates, size, known[0]))
+    """After a first design of `size` of the candidates, or fewer where earlier runs cover them.
+
+    With gradients that pass their check, a few runs do.
+    """
+
+    def for_all_workers(count: int) -> int:
+        """Workers that would stand idle may as well explore."""
+        return max(count, min(count + -count % runner.batch, max_calls // 2))
+
+    size, known = for_all_workers(size), earlier_runs(runner, surrogate)
+    if not isinstance(surrogate, GradientSurrogate):
+        points = first_points(surrogate, candidates, size, known.points)
+        return started(runner, surrogate, known, points)
+    count, done = min(for_all_workers(FIRST_WITH_GRADIENTS), size), 0
+    if np.isfinite(known.gradients).any(axis=(1, 2)).sum() >= count:
+        count = 0
+    # On a plateau the first gradients say nothing, and the design grows until one does.
+    while True:
+        if count > done:
+            points = first_points(surrogate, candidates, count, candidates[:0])[done:]
+            known, done = Runs.joined(known, Runs.at(runner, points)), count
+        surrogate = _with_rule(runner, surrogate)
+        if surrogate.can_learn(known.responses, known.gradients):
+            break
+        if done == size:
+            return surrogate.told(*known)
+        count = min(max(2 * done, FIRST_WITH_GRADIENTS), size)
+    runs, fault = checked(runner, surrogate.all_inputs, known, max_calls - runner.calls)
+    known = Runs.joined(known, runs)
+    if not fault:
+        return replace(surrogate, checked_at=len(known.points)).told(*known)
+    points = first_points(surrogate, candidates, size, candidates[:0])[done:]
+    return started(
+        runner, surrogate.without_gradients(fault), known, points[: max_calls - runner.calls]
+    )
+
+
+def candidate_count(dimension: int) -> int:
+    """Of the samples from which a first design is chosen: fewer where they fill the memory."""
+    return int(np.clip(2_000_000 // dimension, 1024, 10_000))
 
 
 def robust_surrogate(runner: Runner, typical: np.ndarray) -> Surrogate:
     """The default surrogate, with no runs yet. `typical` sets the scale of each input."""
-    box = runner.system.model.black_box
+    model = runner.system.model
+    box = model.black_box
     noise = None if box is None or isinstance(box.noise, str) else float(box.noise)
-    blank = RobustKriging(inputs_like(typical, logs=True), noise, not runner.for_moment)
+    blank = RobustKriging(
+        without_redundant(inputs_like(typical, logs=True)), noise, not runner.for_moment
+    )
+    if runner.allows_gradients and model.has_gradient:
+        return GradientSurrogate(blank, by_mode=True, noise=noise)
     return Surrogate(blank, by_mode=True)

@@ -6,6 +6,7 @@ quantile's slope. It is the true index at the target, and its gradient is pathwi
 design variable in a distribution and one in g alike.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,9 @@ from bqfpf.core.arrays import Number, Numbers
 from bqfpf.core.compiling import compiled
 from bqfpf.core.descent import descend
 from bqfpf.core.pytree import frozen, static
+from bqfpf.core.system_rule import SystemRule, governing_mode, system_margin
 from bqfpf.gp.system import SystemGP
+from bqfpf.sampling.space import Space
 from bqfpf.simulators.system import System
 
 _BANDWIDTH = 0.12  # in the reliability index
@@ -25,17 +28,22 @@ _BANDWIDTH = 0.12  # in the reliability index
 
 @frozen
 class Requirement:
-    """Some modes of g, or of its surrogate, may fail together with probability Φ(-index)."""
+    """The system, or some modes of g or its surrogate, may fail with probability Φ(-index)."""
 
     system: System = static()
     surrogate: SystemGP | None
-    modes: Numbers  # flags
+    modes: Numbers | None  # flags, unless it is the whole system
+    rule: SystemRule | None  # that joins them
     scales: Numbers  # of the modes, so that their least means something away from zero
     index: Number
 
+    def space(self, unit: Numbers) -> Space:
+        surrogate = self.surrogate and replace(self.surrogate, rule=self.rule)
+        return Space.at(self.system, self.system.box.at(unit)).sliced(surrogate, self.rule)
+
     def each(self, u: Array, unit: Array) -> tuple[Array, Array]:
         """Every mode's margin, and the surrogate's posterior standard deviation."""
-        point = self.system.realise(u, self.system.box.at(unit))[1]
+        point = self.space(unit).realise(u).points
         if self.surrogate is not None:
             mean, std = self.surrogate.each(point[None])
             return mean[:, 0], std[:, 0]
@@ -44,8 +52,7 @@ class Requirement:
 
     def margin(self, u: Array, unit: Array) -> tuple[Array, Array]:
         margins, stds = (part / self.scales for part in self.each(u, unit))
-        margins = jnp.where(self.modes, margins, jnp.inf)
-        return margins.min(), stds[margins.argmin()]
+        return system_margin(margins, self.rule), stds[governing_mode(margins, self.rule)]
 
 
 class Level(NamedTuple):

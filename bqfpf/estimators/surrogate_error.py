@@ -12,6 +12,7 @@ from jax.scipy.stats import norm
 from bqfpf.core.batching import in_chunks, pad, padded_size
 from bqfpf.core.compiling import compiled
 from bqfpf.core.randomness import resampled
+from bqfpf.estimators.believed import Points
 from bqfpf.gp.system import Belief, SystemGP, correlations
 
 PAIRS = 256  # points whose correlations stand for those of all
@@ -55,9 +56,7 @@ def error_terms(weights: Array, belief: Belief, offset: Array) -> ErrorTerms:
     return ErrorTerms(terms.sum(), by_noise, resampled(terms + 1e-300, PAIRS, offset))
 
 
-def standard_error(
-    system: SystemGP, points: np.ndarray, belief: Belief, terms: ErrorTerms
-) -> float:
+def standard_error(system: SystemGP, points: Points, belief: Belief, terms: ErrorTerms) -> float:
     """Errors at distant points partly cancel, as the posterior's correlation says."""
     rows = np.minimum(terms.rows, len(points) - 1)
     among = np.asarray(correlations(system, points[rows], belief.component[rows]))
@@ -66,7 +65,7 @@ def standard_error(
 
 
 def surrogate_error(
-    system: SystemGP, points: np.ndarray, weights: np.ndarray, belief: Belief, offset: float
+    system: SystemGP, points: Points, weights: np.ndarray, belief: Belief, offset: float
 ) -> float:
     """The same, for a sample of any size."""
     size = padded_size(len(points), 16384)

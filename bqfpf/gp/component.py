@@ -68,9 +68,14 @@ def at_limit_state(gp: GP) -> tuple[Array, Array]:
 
 
 @compiled
+def bend_warp(bend: Numbers, scale: Numbers) -> OutputWarp:
+    """The warp that is a bend alone, given for responses in units of `scale`."""
+    coordinates = WarpCoordinates(bend=bend, log_pole_margins=jnp.zeros(2))
+    return coordinates.warp(WarpParts(bend=True), ResponseRange(scale, jnp.zeros(2), jnp.zeros(2)))
+
+
+@compiled
 def as_component(gp: GP) -> Component:
     """Of a GP that takes every run for an exact value."""
-    coordinates = WarpCoordinates(bend=gp.hyperparameters.bend, log_pole_margins=jnp.zeros(2))
-    seen = ResponseRange(gp.data.y_scale, jnp.zeros(2), jnp.zeros(2))
-    warp, zero = coordinates.warp(WarpParts(bend=True), seen), jnp.zeros(())
+    warp, zero = bend_warp(gp.hyperparameters.bend, gp.data.y_scale), jnp.zeros(())
     return Component(gp, warp, zero, zero, zero + 1, at_limit_state(gp)[0], zero, jnp.zeros(2))

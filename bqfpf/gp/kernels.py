@@ -37,3 +37,17 @@ def correlation(kernel: Array, a: Array, b: Array) -> Array:
     `kernel` is an index into KERNELS, so that choosing another does not recompile.
     """
     return jax.lax.switch(kernel, (squared_exponential, matern52), squared_distances(a, b))
+
+
+def correlation_and_slopes(kernel: Array, squared_distance: Array) -> tuple[Array, Array, Array]:
+    """With its first two derivatives by the squared distance, which are finite at zero too."""
+
+    def smooth(squared: Array) -> tuple[Array, Array, Array]:
+        value = squared_exponential(squared)
+        return value, -value / 2, value / 4
+
+    def rough(squared: Array) -> tuple[Array, Array, Array]:
+        r = jnp.sqrt(5 * jnp.maximum(squared, 1e-30))
+        return matern52(squared), -5 / 6 * (1 + r) * jnp.exp(-r), 25 / 12 * jnp.exp(-r)
+
+    return jax.lax.switch(kernel, (smooth, rough), squared_distance)

@@ -22,6 +22,8 @@ from bqfpf.gp.prior import (
     prior_correlation,
 )
 
+_LEADING = 4
+
 
 @frozen
 class GP:
@@ -53,6 +55,10 @@ class GP:
     def _prior(self, a: Array, b: Array) -> Array:
         return prior_correlation(self.data, self.hyperparameters, a, b)
 
+    def _cross(self, x: Array) -> Array:
+        """The prior correlation between standardised points and the data."""
+        return self._prior(x, self.data.x)
+
     def project(self, cross: Array, basis: Array) -> tuple[Array, Array, Array]:
         """For linear functionals of the process, given their prior correlation with the data.
 
@@ -66,7 +72,7 @@ class GP:
 
     def _at(self, points: Array) -> tuple[Array, Array, Array]:
         x = self._standard(points)
-        return self.project(self._prior(x, self.data.x), self.data.basis(x))
+        return self.project(self._cross(x), self.data.basis(x))
 
     def mean(self, points: Array) -> Array:
         return self.data.y_shift + self.data.y_scale * self._at(points)[0]
@@ -75,11 +81,18 @@ class GP:
         """The mean at each training point, and its gradient by the standardised inputs."""
 
         def means(x: Array) -> Array:
-            mean = self.project(self._prior(x, self.data.x), self.data.basis(x))[0]
+            mean = self.project(self._cross(x), self.data.basis(x))[0]
             return self.data.y_shift + self.data.y_scale * mean
 
         found, pull_back = jax.vjp(means, self.data.x)
         return found, pull_back(jnp.ones_like(found))[0]
+
+    def leading_coordinates(self, points: Array) -> Array:
+        """The points along the few directions in which the mean varies most, each by that much."""
+        gradients = self.at_runs()[1] * self.data.mask[:, None]
+        combinations = jnp.linalg.eigh(gradients @ gradients.T)[1][:, -_LEADING:]
+        directions = gradients.T @ combinations
+        return self._standard(points) @ directions / (jnp.linalg.norm(directions) + 1e-300)
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The posterior mean and standard deviation.
@@ -110,7 +123,7 @@ class GP:
     def _kriging(self, b: Array, weights: Array) -> tuple[Array, Array]:
         """What each run, and the trend, weigh in a weighted sum over standardised points."""
         _, explained, added = self.project(
-            (weights @ self._prior(b, self.data.x))[None], (weights @ self.data.basis(b))[None]
+            (weights @ self._cross(b))[None], (weights @ self.data.basis(b))[None]
         )
         trend = self.whiten_trend.T @ added[0]
         return self.whiten.T @ (explained[0] + self.white_basis @ trend) * self.data.mask, trend
@@ -119,7 +132,7 @@ class GP:
         """covariance(a, b) @ weights, without the cubic cost."""
         a, b = self._standard(a), self._standard(b)
         through_data, trend = self._kriging(b, weights)
-        left = self._prior(a, b) @ weights - self._prior(a, self.data.x) @ through_data
+        left = self._prior(a, b) @ weights - self._cross(a) @ through_data
         return self.data.y_scale**2 * self.variance * (left + self.data.basis(a) @ trend)
 
     def misfit_in_sum(self, points: Array, weights: Array) -> Array:

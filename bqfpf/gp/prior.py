@@ -18,7 +18,7 @@ from bqfpf.gp.kernels import correlation
 
 TRENDS = ("constant", "linear")
 NUGGET = 1e-10  # lets the same point stand twice
-_INTERCEPT = 4.0  # the proper trend's prior puts the limit state this many spreads from the centre
+INTERCEPT = 4.0  # the proper trend's prior puts the limit state this many spreads from the centre
 
 
 class Hyperparameters(NamedTuple):
@@ -36,7 +36,7 @@ def _trend_features(data: Data, hyperparameters: Hyperparameters, x: Array) -> A
     if data.trend == "fitted":
         return jnp.sqrt(slope_variance) * x
     if data.trend == "proper":
-        intercept = jnp.full((len(x), 1), _INTERCEPT * jnp.sqrt(1 + slope_variance))
+        intercept = jnp.full((len(x), 1), INTERCEPT * jnp.sqrt(1 + slope_variance))
         return jnp.hstack([intercept, jnp.sqrt(slope_variance) * x])
     return x[:, :0]
 

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
-from bqfpf.core.batching import pad, padded_size
+from bqfpf.core.batching import in_chunks, pad, padded_size
+from bqfpf.core.compiling import compiled
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.censored import Bounds, Coordinates, Fitted, Form, Sites, Training, fit_censored
-from bqfpf.gp.data import Data
+from bqfpf.gp.data import Data, standardise
 from bqfpf.gp.observations import Observations, relaxed
 from bqfpf.gp.warps import ResponseRange, WarpCoordinates, WarpParts
 
@@ -31,6 +33,7 @@ CONTENDERS = 8.0  # log evidence by which a model may trail and still be tuned
 _MOST_CONTENDERS = 3
 _OUTLIER = 5.0  # responses this many times the size of the next may be sentinels
 _LEAST_INPUTS = 4
+_DISTINCT = 0.8  # the share of an input's samples that differ, below which it takes steps
 # Searches, as their steps and the first step's length.
 WARM, _HEAT, _FINAL = (16, 0.15), (22, 0.9), (45, 0.3)
 _FINALISTS = 3
@@ -42,13 +45,41 @@ class Inputs(NamedTuple):
     scaling: tuple[np.ndarray, np.ndarray]  # the centre and spread of each
     warps: tuple[np.ndarray, ...]  # alternatives, each with a code for every input
     typical: np.ndarray | None = None  # points of the size that g will see
+    whole: "Inputs | None" = None  # where some are held constant because the others determine them
+
+    @property
+    def varies(self) -> np.ndarray:
+        return np.isfinite(self.scaling[1])
+
+    @property
+    def continuous(self) -> np.ndarray:
+        """Flags the inputs that vary and whose values do not repeat, as a discrete one's do."""
+        assert self.typical is not None
+        ordered = np.sort(self.typical, axis=0)
+        return self.varies & ((ordered[1:] > ordered[:-1]).mean(axis=0) > _DISTINCT)
 
     @property
     def dimension(self) -> int:
-        return int(np.isfinite(self.scaling[1]).sum())
+        return int(self.varies.sum())
 
     def standard(self, points: np.ndarray) -> np.ndarray:
         return (points - self.scaling[0]) / self.scaling[1]
+
+    def warped(self, points: np.ndarray, warps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As a GP sees them, and the derivative of that by each input."""
+        return in_chunks(lambda rows: _warped(rows, *self.scaling, warps), points, chunk=128)
+
+    def padded(self, input_warp: int) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        """The scaling and the warps. Constant inputs are added, so that problems share code."""
+        centre, spread = self.scaling
+        spare = (0, padded_size(len(centre), _LEAST_INPUTS) - len(centre))
+        scaling = np.pad(centre, spare), np.pad(spread, spare, constant_values=np.inf)
+        return scaling, np.pad(self.warps[input_warp], spare)
+
+
+@compiled
+def _warped(points: Array, shift: Array, scale: Array, warps: Array) -> tuple[Array, Array]:
+    return jax.jvp(lambda x: standardise(x, shift, scale, warps), (points,), (0 * points + 1,))
 
 
 class Choice(NamedTuple):
@@ -83,13 +114,12 @@ class Runs:
 
     @cached_property
     def data(self) -> list[Data]:
-        """For each input warp. Constant inputs are added, so that problems share compiled code."""
-        spare = (0, padded_size(self.points.shape[1], _LEAST_INPUTS) - self.points.shape[1])
-        points, zeros = np.pad(self.points, ((0, 0), spare)), np.zeros(len(self.points))
-        centre, spread = self.inputs.scaling
-        scaling = np.pad(centre, spare), np.pad(spread, spare, constant_values=np.inf)
-        warps = [np.pad(warp, spare) for warp in self.inputs.warps]
-        return [Data.of(points, zeros, "proper", scaling, None, warp) for warp in warps]
+        """For each input warp."""
+        found, zeros = [], np.zeros(len(self.points))
+        for scaling, warps in map(self.inputs.padded, range(len(self.inputs.warps))):
+            points = np.pad(self.points, ((0, 0), (0, len(warps) - self.points.shape[1])))
+            found.append(Data.of(points, zeros, "proper", scaling, None, warps))
+        return found
 
     def fit(self, choice: Choice, start: Model | Coordinates, steps: int, rate: float) -> Model:
         """From fixed coordinates, or from a model of these runs or of the first of them."""

@@ -28,9 +28,8 @@ def least_known(
     shells, random = [], generator(key)
     for target in targets:
         inputs, dimension = target.space.system.inputs.dimension, target.space.dimension
-        rays = np.vstack([np.eye(inputs), -np.eye(inputs), random.standard_normal((128, inputs))])
         radius = np.clip(1 - ndtri(np.clip(target.value, 0, 0.5)), 3.0, 7.0)
-        u = radius * rays / np.linalg.norm(rays, axis=1, keepdims=True)
+        u = radius * _rays(inputs, target.mixture.basis, random)
         v = random.standard_normal((len(u), dimension - inputs))
         shells.append(target.space.samples(np.hstack([u, v])).points)
     points = np.vstack(shells)
@@ -42,6 +41,17 @@ def least_known(
         chosen.append(int((gaps / radii).argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(shell - shell[chosen[-1]], axis=1))
     return points[chosen]
+
+
+def _rays(inputs: int, basis: np.ndarray | None, random: np.random.Generator) -> np.ndarray:
+    """Along the axes and at random: of the inputs, or among many of the directions that matter."""
+    count = inputs
+    if basis is not None:
+        basis = basis[:inputs, basis[:inputs].any(axis=0)]
+        count = basis.shape[1]
+    rays = np.vstack([np.eye(count), -np.eye(count), random.standard_normal((128, count))])
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    return rays if basis is None else rays @ basis.T
 
 
 def may_hide_noise(state: State) -> bool:
@@ -60,6 +70,8 @@ def near_replicate(surrogate: Surrogate) -> np.ndarray:
     nearest = np.where(valued, np.abs(belief.distance), np.inf).argmin()
     if belief.noise[nearest] > 0 or not valued[nearest]:
         return points[:0]
-    inwards = points.mean(axis=0) - points[nearest]
+    inwards = (points.mean(axis=0) - points[nearest]) * (
+        surrogate.inputs.whole or surrogate.inputs
+    ).continuous
     length = np.linalg.norm(inwards / surrogate.inputs.scaling[1])
     return (points[nearest] + inwards * _BESIDE / max(length, _BESIDE))[None]

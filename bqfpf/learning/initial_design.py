@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bqfpf.learning.redundancy import follow_the_rest
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import spread_out
 
@@ -13,10 +14,11 @@ _MOST_CANDIDATES = 200_000
 def bearing_runs(surrogate: Surrogate, points: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """The rows of those earlier runs that are of use for these inputs."""
     inputs = surrogate.inputs
-    middle, spread = inputs.scaling
+    middle, spread = (inputs.whole or inputs).scaling
     # An input that is constant now may have had another value then.
     usable = (np.isfinite(spread) | np.isclose(points, middle, 1e-9, 0)).all(axis=1)
     usable &= (np.abs(inputs.standard(points)) < _FARTHEST).all(axis=1)
+    usable &= follow_the_rest(inputs, points)
     rows = np.flatnonzero(usable & np.isfinite(responses).all(axis=1))
     if len(rows) <= _MOST_EARLIER:
         return rows

@@ -12,9 +12,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from bqfpf.gp.subspace import MOST_DIRECTIONS
 from bqfpf.learning.surrogate import Surrogate
 
 _RUNS_PER_CHECK = 30  # a g that took many runs has many places to be wrong in
+_FAR = 1.25  # times the tolerance
+_LARGEST_SHARE = 0.1  # of the runs so far, in one round
 
 
 class Proposal(NamedTuple):
@@ -58,7 +61,7 @@ class ActiveLearner:
 
     def ask(self, state: State) -> tuple[Proposal, State]:
         key, own_key = jax.random.fold_in(state.key, 0), jax.random.fold_in(state.key, 1)
-        proposal, criterion = state.criterion.propose(state.surrogate, self.batch, own_key)
+        proposal, criterion = state.criterion.propose(state.surrogate, self._batch(state), own_key)
         passed = state.passed if proposal.settled else 0.0
         wanted = max(self.checks, len(state.surrogate.points) // _RUNS_PER_CHECK)
         tested = not self.checks or passed >= wanted or not len(proposal.points)
@@ -67,8 +70,23 @@ class ActiveLearner:
             converged, passed = False, 0.0
         return proposal, State(state.surrogate, criterion, key, proposal, passed, converged)
 
-    def tell(self, state: State, points: np.ndarray, responses: np.ndarray) -> State:
-        surrogate = state.surrogate.told(points, responses)
+    def _batch(self, state: State) -> int:
+        """Among many inputs one run changes little, and early on is not worth a round."""
+        surrogate, last = state.surrogate, state.proposal
+        is_wide = surrogate.blank.calibrated and surrogate.inputs.dimension > MOST_DIRECTIONS
+        if not is_wide or last is None or last.measure < _FAR * last.target:
+            return self.batch
+        doublings = np.log2(max(len(surrogate.points) * _LARGEST_SHARE, 1))
+        return max(self.batch, 2 ** int(doublings))
+
+    def tell(
+        self,
+        state: State,
+        points: np.ndarray,
+        responses: np.ndarray,
+        gradients: np.ndarray | None = None,
+    ) -> State:
+        surrogate = state.surrogate.told(points, responses, gradients)
         counts = state.proposal is not None and state.proposal.settled
         passed = state.passed + surrogate.check.worth
         passed = passed if counts and not surrogate.check.refuted else 0.0

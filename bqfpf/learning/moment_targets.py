@@ -45,7 +45,7 @@ class MomentError:
     ) -> tuple[Proposal, "MomentError"]:
         model, runs, keys = surrogate.moment_gp, len(surrogate.points), keys_from(key)
         # Fresh nodes, or the runs would come to fit them and not the integral.
-        targets = [nodes_of(space, next(keys)) for space in self.spaces]
+        targets = [nodes_of(space.sliced(model.gp), next(keys)) for space in self.spaces]
         candidates = np.vstack([points[:512] for points in targets])
         # The sum's own noise must stay below the GP's, which falls as the runs grow.
         targets = [points[: 1024 if runs < 128 else None] for points in targets]

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from bqfpf.core.limits import GP_INPUTS
+from bqfpf.core.system_rule import SystemRule, system_margin
 from bqfpf.estimators.moment_error import MomentGP, is_rough
 from bqfpf.gp.component import Component
 from bqfpf.gp.data import LOGGED, PLAIN, SQUEEZED
@@ -23,7 +24,7 @@ from bqfpf.gp.system import Mode, SystemGP
 from bqfpf.learning.kriging import Kriging
 from bqfpf.learning.validation import REFUTED, Residual, inflation, residuals, unexplained_signs
 
-MOST_MODES = 12  # with more, their minimum is learned
+MOST_MODES = 12  # with more, the system's margin is learned
 _SHOCK = 5.0  # standard deviations of a residual that sends the model to a new search
 
 
@@ -105,6 +106,8 @@ class Surrogate:
     modes: tuple[Tested, ...] = ()
     offset: float = 0.0  # taken off the response of a moment, so that its origin does not matter
     check: Check = Check()
+    rule: SystemRule | None = None  # that joins the modes of g; None for a series system
+    notes: tuple[str, ...] = ()  # sentences for its findings
 
     @property
     def inputs(self) -> Inputs:
@@ -121,11 +124,11 @@ class Surrogate:
 
     @cached_property
     def system(self) -> SystemGP:
-        return SystemGP.of(self._calibrated)
+        return SystemGP.of(self._calibrated, self.rule if len(self.modes) > 1 else None)
 
     def system_of(self, flags: np.ndarray | None) -> SystemGP:
-        """Of the flagged modes only."""
-        if flags is None or np.all(flags):
+        """Of the flagged modes only, in series."""
+        if flags is None:
             return self.system
         return SystemGP.of(list(compress(self._calibrated, flags)))
 
@@ -155,38 +158,61 @@ class Surrogate:
         subjects = [f"Mode {name}" for name in names]
         if len(self.modes) == 1:
             subjects = ["g"]
-        return [
+        return [*self.notes] + [
             f"{subject} {found}."
             for subject, tested, y in zip(subjects, self.modes, self.responses.T, strict=True)
             for found in tested.model.findings(y - self.offset)
         ]
 
-    def told(self, points: np.ndarray, responses: np.ndarray) -> "Surrogate":
-        """With these further runs, whose responses have a column for each mode."""
-        if not self.by_mode or responses.shape[1] > MOST_MODES:
-            responses = responses.min(axis=1, keepdims=True)
+    def emptied(self) -> "Surrogate":
+        """The same kind of surrogate, with no runs."""
+        nothing = np.zeros((0, 0))
+        return replace(self, points=nothing, responses=nothing, modes=(), check=Check())
+
+    def told(
+        self, points: np.ndarray, responses: np.ndarray, gradients: np.ndarray | None = None
+    ) -> "Surrogate":
+        """With these further runs, whose responses have a column for each mode.
+
+        Their `gradients`, run × mode × input, are for a surrogate that has a use for them.
+        """
+        responses = self._learned(responses)
         if not self.modes:
-            return self._started(points, responses)
-        new = slice(len(self.points), None)
+            grown = self._with_first(points, responses)
+            models = (self.blank.updated(points, y, False) for y in responses.T - grown.offset)
+            return replace(grown, modes=tuple(map(Tested, models)))
+        grown = self._with_more(points, responses)
+        modes, check = grown._updated(self.modes, len(self.points))
+        grown = replace(grown, modes=modes, check=check)
+        return grown._unbent() if grown._is_rough_moment() else grown
+
+    def _learned(self, responses: np.ndarray) -> np.ndarray:
+        """The columns that get a model each."""
+        if not self.by_mode or responses.shape[1] > MOST_MODES:
+            return system_margin(responses, self.rule)[:, None]
+        return responses
+
+    def _with_first(self, points: np.ndarray, responses: np.ndarray) -> Self:
+        offset = 0.0 if self.blank.signs_suffice else float(np.median(responses))
+        return replace(self, points=points, responses=responses, offset=offset)
+
+    def _with_more(self, points: np.ndarray, responses: np.ndarray) -> Self:
         points, responses = np.vstack([self.points, points]), np.vstack([self.responses, responses])
-        modes, checks = [], []
-        for tested, y in zip(self.modes, responses.T - self.offset, strict=True):
+        return replace(self, points=points, responses=responses)
+
+    def _updated(self, before: tuple[Tested, ...], known: int) -> tuple[tuple[Tested, ...], Check]:
+        """Models of the first `known` runs, tested on the others and then fitted to all."""
+        new, modes, checks = slice(known, None), [], []
+        for tested, y in zip(before, self.responses.T - self.offset, strict=True):
             model, mode = tested.model, tested.model.mode
             seen = model.observations(y).rows(new)
-            found = residuals(mode, points[new], seen)
+            found = residuals(mode, self.points[new], seen)
             size = max(one.size / tested.inflation(one.by_sign) ** 0.5 for one in found)
             shock = max(one.size for one in found) > _SHOCK
             checks.append(Check(size > REFUTED, sum(one.worth for one in found), shock))
-            modes.append(Tested(model.updated(points, y, shock), (*tested.residuals, *found)))
+            modes.append(Tested(model.updated(self.points, y, shock), (*tested.residuals, *found)))
         refuted, worth, shocks = zip(*checks, strict=True)
-        check = Check(any(refuted), min(worth), any(shocks))
-        grown = replace(self, points=points, responses=responses, modes=tuple(modes), check=check)
-        return grown._unbent() if grown._is_rough_moment() else grown
-
-    def _started(self, points: np.ndarray, responses: np.ndarray) -> "Surrogate":
-        offset = 0.0 if self.blank.signs_suffice else float(np.median(responses))
-        modes = tuple(Tested(self.blank.updated(points, y, False)) for y in responses.T - offset)
-        return replace(self, points=points, responses=responses, modes=modes, offset=offset)
+        return tuple(modes), Check(any(refuted), min(worth), any(shocks))
 
     def _is_rough_moment(self) -> bool:
         enough = len(self.points) >= 10 * (self.inputs.dimension + 2)
@@ -198,4 +224,4 @@ class Surrogate:
         """For good, fit the response as it is: only then do its errors cancel in an integral."""
         warps = tuple(np.full(self.points.shape[1], warp) for warp in (PLAIN, SQUEEZED))
         blank = Kriging(self.inputs._replace(warps=warps), "linear", KERNELS, False, True)
-        return Surrogate(blank, self.by_mode).told(self.points, self.responses)
+        return Surrogate(blank, self.by_mode, notes=self.notes).told(self.points, self.responses)

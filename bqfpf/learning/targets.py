@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist
 
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.randomness import resampled
+from bqfpf.estimators.believed import believed
 from bqfpf.estimators.surrogate_error import error_terms, shifts, standard_error
 from bqfpf.gp.component import WELL_MEASURED
 from bqfpf.gp.system import Belief, SystemGP, beliefs, correlations
@@ -133,8 +134,8 @@ def _appraised(system: SystemGP, target: Target, key: Array) -> tuple[Target, _A
     normals = random.standard_normal((_SAMPLES, target.space.dimension))
     w = np.asarray(mixture.placed(random.random(_SAMPLES), normals))
     weights = np.asarray(mixture.ratios(w)) / _SAMPLES
-    points, offset = np.asarray(target.space.samples(w).points), random.random()
-    belief = beliefs(system, points)
+    points, belief = believed(target.space.sliced(system), system, w)
+    offset = random.random()
     found = jax.device_get(_appraise(weights, belief, offset))
     found = found._replace(
         candidates=points[found.candidates],

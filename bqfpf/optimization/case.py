@@ -19,9 +19,12 @@ from bqfpf.optimization.step import Differentiated
 from bqfpf.sampling.designs import unit_points
 from bqfpf.sampling.mixture import merged
 from bqfpf.sampling.sampler import Sample
+from bqfpf.sampling.slicing import evaluations
 from bqfpf.simulators.runner import Runner
 
 _SAMPLES, _STARTS, _RIVALS = 2048, 16, 3
+_TILTS = (0.1, 0.3, 0.6, 1.2)  # of rays off a discrete axis, so that they start in several states
+_STEP = 0.15  # of a width
 
 
 class Case(NamedTuple):
@@ -50,7 +53,7 @@ class WorstCases:
     ) -> None:
         self.runner, self.requirement, self.random = runner, requirement, random
         self.box = box = runner.system.box
-        self.limits = box.limits_at(design)
+        self.limits = box.limits_at(design, unfavourable=True)
         centres, thetas, least = self._search()
         # A region whose margin is a whole spread higher holds a few per cent of the failures.
         near = least <= least.min() + 1.2
@@ -85,15 +88,27 @@ class WorstCases:
             point = None
             if len(invalid):
                 point = np.asarray(self.runner.system.realise(*invalid[0])[1])
-            self.runner.account(calls, calls * gradients, len(invalid), point)
+            values = calls * (1 + evaluations(len(self.runner.system.free)))
+            self.runner.account(values, calls * gradients, len(invalid), point)
 
     def _search(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         dimension, box = self.runner.system.inputs.dimension, self.box
         rays = self.random.standard_normal((_STARTS // 2, dimension))
         units = self.random.uniform(-0.3, 1.3, (_STARTS, box.size))  # a third on the faces
-        starts = np.vstack([rays, -rays]), units.clip(*self.limits)
-        self._count(_STARTS * SEARCH_STEPS, True)
+        rays = np.vstack([rays, -rays])
+        if len(in_states := self._in_states()):
+            rays = np.vstack([rays, in_states])
+        starts = rays, np.resize(units, (len(rays), box.size)).clip(*self.limits)
+        self._count(len(rays) * SEARCH_STEPS, True)
         return jax.device_get(likeliest_failures(self.requirement, *starts, self.limits))
+
+    def _in_states(self) -> np.ndarray:
+        """More rays, along each discrete input, since no gradient leads from state to state."""
+        inputs = self.runner.system.inputs
+        axes = np.eye(inputs.dimension)[inputs.samples.flags(inputs.discrete)]
+        rays = np.repeat(np.vstack([axes, -axes]), len(_TILTS), axis=0)
+        tilts = np.resize(_TILTS, len(rays))[:, None] / np.sqrt(inputs.dimension)
+        return rays + tilts * self.random.standard_normal(rays.shape)
 
     def _draw(self) -> None:
         unit = unit_points("sobol", self.random, _SAMPLES, 1 + self.mixture.centres.shape[1])
@@ -108,7 +123,14 @@ class WorstCases:
 
     def _sloped(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         self._count(_SAMPLES, True)
-        return jax.device_get(quantile_gradient(self.requirement, self.u, self.weights, theta))
+        found = jax.device_get(quantile_gradient(self.requirement, self.u, self.weights, theta))
+        quantile, gradient = found[0], np.array(found[1])
+        # A parameter moves a discrete input by jumps, which only a long difference sees.
+        for i in self.runner.system.structure.jumping:
+            ends = (theta + np.outer([-_STEP, _STEP], np.eye(len(theta))[i])).clip(0, 1)
+            rise = self._level(ends[1]).quantile - self._level(ends[0]).quantile
+            gradient[i] = rise / (ends[1, i] - ends[0, i])
+        return quantile, gradient
 
     def _lowered(self, theta: np.ndarray) -> np.ndarray:
         """The likeliest failure shows the worst θ only to first order."""

@@ -1,6 +1,5 @@
 """What a design search is asked for, checked before any call of g."""
 
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.errors import InputError, check_fraction, suggest
+from bqfpf.core.system_rule import named_modes
 from bqfpf.inputs.program import Inputs
 from bqfpf.optimization.step import Differentiated
 
@@ -104,19 +104,14 @@ class Goal:
     def violation(self, unit: np.ndarray) -> float:
         return -min([0.0, *self.slacks(unit).values()])
 
-    def modes_of(self, modes: Sequence[str]) -> dict[TargetName, np.ndarray]:
-        """For each target, flags for its modes. A key names a mode, a group of them or an index."""
+    def modes_of(self, modes: Sequence[str]) -> Mapping[TargetName, np.ndarray | None]:
+        """For each target, flags for its modes, or None for the whole system.
+
+        A key names a mode, a group of them or an index.
+        """
         if not self.by_mode:
-            return {SYSTEM: np.ones(len(modes), bool)}
-        flags = {}
-        for key in self.targets:
-            name = f"[{key}]" if isinstance(key, numbers.Integral) else key
-            flags[key] = np.array([name in (m or "[0]", m.partition("[")[0]) for m in modes])
-            if not flags[key].any():
-                raise InputError(
-                    f"max_pf names {key!r}, which is no failure mode of g. Have g return a dict. "
-                    f"{suggest(key, filter(None, modes))}"
-                )
+            return {SYSTEM: None}
+        flags = {key: named_modes(key, modes, "max_pf") for key in self.targets}
         if left := [m for i, m in enumerate(modes) if not any(f[i] for f in flags.values())]:
             raise InputError(f"max_pf has no target for the modes {left}. Give each one its own.")
         return flags

@@ -3,10 +3,20 @@
 import numpy as np
 
 from bqfpf.core.errors import InputError
-from bqfpf.driver.learning import robust_surrogate, start, started
+from bqfpf.driver.gradient_check import Runs
+from bqfpf.driver.learning import (
+    FIRST_WITH_GRADIENTS,
+    candidate_count,
+    robust_surrogate,
+    start,
+    started,
+    told,
+)
 from bqfpf.learning.batches import CANDIDATES
+from bqfpf.learning.gradient_surrogate import GradientSurrogate
 from bqfpf.learning.initial_design import first_points
-from bqfpf.learning.surrogate import MOST_MODES, Surrogate
+from bqfpf.learning.states import first_scores
+from bqfpf.learning.surrogate import MOST_MODES
 from bqfpf.learning.targets import most_informative
 from bqfpf.optimization.case import Case, WorstCases
 from bqfpf.optimization.goal import Goal, TargetName
@@ -28,11 +38,11 @@ class DesignLearner:
         self.tolerances, self.max_calls = tolerances, max_calls
         self._tested, self._unsure_rounds = goal.start + np.inf, 0
         near = self._around(goal.start, 0.15)
-        w = random.standard_normal((10_000, near.dimension))
-        typical = Space.whole(self.system).samples(w).points
+        w = random.standard_normal((candidate_count(near.dimension), near.dimension))
+        typical = Space.whole(self.system).samples(first_scores(near, w, random)).points
         blank = robust_surrogate(runner, typical)
         size = min(blank.inputs.dimension + 6, max(2 * max_calls // 3, 3))
-        candidates = near.samples((1.2 * w).clip(-4.5, 4.5)).points
+        candidates = near.samples(first_scores(near, (1.2 * w).clip(-4.5, 4.5), random)).points
         self.surrogate = start(runner, blank, candidates, size, max_calls)
         if goal.by_mode and len(runner.mode_names) > MOST_MODES:
             raise InputError(f"A surrogate keeps {MOST_MODES} modes apart. Give one system target.")
@@ -67,7 +77,7 @@ class DesignLearner:
         points = [self._next_runs(one, case, count) for _, one, case in unsure]
         if points and room > 0:
             chosen = np.vstack(points)[:room]
-            self.surrogate = self.surrogate.told(chosen, self.runner.modes(chosen))
+            self.surrogate = told(self.runner, self.surrogate, chosen)
         return not unsure
 
     def _refocused(
@@ -76,22 +86,30 @@ class DesignLearner:
         """Far from the design g may be wild, as at a pole, and spoil the fit near it."""
         near, self._unsure_rounds = self._around(design, 0.04), 0
         stretch = max(3.0, *(one.requirement.index for one in worst.values())) / 2.5
-        w = stretch * self.random.standard_normal((4096, near.dimension)).clip(-3, 3)
+        w = stretch * self.random.standard_normal(
+            (min(4096, candidate_count(near.dimension)), near.dimension)
+        ).clip(-3, 3)
         candidates, old = near.samples(w).points, self.surrogate
         low, high = candidates.min(axis=0), candidates.max(axis=0)
         kept = ((old.points >= low) & (old.points <= high)).all(axis=1)
-        wanted = max(old.inputs.dimension + 4 - int(kept.sum()), 0)
+        least, gradients = (
+            old.inputs.dimension + 4,
+            np.full((*old.responses.shape, len(low)), np.nan),
+        )
+        if isinstance(old, GradientSurrogate):
+            gradients = old.gradients
+            least = min(least, FIRST_WITH_GRADIENTS) if old.uses_gradients else least
+        wanted = max(least - int(kept.sum()), 0)
         if kept.all() or wanted > room or old.responses.shape[1] < len(self.runner.mode_names):
             return False
-        blank = Surrogate(old.blank, by_mode=True)
+        blank = old.emptied()
         points = first_points(blank, candidates, max(wanted, 1), candidates[:0])[:wanted]
-        self.surrogate = started(
-            self.runner, blank, (old.points[kept], old.responses[kept]), points
-        )
+        known = Runs(old.points, old.responses, gradients).rows(kept)
+        self.surrogate = started(self.runner, blank, known, points)
         return True
 
     def _next_runs(self, worst: WorstCases, case: Case, count: int) -> np.ndarray:
-        points = Space.at(self.system, self.system.box.at(case.theta)).samples(worst.u).points
+        points = worst.requirement.space(case.theta).samples(worst.u).points
         shares = case.level.nearness * case.level.stds + 1e-300
         candidates = points[self.random.choice(len(points), CANDIDATES, p=shares / shares.sum())]
         system = self.surrogate.system_of(worst.requirement.modes)

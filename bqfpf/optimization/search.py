@@ -17,9 +17,11 @@ from bqfpf.analysis.bounds import Bound, judge
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
-from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED, learn
+from bqfpf.core.system_rule import SystemRule
+from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED, learn, told
 from bqfpf.driver.response import Response
 from bqfpf.estimators.level_index import Requirement
+from bqfpf.learning.states import untried_states
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import RelativeError, Target
 from bqfpf.optimization.case import WorstCases
@@ -27,6 +29,7 @@ from bqfpf.optimization.goal import Goal, TargetName
 from bqfpf.optimization.learner import DesignLearner
 from bqfpf.optimization.step import design_step
 from bqfpf.sampling.designs import generator, keys_from
+from bqfpf.sampling.slicing import evaluations
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
@@ -68,7 +71,8 @@ class DesignSearch:
         if self.system.model.black_box is None:
             goal.modes_of(runner.mode_names)
         self.learner: DesignLearner | None = None
-        if max_calls is not None or not Response(runner, Space.whole(self.system)).has_gradient:
+        is_learned = max_calls is not None or self.system.model.black_box is not None
+        if is_learned or not Response(runner, Space.whole(self.system)).has_gradient:
             self.learner = DesignLearner(runner, goal, self.tolerances, self.max_calls, self.random)
         self.learning = self.learner is not None  # False for a copy that only draws figures
         self.modes = goal.modes_of(runner.mode_names)
@@ -84,17 +88,21 @@ class DesignSearch:
     def requirements(self, design: np.ndarray) -> dict[TargetName, Requirement]:
         system_gp = self.surrogate.system if self.surrogate else None
         count = len(self.surrogate.modes if self.surrogate else self.system.model.mode_names)
-        plain = Requirement(
-            self.system, system_gp, np.ones(count, bool), np.ones(count), np.float64(0)
-        )
+        rule = system_gp.rule if system_gp else self.system.rule(self.runner.mode_names)
+        plain = Requirement(self.system, system_gp, None, rule, np.ones(count), np.float64(0))
         u = self.random.standard_normal((256, self.system.inputs.dimension))
         margins = np.asarray(_each(plain, u, np.mean(self.system.box.limits_at(design), axis=0)))
-        self.runner.calls += len(u) * (system_gp is None)
+        if system_gp is None:
+            self.runner.calls += len(u) * (1 + evaluations(len(self.system.free)))
         spread = np.nan_to_num(np.subtract(*np.nanquantile(margins, [0.84, 0.16], axis=0))) / 2
         scales = np.maximum(spread, 1e-6 * np.nan_to_num(np.abs(margins)).mean(axis=0) + 1e-300)
         return {
             name: replace(
-                plain, modes=modes[:count], scales=scales, index=np.float64(self.indices[name])
+                plain,
+                modes=modes,
+                rule=rule if modes is None else SystemRule.series(modes),
+                scales=scales,
+                index=np.float64(self.indices[name]),
             )
             for name, modes in self.modes.items()
         }
@@ -173,6 +181,9 @@ class DesignSearch:
             before = self.runner.calls
             for name, found in self._close_cases(state):
                 target = Target(found.home, found.whole.mixture, least=self.goal.targets[name])
+                points = untried_states(learner.surrogate, [target])
+                if len(points := points[: self.max_calls - self.runner.calls]):
+                    learner.surrogate = told(self.runner, learner.surrogate, points)
                 criterion = RelativeError((target,), self.rtol, found.modes)
                 # A target that is far from binding needs no test of the surrogate.
                 checks = _CHECKS if self.excess(state, name) < 1 else 0

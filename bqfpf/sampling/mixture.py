@@ -122,6 +122,7 @@ class Mixture(NamedTuple):
 
     centres: np.ndarray
     masses: np.ndarray
+    basis: np.ndarray | None = None  # orthonormal columns, to whose span the centres keep
 
     def _padded(self) -> UnitNormals:
         room = _LEAST_ROOM
@@ -154,6 +155,10 @@ class Mixture(NamedTuple):
         """After one step of EM on the sample's failures."""
         if not len(self.centres):
             return self
+        if self.basis is not None:
+            within = Mixture(self.centres @ self.basis, self.masses)
+            within = within.adapted(sample._replace(w=sample.w @ self.basis))
+            return Mixture(within.centres @ self.basis.T, within.masses, self.basis)
         inside = sample.margins <= max(np.quantile(sample.margins, _ELITE, method="lower"), 0.0)
         w, weights = sample.w[inside], sample.weights[inside]
         scale = max(weights.max(), _TINY)  # or their squares could underflow
@@ -169,7 +174,8 @@ class Mixture(NamedTuple):
 
     def within(self, dimension: int) -> "Mixture":
         """From an augmented space, for the same inputs at one θ."""
-        return self._replace(centres=self.centres[:, :dimension])
+        basis = None if self.basis is None else self.basis[:dimension]
+        return Mixture(self.centres[:, :dimension], self.masses, basis)
 
 
 def failure_share(sample: Sample) -> tuple[float, float]:

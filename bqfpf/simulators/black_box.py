@@ -41,6 +41,10 @@ class BlackBox:
         version: your own name for the model. A journal then knows it by this name, and not by
             its code and values. Change it whenever the responses change.
         verify: whether one stored run is made again, and compared, when a journal is reused.
+        gradient: whether `fn` returns a pair: g, and a dict of its derivatives by input name, as
+            from an adjoint solver. Each has the shape of the response followed by that of the
+            input; a dict of modes has a dict of such dicts. One that is left out, None or NaN is
+            unknown. The surrogate checks them against the values, and learns from both.
 
     Example:
         >>> g = bq.BlackBox(lambda load: 25 - deflection(load), journal="beam.journal", workers=4)
@@ -59,9 +63,11 @@ class BlackBox:
     noise: float | str = "auto"
     version: str | None = None
     verify: bool = True
+    gradient: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.fn, BlackBox):
+            object.__setattr__(self, "gradient", self.gradient or self.fn.gradient)
             object.__setattr__(self, "fn", self.fn.fn)
         if not callable(self.fn):
             raise InputError(f"BlackBox takes a function, not {self.fn!r}.")
@@ -83,6 +89,11 @@ class BlackBox:
             object.__setattr__(self, "version", _version(self.version))
         if not isinstance(self.verify, bool):
             raise InputError(f"verify must be True or False, not {self.verify!r}.")
+        if not isinstance(self.gradient, bool):
+            raise InputError(
+                f"gradient must be True or False, not {self.gradient!r}. With True, fn itself "
+                "returns the pair (g, derivatives by input name)."
+            )
         if self.journal is not None:
             object.__setattr__(self, "journal", _path("journal", self.journal))
 

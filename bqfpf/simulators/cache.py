@@ -1,6 +1,7 @@
 """The runs of a black box in one analysis: those that are known already, and the new ones."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -9,6 +10,7 @@ from bqfpf.core.errors import InputError, SimulatorError
 from bqfpf.inputs.program import Layout
 from bqfpf.simulators.archive import Archive
 from bqfpf.simulators.black_box import BlackBox
+from bqfpf.simulators.derivatives import differentiated
 from bqfpf.simulators.dispatch import Outcome, dispatch, worker_count
 from bqfpf.simulators.reader import Readings
 from bqfpf.simulators.runs import Call, Entry, Run
@@ -40,9 +42,11 @@ class EvaluationCache:
         self._call: Callable[..., object] = box.fn
         if isinstance(box.fn, Solver):
             self._subject, self._call = SolverSubject(box.fn, arguments), box.fn.run
+        elif box.gradient:
+            self._call = partial(differentiated, box.fn)
         self._archive = Archive(box, self._subject, self._repeat)
         self._recalls = True
-        self._finished: list[Call] = []
+        self.finished: list[Call] = []
         self._last_fault = ""
 
     def open(
@@ -83,13 +87,22 @@ class EvaluationCache:
         """The arguments and responses of every run that gave an answer."""
         return [
             (self.arguments.split(point), response)
-            for call in self._finished
+            for call in self.finished
             for point, response in zip(call.points, call.responses, strict=True)
             if not np.isnan(response).any()
         ]
 
-    def responses(self, points: np.ndarray, tolerate: Tolerate, keep_faults: bool) -> np.ndarray:
-        """Point × mode, NaN where there is no answer. Old faults stand only if `keep_faults`."""
+    def responses(
+        self,
+        points: np.ndarray,
+        tolerate: Tolerate,
+        keep_faults: bool,
+        gradients: dict[int, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Point × mode, NaN where there is no answer. Old faults stand only if `keep_faults`.
+
+        `gradients` receives those that there are, by row.
+        """
         recalled = self._recall(points, keep_faults)
         missing = np.delete(np.arange(len(points)), list(recalled))
         if len(missing) and not self._archive.replayed:
@@ -97,10 +110,14 @@ class EvaluationCache:
         found: list[tuple[int | np.ndarray, np.ndarray]] = [
             (row, run.response) for row, run in recalled.items() if run.response is not None
         ]
+        if gradients is not None:
+            gradients |= {row: r.gradient for row, r in recalled.items() if r.gradient is not None}
 
         def finish(rows: np.ndarray, outcome: Outcome) -> None:
             call = self._keep(points[rows], outcome)
             found.append((rows, call.responses))
+            if gradients is not None and call.gradients is not None:
+                gradients.update(zip(rows.tolist(), call.gradients, strict=True))
             if self._on_runs:
                 self._on_runs(len(rows))
             if (invalid := np.isnan(call.responses).any(axis=1)).any():
@@ -148,6 +165,8 @@ class EvaluationCache:
         if isinstance(outcome.response, Readings):
             self.readings = outcome.response
             self._subject.release(points[0])
+        if call.mistake:  # only now, so that the run is not lost
+            raise call.mistake
         return call
 
     def _accept(self, call: Call) -> None:
@@ -155,7 +174,7 @@ class EvaluationCache:
             self._last_fault = call.fault or "returned NaN"
         else:
             self._agree(call.modes)
-            self._finished.append(call)
+            self.finished.append(call._replace(gradients=None))
 
     def _agree(self, modes: tuple[str, ...]) -> None:
         known = self.modes or modes

@@ -12,6 +12,7 @@ import numpy as np
 
 from bqfpf.core.errors import InputError
 from bqfpf.simulators.black_box import BlackBox, File, Submitter
+from bqfpf.simulators.gradient_reader import GradientReader, ReadGradient
 from bqfpf.simulators.margin import Margin
 from bqfpf.simulators.patterns import Expression
 from bqfpf.simulators.reader import Read, Reader
@@ -47,6 +48,10 @@ class Command(BlackBox):
         output: the file that the patterns search; by default what the program printed.
         margin: turns what was read into g. It takes that and any inputs by name, a lone value
             being `response`. The journal keeps what was read, so another margin repeats no run.
+        gradient: finds the derivatives of what is read, as a pattern for each input by name; where
+            several values are read, a dict of those under each value's name. For an array, take
+            "all". It may also be a function of the run's folder that returns such a dict of
+            numbers. The library carries them through `margin`.
         fail_on: regular expressions. If one matches in `output`, or in what the program printed,
             the run has no answer.
         timeout: seconds after which the program, and all that it started, are ended.
@@ -74,6 +79,7 @@ class Command(BlackBox):
         files: Files = (),
         output: str | None = None,
         margin: Function | None = None,
+        gradient: ReadGradient | None = None,
         fail_on: Expression | Sequence[Expression] = (),
         timeout: float | None = None,
         folder: File = "runs",
@@ -97,8 +103,9 @@ class Command(BlackBox):
             timeout,
             where,
             keep,
+            None if gradient is None or gradient is False else GradientReader(gradient, reader),
         )
-        super().__init__(solver, **black_box)
+        super().__init__(solver, gradient=solver.gradient_reader is not None, **black_box)
 
     def __call__(self, /, **inputs: np.ndarray) -> Response:
         """One run, outside any analysis and its journal."""

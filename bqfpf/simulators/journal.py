@@ -4,8 +4,9 @@ A point or a response is stored as little-endian doubles, and a call that gave n
 fault. Each analysis notes the last run that it found when it began. Those up to there start its
 surrogate, and its own come back as it asks for them, so an interrupted analysis repeats exactly.
 
-Format 2 adds `details` to a run, and the notes "owner", "margin" and "interrupted". A journal of
-format 1 is read as it is, and migrated when it is first written to.
+Format 2 adds `details` to a run, and the notes "owner", "margin" and "interrupted". Format 3 adds a
+function's `gradient`, mode by mode; a solver's derivatives are among what was read. A journal of an
+earlier format is read as it is, and migrated when it is first written to.
 """
 
 import errno
@@ -22,7 +23,7 @@ import numpy as np
 from bqfpf.core.errors import InputError
 from bqfpf.simulators.runs import Entry, Run, details_from_json, details_to_json, packed
 
-FORMAT = 2
+FORMAT = 3
 TRIAL = 0  # in place of an analysis: the run of `bqfpf check`, which is kept but never used
 _APPLICATION = 0x62716670  # "bqfp"
 # The statements that lead from each format to the next; an empty file has format 0.
@@ -36,6 +37,7 @@ _MIGRATIONS = (
         f"PRAGMA application_id = {_APPLICATION}",
     ),
     ("ALTER TABLE runs ADD COLUMN details TEXT",),
+    ("ALTER TABLE runs ADD COLUMN gradient BLOB",),
 )
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
@@ -172,24 +174,30 @@ class Journal:
     def _select(self, condition: str, *values: object) -> list[Entry]:
         if not self._format:
             return []
-        fields = f"id, point, response, fault, {'details' if self._format > 1 else 'NULL'}"
+        added = ("details", "gradient")[: self._format - 1] + ("NULL",) * (FORMAT - self._format)
+        fields = ", ".join(["id", "point", "response", "fault", *added])
         rows = self._ask(f"SELECT {fields} FROM runs WHERE {condition} ORDER BY id", *values)
         common_modes, entries = self.note("modes") if rows else (), []
-        for number, point, response, fault, text in rows:
+        for number, point, response, fault, text, slopes in rows:
             details, modes = details_from_json(text) if text else (None, common_modes)
             answer = None if response is None else np.frombuffer(response, "<f8")
             run = Run(np.frombuffer(point, "<f8"), answer, fault or "", modes)
+            if slopes is not None:
+                run = run._replace(
+                    gradient=np.frombuffer(slopes, "<f8").reshape(-1, len(run.point))
+                )
             entries.append(Entry(run, details, number))
         return entries
 
     def record(self, entries: Sequence[Entry]) -> None:
         rows, common_modes = [], None
-        for (point, response, fault, modes), details, _ in entries:
+        for (point, response, fault, modes, gradient), details, _ in entries:
             answer = None if fault or response is None else packed(response)
             text = details_to_json(details, modes) if details else None
-            rows.append((self._analysis, packed(point), answer, fault or None, text))
+            slopes = None if details or answer is None or gradient is None else packed(gradient)
+            rows.append((self._analysis, packed(point), answer, fault or None, text, slopes))
             if modes and not details:
                 common_modes = modes
         if common_modes:
             self.set_note("modes", common_modes)
-        self._db.executemany("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?)", rows)
+        self._db.executemany("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)

@@ -3,6 +3,8 @@
 import inspect
 import math
 import warnings
+from collections.abc import Callable
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -45,6 +47,30 @@ class Model:
     def modes(self, point: Array) -> Array:
         """The response of each failure mode, for a g that JAX can trace."""
         return flat_response(self.fn(**self.arguments.split(point)))
+
+    @cached_property
+    def differentiated(self) -> Callable[[np.ndarray], tuple[Array, Array]] | None:
+        """From one point to the Jacobian and the modes. None if JAX cannot differentiate g."""
+        if self.black_box is not None:
+            return None
+
+        def twice(point: Array) -> tuple[Array, Array]:
+            modes = self.modes(point).astype(float)
+            return modes, modes
+
+        # A while loop has only forward derivatives, and a custom_vjp only reverse ones.
+        ways = jax.jacrev, jax.jacfwd
+        for way in ways if len(self.mode_names) <= self.arguments.size else ways[::-1]:
+            try:
+                jax.eval_shape(way(twice, has_aux=True), self._trials[0])
+            except Exception:  # each library has errors of its own for this
+                continue
+            return compiled(way(twice, has_aux=True))
+        return None
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.black_box.gradient if self.black_box else self.differentiated is not None
 
     def has_changed(self) -> bool:
         """Whether g now reads other values from around it than those compiled into its trace."""
@@ -94,7 +120,7 @@ def _arguments(fn: Function, sites: Layout) -> Layout:
         )
     if not names:
         raise InputError(f"g takes none of the inputs. Name its arguments {list(sites.shapes)}.")
-    return Layout({name: shape for name, shape in sites.shapes.items() if name in names})
+    return sites.part(names)
 
 
 def _in_signature(fn: Function, sites: Layout) -> set[str]:

@@ -21,6 +21,7 @@ Read = Expression | Mapping[str, Expression | Mapping[str, Expression]] | Callab
 class Readings:
     values: dict[str, object]
     sources: dict[str, Found] = field(default_factory=dict)  # of those that a pattern found
+    derivatives: dict[str, object] = field(default_factory=dict)
 
 
 class Reader:
@@ -28,7 +29,7 @@ class Reader:
         self, read: Read, output: str | None, fail_on: Expression | Sequence[Expression]
     ) -> None:
         self.function = read if callable(read) else None
-        self.is_lone = not isinstance(read, Mapping) or _is_one_pattern(read)
+        self.is_lone = not isinstance(read, Mapping) or is_one_pattern(read)
         self.patterns: dict[str, Pattern] = {}
         if isinstance(read, Mapping) and not self.is_lone:
             self.patterns = {name: Pattern.of(pattern) for name, pattern in read.items()}
@@ -49,12 +50,12 @@ class Reader:
     def __call__(self, folder: Path) -> Readings:
         for name in dict.fromkeys([STDOUT, STDERR, self.output]):
             if self.fail_on and (folder / name).is_file():
-                self._check(_text(folder / name), name)
+                self._check(text_of(folder / name), name)
         if self.function:
             return Readings({LONE: self.function(folder)})
         if not (folder / self.output).is_file():
             raise RunFailed(f"wrote no file {self.output}")
-        text = _text(folder / self.output)
+        text = text_of(folder / self.output)
         found = {name: pattern.find(text) for name, pattern in self.patterns.items()}
         return Readings({name: source.value for name, source in found.items()}, found)
 
@@ -65,11 +66,11 @@ class Reader:
                 raise RunFailed(f"wrote {line!r} in line {number} of {file}, which matches fail_on")
 
 
-def _is_one_pattern(read: Mapping[str, object]) -> bool:
+def is_one_pattern(read: Mapping[str, object]) -> bool:
     """As in {"pattern": ..., "take": "max"}, which is not two values of those names."""
     return read.keys() == {"pattern", "take"} and read["take"] in TAKES
 
 
-def _text(path: Path) -> str:
+def text_of(path: Path) -> str:
     text = decoded(read_bytes(path, OUTPUT_BYTES), errors="replace")[0]
     return re.sub("\r*\n|\r", "\n", text.removeprefix("\ufeff"))

@@ -1,6 +1,7 @@
 """What g may return."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
@@ -13,6 +14,14 @@ if TYPE_CHECKING:  # a cluster's workers import this module, and need not wait f
 
 Response: TypeAlias = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
 Function: TypeAlias = Callable[..., Response]
+
+
+@dataclass(frozen=True)
+class Differentiated:
+    """What a black box with gradient=True returned."""
+
+    response: Response
+    derivatives: object  # None if it returned no pair
 
 
 def response_parts(response: Response) -> list[ArrayLike]:
@@ -44,7 +53,9 @@ def mode_names(response: Response, rows: int = 1) -> tuple[str, ...]:
     return tuple(name for key, size in pairs for name in numbered(str(key), size))
 
 
-def has_nan(response: Response) -> bool:
+def has_nan(response: Response | Differentiated) -> bool:
+    if isinstance(response, Differentiated):
+        response = response.response
     arrays = map(np.asarray, response_parts(response))
     return any(array.dtype.kind == "f" and np.isnan(array).any() for array in arrays)
 
@@ -56,7 +67,10 @@ def check_number_type(dtype: DTypeLike) -> None:
             "on failure, such as resistance - load."
         )
     if np.dtype(dtype).kind not in "iuf":
-        raise InputError("g must return a real number, or an array or dict of real numbers.")
+        raise InputError(
+            "g must return a real number, or an array or dict of real numbers. If it returns its "
+            "derivatives too, say so: bq.BlackBox(g, gradient=True)."
+        )
 
 
 def as_rows(response: Response, rows: int, vectorized: bool) -> np.ndarray:

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.errors import InputError, SimulatorError
-from bqfpf.core.limit_state import OutOfCalls, system_margin, with_stand_ins
+from bqfpf.core.limit_state import OutOfCalls, with_stand_ins
+from bqfpf.core.system_rule import system_margin
 from bqfpf.simulators.cache import EvaluationCache
 from bqfpf.simulators.signals import sigterm_interrupts
 from bqfpf.simulators.system import System
@@ -51,6 +52,7 @@ class Runner:
         self.limit: int | None = None
         self._lenient = self._strict = False
         self.gradient_calls = 0
+        self.allows_gradients = False  # whether a surrogate may learn from them
         self.invalid_calls = 0
         self.history: list[Step] = []
         self._progress = progress
@@ -114,17 +116,39 @@ class Runner:
             return self.modes(points)
 
     def margins(self, points: ArrayLike, flags: np.ndarray | None = None) -> np.ndarray:
-        """g of the series system, or of its flagged modes, at each row of points."""
-        return system_margin(self.modes(points), flags)
+        """g of the system, or of its flagged modes in series, at each row of points."""
+        modes = self.modes(points)  # a black box names them when it first answers
+        return system_margin(modes, self.system.rule(self.mode_names, flags))
 
     def modes(self, points: ArrayLike) -> np.ndarray:
         """g of each failure mode. A run counted as failed gives -inf, and as safe +inf."""
-        points, model = np.asarray(points), self.system.model
+        return self._modes(np.asarray(points), None)
+
+    def modes_and_gradients(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """With point × mode × input, which holds NaN wherever g gave no derivative."""
+        points = np.asarray(points)
+        found: dict[int, np.ndarray] = {}
+        modes = self._modes(points, found)
+        gradients = np.full((*modes.shape, points.shape[1]), np.nan)
+        for row, gradient in found.items():
+            gradients[row] = gradient
+        gradients[~np.isfinite(gradients) | ~np.isfinite(modes)[:, :, None]] = np.nan
+        self.gradient_calls += len(found)
+        return modes, gradients
+
+    def _modes(self, points: np.ndarray, gradients: dict[int, np.ndarray] | None) -> np.ndarray:
+        """`gradients` receives those that there are, by row."""
+        model = self.system.model
         self.require(len(points))
         if self.cache is not None:
-            responses = self.cache.responses(points, self._tolerate, self._tolerant)
+            responses = self.cache.responses(points, self._tolerate, self._tolerant, gradients)
             if not self.calls:
                 model.notice_constant_modes(responses.shape[1])
+        elif gradients is not None and model.differentiated:
+            jacobians, responses = map(
+                np.array, zip(*map(model.differentiated, points), strict=True)
+            )
+            gradients.update(enumerate(jacobians))
         elif len(points) <= 16:
             responses = np.concatenate([model.batch(point[None]) for point in points])
         else:

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bqfpf.core.errors import InputError
+
 
 class Run(NamedTuple):
     point: np.ndarray
     response: np.ndarray | None
     fault: str = ""
     modes: tuple[str, ...] = ()
+    gradient: np.ndarray | None = None  # mode × input, with NaN for what is not known
 
 
 class Call(NamedTuple):
@@ -23,13 +26,16 @@ class Call(NamedTuple):
     fault: str = ""  # of the whole call
     modes: tuple[str, ...] | None = None  # None if it gave no response
     read: dict[str, object] | None = None  # what a solver gave
+    gradients: np.ndarray | None = None  # run × mode × input
+    mistake: InputError | None = None  # in the form of the derivatives
 
     def runs(self) -> list[Run]:
         faults = np.where(np.isnan(self.responses).any(axis=1), self.fault or "returned NaN", "")
+        gradients = [None] * len(faults) if self.gradients is None else self.gradients
         return [
-            Run(point, None if fault else response, fault, self.modes or ())
-            for point, response, fault in zip(
-                self.points, self.responses, faults.tolist(), strict=True
+            Run(point, None if fault else response, fault, self.modes or (), gradient)
+            for point, response, fault, gradient in zip(
+                self.points, self.responses, faults.tolist(), gradients, strict=True
             )
         ]
 

@@ -6,12 +6,14 @@ import shutil
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bqfpf.core.errors import InputError, RunFailed, RunStopped
 from bqfpf.simulators.black_box import File
+from bqfpf.simulators.gradient_reader import GradientReader
 from bqfpf.simulators.identity import digest
 from bqfpf.simulators.logs import last_words
 from bqfpf.simulators.margin import Margin
@@ -65,8 +67,9 @@ class Solver:
         timeout: float | None,
         folder: Path,
         keep: bool,
+        gradient_reader: GradientReader | None = None,
     ) -> None:
-        self.reader, self.margin = reader, margin
+        self.reader, self.margin, self.gradient_reader = reader, margin, gradient_reader
         self.timeout, self.folder, self.keep = timeout, folder, keep
         self.arguments = [Template(word, f"argument {i}") for i, word in enumerate(arguments)]
         self.files = _by_name(files, "files")
@@ -137,6 +140,8 @@ class Solver:
         for text in self.texts:
             for placeholder in text.placeholders:
                 placeholder.numbers(ones)
+        if self.gradient_reader:
+            self.gradient_reader.check_names(self.filled_names(shapes))
         self.argument_names = (*sorted(self.filled_names(shapes)), *self.margin.input_names(shapes))
 
     def _folder(self, inputs: Values) -> RunFolder:
@@ -190,7 +195,8 @@ class Solver:
                 numbers = columns("", readings.values).values()
                 # A margin may have a use for NaN, such as a value that it then passes over.
                 if self.margin.function or not np.isnan(list(numbers)).any():
-                    return readings
+                    derivatives = self.gradient_reader(run.path) if self.gradient_reader else {}
+                    return replace(readings, derivatives=derivatives)
                 fault = "gave NaN"
             except RunFailed as error:
                 fault = str(error)

@@ -6,12 +6,21 @@ from typing import cast
 
 import numpy as np
 
+from bqfpf.core.errors import InputError
 from bqfpf.inputs.program import Layout
+from bqfpf.simulators.derivatives import jacobians
 from bqfpf.simulators.dispatch import Outcome
 from bqfpf.simulators.fingerprint import Fingerprint
 from bqfpf.simulators.reachable import fingerprint
 from bqfpf.simulators.reader import Readings
-from bqfpf.simulators.responses import Function, Response, as_rows, has_nan, mode_names
+from bqfpf.simulators.responses import (
+    Differentiated,
+    Function,
+    Response,
+    as_rows,
+    has_nan,
+    mode_names,
+)
 from bqfpf.simulators.runs import Call, Details, Entry, Run, packed
 from bqfpf.simulators.solver import Solver
 
@@ -32,7 +41,17 @@ class Subject:
         return packed(point)
 
     def finished(self, points: np.ndarray, outcome: Outcome) -> Call:
-        return self._call(points, outcome.response, outcome.fault)
+        returned = outcome.response
+        if not isinstance(returned, Differentiated):
+            return self._call(points, returned, outcome.fault)
+        call = self._call(points, returned.response)
+        if call.modes is None:
+            return call
+        try:
+            found = jacobians(returned.response, returned.derivatives, self.arguments, len(points))
+        except InputError as mistake:
+            return call._replace(mistake=mistake)
+        return call._replace(gradients=found)
 
     def entries(self, call: Call) -> list[Entry]:
         return [Entry(run) for run in call.runs()]
@@ -86,7 +105,9 @@ class SolverSubject(Subject):
 
     def finished(self, points: np.ndarray, outcome: Outcome) -> Call:
         if isinstance(outcome.response, Readings):
-            return self._with_margin(outcome.response.values, points[0])
+            return self._with_margin(
+                outcome.response.values | outcome.response.derivatives, points[0]
+            )
         return super().finished(points, outcome)
 
     def entries(self, call: Call) -> list[Entry]:
@@ -129,4 +150,11 @@ class SolverSubject(Subject):
             fault = f"gave NaN as the margin of {str(read)[:200]}" if has_nan(response) else ""
         except Exception as error:
             response, fault = np.nan, f"raised {type(error).__name__} in its margin: {error}"
-        return self._call(point[None], response, fault)._replace(read=read)
+        call = self._call(point[None], response, fault)._replace(read=read)
+        if fault or not (reader := self.solver.gradient_reader):
+            return call
+        try:
+            found = reader.of_margin(self.solver.margin, read, point, self.arguments, self._given)
+        except InputError as mistake:
+            return call._replace(mistake=mistake)
+        return call if found is None else call._replace(gradients=found[None])

@@ -200,7 +200,7 @@ def test_an_interrupted_journal_of_format_1_is_migrated_and_goes_on():
         at_stored_points(load_study("study").problem)[0]
     )
     assert runs_made("study/runs") == 1
-    assert main(["run", "study"]) == 0 and journal_format() == 2
+    assert main(["run", "study"]) == 0 and journal_format() == 3
     assert bq.export_journal("study/study.journal", "after.csv") == 12 + 20
     before, after = rows_of("before.csv"), rows_of("after.csv")
     assert all(old.items() <= new.items() for old, new in zip(before, after, strict=False))

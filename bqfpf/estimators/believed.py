@@ -1,0 +1,62 @@
+"""A surrogate's beliefs at samples in standard normal space."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bqfpf.core.arrays import Numbers
+from bqfpf.core.batching import in_chunks
+from bqfpf.core.compiling import compiled
+from bqfpf.gp.system import Belief, SystemGP, beliefs
+from bqfpf.sampling.space import Space
+
+MANY_INPUTS = 64
+_NUMBERS_IN_CACHE = 2**18
+
+
+class Points(Protocol):
+    """The arguments of g, one row for each sample."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray: ...
+
+
+class _Unrealised:
+    def __init__(self, space: Space, w: np.ndarray) -> None:
+        self.space, self.w = space, w
+
+    def __len__(self) -> int:
+        return len(self.w)
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        return self.space.samples(self.w[rows]).points
+
+
+class Believed(NamedTuple):
+    points: Points
+    belief: Belief
+
+
+@compiled
+def _realised_and_believed(space: Space, system: SystemGP, w: Array) -> tuple[Belief, Array]:
+    points = jax.vmap(space.realise)(w).points
+    return system.believe(points), jnp.isfinite(points).all(axis=1)
+
+
+def believed(space: Space, system: SystemGP, w: Numbers) -> Believed:
+    """Among many inputs, moving the points through memory would cost more than all the rest."""
+    w, inputs = np.asarray(w), space.system.model.arguments.size
+    if inputs <= MANY_INPUTS:
+        points = space.samples(w).points
+        return Believed(points, beliefs(system, points))
+    space, chunk = jax.device_put(space), 2 ** int(np.log2(min(_NUMBERS_IN_CACHE / inputs, 1024)))
+    belief, finite = in_chunks(
+        lambda rows: _realised_and_believed(space, system, rows), w, chunk=chunk
+    )
+    if not finite.all():
+        space.samples(w[~finite][:1])  # which raises, and names the input
+    return Believed(_Unrealised(space, w), belief)
