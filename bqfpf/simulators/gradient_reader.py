@@ -83,6 +83,16 @@ class GradientReader:
                 continue
         return found
 
+    def shown(self, found: Mapping[str, object]) -> tuple[list[list[str]], list[str]]:
+        """For `bqfpf check`: a row for each derivative that was read, and those that were not."""
+        arrays = {name: np.asarray(value) for name, value in found.items() if name != READ_BY}
+        rows = [
+            [name, f"{array.min():.8g}" + (f" to {array.max():.8g}" if array.size > 1 else "")]
+            for name, array in arrays.items()
+        ]
+        expected = [label(*key) for key in self.patterns] or ["A derivative"] * (not rows)
+        return rows, [name for name in expected if name not in arrays]
+
     def of_margin(
         self,
         margin: Margin,
