@@ -4,16 +4,17 @@ import numpy as np
 from jax import Array
 
 from bqfpf.driver.response import Response
+from bqfpf.driver.subspace_search import regions_of
 from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.local_step import local_step
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.reweighting import Ratios
 from bqfpf.estimators.surrogate_error import chances, surrogate_error
 from bqfpf.estimators.weighted_sum import WeightedSum
-from bqfpf.gp.system import SystemGP, beliefs
+from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import failure_share
-from bqfpf.sampling.regions import PILOT, Regions, find_regions, kernel_for, with_hidden_regions
+from bqfpf.sampling.regions import PILOT, Regions, kernel_for, with_hidden_regions
 from bqfpf.sampling.sampler import Sample
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.sampling.subset import SubsetSimulation
@@ -42,15 +43,19 @@ class Probabilities:
         box = system.box
         self.refinable = box.free & ~box.design & ~np.isin(np.arange(box.size), held)
         self._explored: dict[bytes, Regions] = {}
+        self._latest: tuple[Space, Response] | None = None
         self.keys = keys_from(key)
         self.random = generator(next(self.keys))
-        self.whole = find_regions(self._response(self.home), next(self.keys))
+        self.whole = regions_of(self._response(self.home), next(self.keys))
         # A g that fits whole chunks is light enough for more nodes than are strictly needed.
         self._light = unlimited and gp is None and system.model.chunk >= 4096
         self.cheap = self._light and not self.whole.by_subset
 
     def _response(self, space: Space) -> Response:
-        return Response(self.runner, space, self.gp, quiet=True, modes=self.modes)
+        """The same one while the space stays, since it remembers its latest sample."""
+        if self._latest is None or self._latest[0] is not space:
+            self._latest = space, Response(self.runner, space, self.gp, True, self.modes)
+        return self._latest[1]
 
     def regions(self, space: Space) -> Regions:
         if space is self.home or space.augmented or not self.runner.system.box.free.any():
@@ -58,7 +63,7 @@ class Probabilities:
         place = space.low.tobytes()
         if place not in self._explored:
             known = self.whole.mixture.within(space.dimension)
-            self._explored[place] = find_regions(self._response(space), next(self.keys), known)
+            self._explored[place] = regions_of(self._response(space), next(self.keys), known)
         return self._explored[place]
 
     def adopt(self, space: Space) -> None:
@@ -84,8 +89,7 @@ class Probabilities:
         """Each sample's probability of failure, and its share of the surrogate's error."""
         if self.gp is None:
             return sample.margins <= 0, np.zeros(1)
-        points = space.sliced(self.gp).samples(sample.w).points
-        belief = beliefs(self.gp, points)
+        points, belief = self._response(space).believed(sample.w)
         failed, shifts = chances(belief)
         if closely:
             error = surrogate_error(self.gp, points, sample.weights, belief, self.random.random())
@@ -112,6 +116,8 @@ class Probabilities:
             mixture = mixture.within(space.dimension)
             return with_hidden_regions(levels, mixture, response, self.random)
         size = 16384 if large else 2048
+        if regions.mixture.basis is not None:  # among so many inputs a large one fills the memory
+            size = min(size, 4096)
         return regions.mixture.sample(response, self.random, size)
 
     def failures(self, space: Space, count: int) -> Samples | None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property, reduce
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,11 @@ from bqfpf.core.limit_state import (
     by_differences,
 )
 from bqfpf.core.system_rule import SystemRule, system_margin
-from bqfpf.gp.signs import means
+from bqfpf.estimators.believed import Believed, believed
+from bqfpf.gp.signs import Predictor, means
+from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.slicing import evaluations
-from bqfpf.sampling.space import Predictor, Space
+from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner, check_one_response
 from bqfpf.simulators.system import System
 
@@ -31,13 +33,6 @@ State = TypeVar("State")
 Output = TypeVar("Output")
 
 _MOST_REALISED = 2**18  # rows whose inputs are held at once
-
-
-class Surrogate(Predictor, Protocol):
-    """A pytree that answers for g at rows of its arguments."""
-
-    def mean(self, points: Array) -> Array:
-        """The margin for samplers to follow."""
 
 
 class Response:
@@ -51,13 +46,14 @@ class Response:
         self,
         runner: Runner,
         space: Space,
-        gp: Surrogate | None = None,
+        gp: Predictor | None = None,
         quiet: bool = False,
         modes: np.ndarray | None = None,
     ) -> None:
         self.runner, self.space, self.gp, self.quiet = runner, space, gp, quiet
         self.modes = modes if gp is None else None
         self._booked = Calls.none(space.dimension)
+        self._latest: tuple[np.ndarray, Believed] | None = None
         self._searches = 0  # the further calls of g at each sample, to place its free p-boxes
         if gp is not None:
             self.space = space.sliced(gp)
@@ -120,7 +116,16 @@ class Response:
             self.runner.account(self._searches * len(w), 0, 0, None)
         return self.space.samples(w).points
 
+    def believed(self, w: Numbers) -> Believed:
+        """Of a `SystemGP`. A sampler has often just asked for the margins of the same rows."""
+        assert isinstance(self.gp, SystemGP)
+        if self._latest is None or not np.array_equal(w, self._latest[0]):
+            self._latest = np.array(w), believed(self.space, self.gp, w)
+        return self._latest[1]
+
     def __call__(self, w: Numbers) -> np.ndarray:
+        if isinstance(self.gp, SystemGP):
+            return np.asarray(self.believed(w).belief.margin)
         w, parts = np.asarray(w), []
         for start in range(0, len(w), _MOST_REALISED):
             points = self.points(w[start : start + _MOST_REALISED])
@@ -224,7 +229,7 @@ def check_sliceable(system: System) -> None:
         )
 
 
-def _surrogate_modes(space: Space, gp: Surrogate, w: Array) -> tuple[Array, Array]:
+def _surrogate_modes(space: Space, gp: Predictor, w: Array) -> tuple[Array, Array]:
     return gp.mean(space.realise(w).points[None]), jnp.array(True)
 
 

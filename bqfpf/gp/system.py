@@ -183,7 +183,7 @@ def beliefs(system: SystemGP, points: Numbers) -> Belief:
 def widened(points: Numbers, component: Component) -> np.ndarray:
     """With the GPs' constant inputs, so that problems share compiled code."""
     points = np.asarray(points)
-    return np.pad(points, ((0, 0), (0, component.gp.data.x.shape[-1] - points.shape[1])))
+    return np.pad(points, ((0, 0), (0, component.gp.data.x_shift.shape[-1] - points.shape[1])))
 
 
 def correlations(system: SystemGP, points: Numbers, governing: Numbers) -> Array:

@@ -1,7 +1,7 @@
 """The standard normal space that samplers work in."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,13 @@ from bqfpf.core.errors import InputError
 from bqfpf.core.limit_state import with_stand_ins
 from bqfpf.core.pytree import frozen, static
 from bqfpf.core.system_rule import SystemRule, system_margin
+from bqfpf.gp.signs import Predictor
 from bqfpf.inputs.validity import widest_valid
 from bqfpf.sampling.auxiliary import AUXILIARIES
 from bqfpf.sampling.slicing import sliced_point
 from bqfpf.simulators.system import System
 
 _CAUTION = 2.0  # standard deviations: an extreme is sought wherever a surrogate allows one
-
-
-class Predictor(Protocol):
-    def predict(self, points: Array) -> tuple[Array, Array]:
-        """The posterior mean and standard deviation of a margin, at rows of g's arguments."""
 
 
 class Samples(NamedTuple):
