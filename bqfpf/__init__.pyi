@@ -49,12 +49,15 @@ from .methods.asi import ASI as ASI
 from .methods.auto import Auto as Auto
 from .methods.double_loop import IASS as IASS
 from .methods.double_loop import DoubleLoop as DoubleLoop
+from .methods.form import FORM as FORM
+from .methods.form import SORM as SORM
 from .methods.interval_monte_carlo import IntervalMonteCarlo as IntervalMonteCarlo
 from .methods.nipi import NIPI as NIPI
 from .methods.niss import NISS as NISS
 from .problem import Problem as Problem
 from .report.result import Result as Result
 from .sampling.importance import ImportanceSampling as ImportanceSampling
+from .sampling.lines import LineSampling as LineSampling
 from .sampling.monte_carlo import MonteCarlo as MonteCarlo
 from .sampling.subset import SubsetSimulation as SubsetSimulation
 from .simulators.black_box import BlackBox as BlackBox

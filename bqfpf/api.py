@@ -145,7 +145,7 @@ def estimate(
 
     Args:
         problem: it may be built inside the transformed function.
-        sampler: `MonteCarlo`, `ImportanceSampling` or `SubsetSimulation`.
+        sampler: `MonteCarlo`, `ImportanceSampling`, `SubsetSimulation` or `LineSampling`.
         theta: the problem's parameters, as a dict by name or an array in their order.
         key: a seed or a JAX key.
         statistic: "mean", "variance" or the order of a raw moment, from `MonteCarlo`. By default,

@@ -11,11 +11,13 @@ from bqfpf.methods.alapi import ALAPI
 from bqfpf.methods.asi import ASI
 from bqfpf.methods.auto import Auto
 from bqfpf.methods.double_loop import IASS, DoubleLoop
+from bqfpf.methods.form import FORM, SORM
 from bqfpf.methods.interval_monte_carlo import IntervalMonteCarlo
 from bqfpf.methods.nipi import NIPI
 from bqfpf.methods.niss import NISS
 from bqfpf.methods.own import OwnMethod
 from bqfpf.sampling.importance import ImportanceSampling
+from bqfpf.sampling.lines import LineSampling
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.subset import SubsetSimulation
 from bqfpf.simulators.runner import Runner
@@ -31,7 +33,9 @@ class Method(Protocol):
     def quantile(self, runner: Runner, level: float, key: Array) -> Findings: ...
 
 
-METHODS: dict[str, Auto | ALAPI | IASS | NISS | ASI | NIPI | DoubleLoop | IntervalMonteCarlo] = {
+Named = Auto | ALAPI | IASS | NISS | ASI | NIPI | DoubleLoop | IntervalMonteCarlo | FORM | SORM
+
+METHODS: dict[str, Named] = {
     "auto": Auto(),
     "alapi": ALAPI(),
     "iass": IASS(),
@@ -49,6 +53,9 @@ METHODS: dict[str, Auto | ALAPI | IASS | NISS | ASI | NIPI | DoubleLoop | Interv
     "nipi": NIPI(),
     "double-loop": DoubleLoop(),
     "imcs": IntervalMonteCarlo(),
+    "form": FORM(),
+    "sorm": SORM(),
+    "line-sampling": DoubleLoop(LineSampling()),
 }
 
 

@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from bqfpf.analysis.bounds import SIDES, Bounds, Extreme, bounds_from, judge, locate_extremes
+from bqfpf.analysis.bounds import SIDES, Bound, Bounds, Extreme, bounds_from, judge, locate_extremes
 from bqfpf.analysis.expansion import Expansion, tabulate_many
 from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
 from bqfpf.analysis.sobol import Sobol, Variances, sobol_indices
-from bqfpf.analysis.trail import Runs, Stage
+from bqfpf.analysis.trail import KnownPoints, Runs, Stage
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.compiling import compiled
-from bqfpf.core.errors import check_fraction
+from bqfpf.core.errors import InputError, check_fraction
+from bqfpf.estimators.asymptotic import WithoutError
 from bqfpf.estimators.estimate import Assessment, Estimator
 from bqfpf.gp.system import SystemGP
 from bqfpf.inputs.box import Box
@@ -53,10 +54,21 @@ class Findings:
     surrogate: SystemGP | None = None  # of g, if it was learned
     runs: Runs | None = None
     course: tuple[Stage, ...] = ()  # before the final bounds
+    known_points: tuple[KnownPoints, ...] = ()
 
     def advised(self, remedies: Remedies) -> "Findings":
         """With a method's own remedies, for these bounds and for any that are found later."""
         return replace(self, bounds=self.bounds.advised(remedies), remedies=remedies)
+
+    @property
+    def has_error_bar(self) -> bool:
+        return not isinstance(self.estimator, WithoutError)
+
+    def reviewed(self, bound: Bound) -> Bound:
+        """A bound that was found later, with the remedy if there is one."""
+        if self.has_error_bar:
+            return bound.advised(self.remedies)
+        return replace(bound, resolved=True, note="")
 
     @property
     def collapsed(self) -> bool:
@@ -117,6 +129,8 @@ def find_bounds(
 def band_bounds(findings: Findings, level: float, unit_design: Numbers = 0.5) -> Bounds:
     """The extremes of the pointwise confidence band, which enclose those of the function."""
     check_fraction("level", level)
+    if not findings.has_error_bar:
+        raise InputError("This method has no error bar, and so no confidence band. Omit the level.")
     box, scale, factor = findings.box, findings.scale, float(ndtri((1 + level) / 2))
     edges = []
     places = locate_extremes(findings.estimator, box, scale, factor, unit_design)

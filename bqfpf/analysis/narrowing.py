@@ -31,7 +31,7 @@ def narrowed(findings: Findings, within: Within, unit_design: Numbers) -> Findin
     """With the box and the bounds of these narrower intervals."""
     box = _narrower(findings.box, within)
     found = find_bounds(findings.estimator, box, None, findings.scale, unit_design)
-    pairs = zip(found.advised(findings.remedies), findings.bounds, SIDES, strict=True)
+    pairs = zip(map(findings.reviewed, found), findings.bounds, SIDES, strict=True)
     lower, upper = sorted((_inside(*pair, box) for pair in pairs), key=float)
     return replace(findings, box=box, bounds=Bounds(lower, upper))
 
@@ -98,7 +98,7 @@ def upper_if_known(findings: Findings) -> dict[str, Bound]:
         theta = box.at(np.asarray(_climbed(estimator, (box.low, box.high), in_logs, start, ends)))
         bound = judge(jax.device_get(assess(estimator, theta)), box.named(theta), findings.scale)
         value = float(np.clip(bound.value, lower.value, upper.value))
-        found[box.names[i]] = replace(bound.advised(findings.remedies), value=value)
+        found[box.names[i]] = replace(findings.reviewed(bound), value=value)
     return dict(sorted(found.items(), key=lambda item: item[1].value))
 
 

@@ -26,6 +26,8 @@ class Remedies(NamedTuple):
         if settings.get("adaptive") is False:
             learning = "raise initial"
         sizes = {"pool": "pool", "samples": "samples", "sampler": "the sampler's samples"}
+        if hasattr(settings.get("sampler"), "lines"):
+            sizes["sampler"] = "the sampler's lines"
         size = next((words for name, words in sizes.items() if name in settings), None)
         return cls(f"raise {size}" if size else learning, learning)
 

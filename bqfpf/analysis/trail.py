@@ -24,3 +24,12 @@ class Runs(NamedTuple):
     # was none, and infinite where it was of the sign alone.
     forecasts: np.ndarray | None = None
     complete: bool = True  # False for a selection
+
+
+class KnownPoints(NamedTuple):
+    """The design points that a method has found at one θ."""
+
+    theta: np.ndarray
+    indices: np.ndarray
+    directions: np.ndarray
+    modes: tuple[int, ...]  # of each, if g has several

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from bqfpf.analysis.bounds import Bound
 from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.verdict import is_settled
 from bqfpf.auto.bound_search import BoundSearch, Candidate
@@ -31,6 +30,9 @@ _ROUGHLY = 8.0  # times the tolerance: the average is learned so far before the 
 _SHARE = 0.92  # of the tolerance that the surrogate may use, since sampling it needs the rest
 _VISITED = 0.25  # in the inputs' spreads, of which an interval is three wide
 _MOST_VISITS = 3
+# A verdict may rest on a surrogate that is far from the tolerance. Its variance then comes from few
+# runs, and the runs that would have led to the tolerance have not put it to the test.
+_CHECKS_OF_A_ROUGH_FIT = 6
 _MORE_CLEARANCE = 1.4  # after a round that did not settle the verdict
 _MOST_IDLE = 3  # rounds with no use for new runs, after which the error is that of sampling
 
@@ -92,7 +94,9 @@ def learn_probability(
             return state
         surrogate = explorer.searched(state.surrogate, targets_of(state))
         surrogate, passed = explorer.replicated(state, surrogate)
-        return stage(surrogate, targets_of(state), tol, CHECKS - passed)
+        assert isinstance(state.criterion, Settling)
+        checks = _CHECKS_OF_A_ROUGH_FIT if state.criterion.error > 2 * rtol else CHECKS
+        return stage(surrogate, targets_of(state), tol, checks - passed)
 
     explorer = Explorer(runner, max_calls, keys)
     surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
@@ -119,8 +123,7 @@ def learn_probability(
             continue
         findings = latest.findings()
         if not spent and visits < _MOST_VISITS:
-            bounds = findings.bounds if max_pf is None else findings.bounds[1:]
-            unvisited = _unvisited(latest, bounds, surrogate) if findings.error is None else []
+            unvisited = _unvisited(latest, findings, surrogate)
         if unvisited:
             visits += 1
             continue
@@ -145,18 +148,18 @@ def _stands(surrogate: Surrogate) -> bool:
     return not surrogate.check.refuted and surrogate.explains_signs()
 
 
-def _unvisited(search: BoundSearch, bounds: Sequence[Bound], surrogate: Surrogate) -> list[Target]:
+def _unvisited(search: BoundSearch, findings: Findings, surrogate: Surrogate) -> list[Target]:
     """The bounds whose interval inputs have values that no run at the limit state has come near.
 
     A search favours the places where the surrogate errs outwards, so such a bound is untested.
     """
     system, targets = search.system, []
-    if not system.structure.direct:
+    if findings.error is not None or not system.structure.direct:
         return []
     scores = np.outer([-1.0, 0.5, 1.0], np.ones(system.inputs.dimension))
     near = np.abs(beliefs(surrogate.system, surrogate.points).distance) < _VISITED
     runs = surrogate.inputs.standard(surrogate.points[near])
-    for bound in bounds:
+    for bound in findings.bounds:
         space = Space.at(system, np.array(list(bound.at.values())))
         points = surrogate.inputs.standard(space.samples(scores).points)
         held = np.ptp(points, axis=0) == 0

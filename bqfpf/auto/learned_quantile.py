@@ -120,5 +120,5 @@ def _targets(search: QuantileSearch) -> tuple[Target, ...]:
             gaps = [np.abs(box.unit(theta) - box.unit(other)).max() for other in thetas]
             if min(gaps, default=1.0) > 0.2:
                 thetas.append(theta)
-    spaces = [Space.at(system, theta) for theta in thetas]
+    spaces = [search.integrator.tails.oriented(Space.at(system, theta)) for theta in thetas]
     return tuple(Target(space, search.integrator.regions(space)[0].mixture) for space in spaces)

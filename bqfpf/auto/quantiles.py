@@ -17,7 +17,7 @@ from bqfpf.auto.bound_search import BoundSearch
 from bqfpf.core.arrays import Number
 from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.core.pytree import frozen
-from bqfpf.driver.derived import Derived
+from bqfpf.driver.derived import Thresholded
 from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.pooling import repeat
@@ -88,6 +88,13 @@ class Tails:
         assert self.surrogate is not None
         return AtThreshold.of(self.surrogate, self.sign, threshold)
 
+    def oriented(self, space: Space) -> Space:
+        """The surrogate places free p-boxes as it is seen, so their ends may trade places."""
+        slicing = space.system.box.slicing
+        if self.surrogate is None or self.sign > 0 or space.augmented:
+            return space
+        return Space.at(space.system, np.where(slicing, 1 - space.low, space.low))
+
     def in_units_of_g(self, threshold: float) -> float:
         if self.surrogate is None:
             return self.sign * threshold
@@ -96,20 +103,15 @@ class Tails:
     def response(self, space: Space, threshold: float) -> Response:
         if self.surrogate is not None:
             return Response(self.runner, space, self.seen_at(threshold).system, quiet=True)
-
-        def margins(points: np.ndarray) -> np.ndarray:
-            found = self.runner.margins(points)
-            # Where a search may pass over a run with no answer, that run is in neither tail.
-            return np.where(np.isfinite(found), self.sign * found - threshold, np.inf)
-
-        return Derived(self.runner, space, margins)
+        return Thresholded(self.runner, space, self.sign, threshold)
 
     def of(self, space: Space, sample: Sample, threshold: float) -> Tail:
         """From a sample of `response` at this threshold."""
         if self.surrogate is None:
             return Tail(sample, np.asarray(sample.margins) + threshold)
         system = self.seen_at(0.0).system
-        belief, slope = beliefs(system, space.samples(sample.w).points), system.components.slope
+        belief = beliefs(system, space.sliced(system).samples(sample.w).points)
+        slope = system.components.slope
         return Tail(sample, *np.array([belief.mean, belief.spread]) * float(slope[0]))
 
     def by_mixture(self, space: Space, mixture: Mixture, size: int) -> Tail:
@@ -211,7 +213,8 @@ class Quantiles:
         found = tail.assess(probability)
         threshold, error = float(found.value), 0.0
         if self.learned:
-            system, points = tails.seen_at(threshold).system, space.samples(tail.sample.w).points
+            system = tails.seen_at(threshold).system
+            points = space.sliced(system).samples(tail.sample.w).points
             weights, offset = np.asarray(tail.sample.weights), tails.random.random()
             error = surrogate_error(system, points, weights, beliefs(system, points), offset)
             error = tail.shift(probability, error)
@@ -231,10 +234,12 @@ class Quantiles:
         return max(float(length), 1e-12 * abs(value), 1e-140)
 
     def rough(self, space: Space, rtol: float) -> Assessment:
+        space = self.tails.oriented(space)
         regions, pilot = self._fitted(space, self.whole)
         return self._run(space, regions, pilot, False)
 
     def accurate(self, space: Space, rtol: float) -> Assessment:
+        space = self.tails.oriented(space)
         regions, pilot = self.regions(space)
         if space.augmented:  # no result rests on it: the average is that of the function
             return self._assess(space, pilot)

@@ -46,7 +46,7 @@ def _assessed(integrator: Probabilities, space: Space, systems: list[SystemGP]) 
     response = Response(integrator.runner, space, integrator.gp)
     mixture = integrator.regions(space).mixture
     sample = mixture.sample(response, np.random.default_rng(0), _SAMPLES)
-    points, weights = np.asarray(space.samples(sample.w).points), np.asarray(sample.weights)
+    points, weights = response.space.samples(sample.w).points, np.asarray(sample.weights)
     found = []
     for system in systems:
         belief = beliefs(system, points)
@@ -68,6 +68,7 @@ class Settling(RelativeError):
     logbook: Logbook | None = None
     max_pf: float | None = None
     clearance: float = CLEARANCE
+    error: float = 0.0  # the widest at the latest look, before any allowance for a target
 
     def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
         if self.logbook:
@@ -75,8 +76,9 @@ class Settling(RelativeError):
         criterion = self
         if self.max_pf is not None:
             # The allowances follow from the values, which a first look gives.
-            looked = RelativeError.propose(self._eased(self.max_pf), surrogate, batch, key)[1]
-            criterion = cast(Self, looked)._eased(self.max_pf)
+            strict = tuple(target._replace(allowance=0.0) for target in self.targets)
+            look, after = RelativeError.propose(replace(self, targets=strict), surrogate, batch, key)
+            criterion = replace(self, targets=after.targets, error=look.measure)._eased(self.max_pf)
         proposal, after = RelativeError.propose(criterion, surrogate, batch, key)
         return proposal, cast(Self, after)
 

@@ -15,7 +15,7 @@ from bqfpf.simulators.signals import Terminated, sigterm_interrupts
 
 METHOD_NAMES = (
     "auto, alapi, iass, lemcs, gemcs, less, gess, ak-lemcs, ak-gemcs, ak-less, ak-gess, asi-mcs, "
-    "asi-is, asi-ss, nipi, double-loop, imcs"
+    "asi-is, asi-ss, nipi, double-loop, imcs, form, sorm, line-sampling"
 )
 _OWN = "FILE.py:NAME for your own"
 

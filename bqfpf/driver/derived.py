@@ -1,30 +1,43 @@
-"""A limit state that is some other function of g's arguments than g itself."""
-
-from collections.abc import Callable
+"""Limit states that are derived from g or its surrogate. Samplers step through them on the host."""
 
 import numpy as np
 
 from bqfpf.core.arrays import Numbers
 from bqfpf.driver.response import Response
+from bqfpf.gp.system import SystemGP, beliefs
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
 
-class Derived(Response):
-    """`margins` takes rows of g's arguments. Samplers step through it from the host."""
-
-    def __init__(
-        self, runner: Runner, space: Space, margins: Callable[[np.ndarray], np.ndarray]
-    ) -> None:
-        super().__init__(runner, space, quiet=True)
-        self._margins = margins
-
+class _OnTheHost(Response):
     @property
     def is_traced(self) -> bool:
         return False
 
-    def at(self, space: Space) -> "Derived":
-        return Derived(self.runner, space, self._margins)
+
+class Thresholded(_OnTheHost):
+    """sign × g - threshold."""
+
+    def __init__(self, runner: Runner, space: Space, sign: float, threshold: float) -> None:
+        super().__init__(runner, space, quiet=True)
+        self._sign, self._threshold = sign, threshold
+
+    def at(self, space: Space) -> "Thresholded":
+        return Thresholded(self.runner, space, self._sign, self._threshold)
 
     def __call__(self, w: Numbers) -> np.ndarray:
-        return self._margins(np.asarray(self.space.samples(w).points))
+        margins = super().__call__(w)
+        # Where a search may pass over a run with no answer, that run is in neither tail.
+        return np.where(np.isfinite(margins), self._sign * margins - self._threshold, np.inf)
+
+
+class SurrogateMean(_OnTheHost):
+    """The surrogate's best guess, where a plain `Response` follows a cautious margin."""
+
+    gp: SystemGP
+
+    def at(self, space: Space) -> "SurrogateMean":
+        return SurrogateMean(self.runner, space, self.gp)
+
+    def __call__(self, w: Numbers) -> np.ndarray:
+        return np.asarray(beliefs(self.gp, self.space.samples(w).points).distance)

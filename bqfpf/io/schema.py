@@ -15,8 +15,9 @@ from bqfpf.analysis.cut import Cut
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.remedies import Remedies
-from bqfpf.analysis.trail import Runs, Stage
+from bqfpf.analysis.trail import KnownPoints, Runs, Stage
 from bqfpf.core.system_rule import SystemRule
+from bqfpf.estimators.asymptotic import WithoutError
 from bqfpf.estimators.bayes import JointRatios
 from bqfpf.estimators.components import Terms
 from bqfpf.estimators.estimate import Assessment, Constant
@@ -79,10 +80,12 @@ KINDS = {
     "findings": _entry(
         Findings,
         """box estimator constant bounds shortfall scale decompose constant_name spread remark
-        at_threshold typical_responses error remedies doubt surrogate course""",
+        at_threshold typical_responses error remedies doubt surrogate course known_points""",
         run_table="runs",
     ),
     "stage": _entry(Stage, "calls lower upper"),
+    "known points": _entry(KnownPoints, "theta indices directions modes"),
+    "without error": _entry(WithoutError, "inner"),
     "run table": _entry(Runs, "points responses forecasts complete"),
     "system gp": _entry(SystemGP, "components cut_sets modes count rule"),
     "system rule": _entry(SystemRule, "groups needed"),

@@ -10,6 +10,7 @@ from jax import Array
 from bqfpf.analysis.findings import Findings, assess, find_bounds
 from bqfpf.analysis.pointwise import pointwise_findings
 from bqfpf.analysis.remedies import too_few_failures
+from bqfpf.analysis.trail import Runs
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
 from bqfpf.driver.learning import learn, start
@@ -94,7 +95,9 @@ class ALAPI:
         state = learn(runner, surrogate, criterion, key, _CHECKS, self.max_calls)
         findings = self._integrate(runner, state.surrogate.gp, space, samples, groups, integral_key)
         shortfall = out_of_calls(runner.calls, "kappa", state)
-        return replace(findings, shortfall=shortfall or too_few_failures(findings.constant, "pool"))
+        shortfall = shortfall or too_few_failures(findings.constant, "pool")
+        runs = Runs(state.surrogate.points, state.surrogate.responses)
+        return replace(findings, shortfall=shortfall, runs=runs)
 
     def _started(self, runner: Runner, points: np.ndarray) -> Surrogate:
         """After `initial` runs, or more if the trend would use them all up."""

@@ -3,18 +3,24 @@
 import math
 import platform
 import sys
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
+import numpy as np
 
 from bqfpf.analysis.bounds import Bound
+from bqfpf.analysis.design_point import DesignPoint, Region, checked_levels, described
 from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.narrowing import upper_if_known
 from bqfpf.analysis.verdict import Verdict, verdict_on
 from bqfpf.core.errors import InputError
+from bqfpf.driver.failure_regions import failure_regions, fitted_to, from_known, kept_runs
 from bqfpf.estimators.estimate import Estimate
+from bqfpf.gp.system import SystemGP
 from bqfpf.methods.auto import Auto
+from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner, Step
 from bqfpf.simulators.system import System
 
@@ -55,7 +61,7 @@ class Record:
     ) -> "Record":
         return cls(
             system=runner.system,
-            findings=findings,
+            findings=findings if findings.runs else replace(findings, runs=kept_runs(runner)),
             method=repr(method),
             quantity=quantity,
             calls=runner.calls,
@@ -84,7 +90,8 @@ class Record:
     def shortfall(self) -> str:
         """Why the result has not converged. A method's own tests all pass on NaN."""
         estimates = (self.constant, *self.findings.bounds)
-        if any(math.isnan(estimate.value) or math.isnan(estimate.std) for estimate in estimates):
+        errors = [estimate.std for estimate in estimates if self.findings.has_error_bar]
+        if any(map(math.isnan, [*errors, *(estimate.value for estimate in estimates)])):
             advice = self.findings.shortfall or "Try another method."
             return f"The result holds NaN, and cannot be used. {advice}"
         return self.findings.shortfall
@@ -108,7 +115,8 @@ class Record:
 
     @property
     def message(self) -> str:
-        sentences = [self.shortfall or "The method met its tolerance.", *self.cautions]
+        met = "The method met its tolerance." if self.findings.has_error_bar else ""
+        sentences = [self.shortfall or met, *self.cautions]
         if self.earlier_runs:
             runs = f"{self.earlier_runs} earlier run{'s' * (self.earlier_runs > 1)}"
             sentences.append(f"The surrogate started from {runs}.")
@@ -125,6 +133,45 @@ class Record:
     def if_known(self) -> dict[str, Bound]:
         with jax.core.eval_context():
             return upper_if_known(self.findings)
+
+    def design_points(
+        self, theta: np.ndarray, levels: Mapping[str, float] | None = None
+    ) -> list[DesignPoint]:
+        self.require_probability("design points")
+        levels = checked_levels(self.system.inputs, levels)
+        space, place = Space.at(self.system, theta), theta.tobytes()
+        if place not in self._regions:
+            self._regions[place] = self._search(space)
+        if self.system.free:
+            space = space.sliced(self._surrogate, self.system.rule(self.modes))
+        return [described(space, region, levels) for region in self._regions[place]]
+
+    @cached_property
+    def _regions(self) -> dict[bytes, list[Region]]:
+        return {}
+
+    def _search(self, space: Space) -> list[Region]:
+        for known in reversed(self.findings.known_points):
+            if np.allclose(known.theta, space.low, rtol=1e-12, atol=0):
+                return from_known(known, self.modes)
+        model = self.system.model
+        if self._surrogate is None and model.black_box is not None:
+            raise InputError(
+                "This result has kept no runs of g, as those of earlier releases did not. Run the "
+                "analysis again; a journal will answer its calls."
+            )
+        if self._surrogate is None and model.has_changed():
+            raise InputError("g has changed since this result was computed. Run it again.")
+        names = self.modes or model.mode_names
+        return failure_regions(Runner(self.system), space, self._surrogate, names)
+
+    @cached_property
+    def _surrogate(self) -> SystemGP | None:
+        """None where a traced g was sampled, and so is cheap enough to answer for itself."""
+        findings = self.findings
+        if findings.surrogate is not None or findings.runs is None:
+            return findings.surrogate
+        return fitted_to(Runner(self.system), findings.runs, self.modes)
 
     def verdict(self, max_pf: float) -> Verdict:
         findings = self.findings

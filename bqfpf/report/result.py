@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bqfpf.analysis.bounds import Bound, Bounds
+from bqfpf.analysis.design_point import DesignPoint
 from bqfpf.analysis.findings import assess, band_bounds, find_bounds
 from bqfpf.analysis.narrowing import Within, narrowed
 from bqfpf.analysis.sobol import Sobol
@@ -202,7 +203,7 @@ class Result:
             return record, 0.5
         unit = box.designs.unit(np.asarray(record.system.inputs.read_design(design)))
         bounds = find_bounds(findings.estimator, box, None, findings.scale, unit)
-        findings = replace(findings, bounds=bounds.advised(findings.remedies))
+        findings = replace(findings, bounds=Bounds(*map(findings.reviewed, bounds)))
         return replace(record, findings=findings), unit
 
     def if_known(self) -> dict[str, Bound]:
@@ -213,6 +214,32 @@ class Result:
             The lowest comes first. No new call is made.
         """
         return dict(self._at_design(None)[0].if_known)
+
+    def design_points(
+        self, theta: Theta | None = None, *, characteristic: Mapping[str, float] | None = None
+    ) -> list[DesignPoint]:
+        """How it fails: the likeliest point of each failure region, the largest share first.
+
+        They are those of the surrogate, or of the runs in hand, and no black box is called. A g
+        that JAX traced and that was itself sampled is differentiated again.
+
+        Args:
+            theta: the parameters. By default, those of the upper bound.
+            characteristic: for partial factors, the level of an input's characteristic quantile,
+                by name. It is 0.95 by default where a rise does harm, and otherwise 0.05.
+
+        Returns:
+            Up to 24, each with at least a thousandth of the probability. None if nothing fails.
+        """
+        record = self._record
+        box = record.findings.box
+        if theta is None and box.design.any():
+            raise InputError(
+                f"The upper bound depends on the design variables {list(box.design_names)}. Give "
+                "theta, such as result.bounds(design={...}).upper.at."
+            )
+        place = np.asarray(box.read(record.findings.bounds.upper.at if theta is None else theta))
+        return record.design_points(place, characteristic)
 
     def verdict(
         self,

@@ -83,7 +83,7 @@ class _Search(NamedTuple):
     calls: Calls
 
 
-def _nearest_failure(g: LimitState, w: Array, margin: Array, wanted: Array) -> _Search:
+def nearest_failure(g: LimitState, w: Array, margin: Array, wanted: Array) -> _Search:
     """The improved HL-RF iteration: its steps are shortened until they lower a merit function."""
 
     def step(search: _Search) -> _Search:
@@ -122,11 +122,11 @@ def _nearest_failure(g: LimitState, w: Array, margin: Array, wanted: Array) -> _
     return g.while_loop(lambda search: search.goes_on, step, start)
 
 
-def _probes(key: Array, first: Array, has_first: Array) -> tuple[Array, Array]:
+def _probes(key: Array, first: Array, has_first: Array, count: int) -> tuple[Array, Array]:
     """Points on a sphere beyond the first design point, and which of them are distinct."""
     dimension = len(first)
     axes = jnp.eye(dimension if dimension <= _MOST_AXES else 0, dimension)
-    others = normals(key, 0, (_RANDOM_PROBES if dimension > 1 else 0, dimension))
+    others = normals(key, 0, (count if dimension > 1 else 0, dimension))
     rays = jnp.vstack([jnp.where(has_first, first, 1.0), axes, others])
     rays = jnp.vstack([rays, -rays])
     rays /= jnp.linalg.norm(rays, axis=1, keepdims=True)
@@ -135,21 +135,23 @@ def _probes(key: Array, first: Array, has_first: Array) -> tuple[Array, Array]:
     return radius * rays, ~repeated
 
 
-def design_points(g: LimitState, key: Array) -> tuple[DesignPoints, Calls]:
+def design_points(
+    g: LimitState, key: Array, probes: int = _RANDOM_PROBES
+) -> tuple[DesignPoints, Calls]:
     """None are found if no failure is, and the origin alone if it fails itself.
 
     The first search starts at the origin. Each failed probe that the points so far do not explain
-    starts another.
+    starts another. `probes` counts the random ones, beside those along the axes.
     """
     origin = jnp.zeros(g.dimension)
     (at_origin,), calls = g.evaluate(origin[None])
     is_safe = jnp.asarray(at_origin > 0)
-    first = _nearest_failure(g, origin, jnp.asarray(at_origin), is_safe)
+    first = nearest_failure(g, origin, jnp.asarray(at_origin), is_safe)
     points = jnp.zeros((MOST_POINTS, g.dimension)).at[0].set(jnp.where(first.succeeded, first.w, 0))
     found = jnp.zeros(MOST_POINTS, bool).at[0].set(first.succeeded | ~is_safe)
 
-    probes, distinct = _probes(key, first.w, first.succeeded)
-    margins, more = g.evaluate(probes, distinct & is_safe)
+    places, distinct = _probes(key, first.w, first.succeeded, probes)
+    margins, more = g.evaluate(places, distinct & is_safe)
     State = tuple[DesignPoints, Array, Calls]
 
     def unexplained(w: Array, known: DesignPoints) -> Array:
@@ -157,14 +159,14 @@ def design_points(g: LimitState, key: Array) -> tuple[DesignPoints, Calls]:
 
     def has_more(state: State) -> Array:
         known, waiting, _ = state
-        return (waiting & unexplained(probes, known)).any() & ~known.found.all()
+        return (waiting & unexplained(places, known)).any() & ~known.found.all()
 
     def one_more(state: State) -> State:
         known, waiting, calls = state
-        probe = (waiting & unexplained(probes, known)).argmax()
-        edge, spent = drawn_in(g, probes[probe][None])
+        probe = (waiting & unexplained(places, known)).argmax()
+        edge, spent = drawn_in(g, places[probe][None])
         (margin,), more = g.evaluate(edge)
-        search = _nearest_failure(g, edge[0], jnp.asarray(margin), jnp.array(True))
+        search = nearest_failure(g, edge[0], jnp.asarray(margin), jnp.array(True))
         is_new = search.succeeded & unexplained(search.w[None], known)[0]
         row = known.found.argmin()
         points = known.points.at[row].set(jnp.where(is_new, search.w, edge[0]))

@@ -81,6 +81,6 @@ class Sampler(Protocol):
 def check_sampler(sampler: object) -> None:
     if isinstance(sampler, type) or not hasattr(sampler, "sample"):
         raise InputError(
-            "sampler must be MonteCarlo(), ImportanceSampling() or SubsetSimulation(), "
-            f"not {sampler!r}."
+            "sampler must be MonteCarlo(), ImportanceSampling(), SubsetSimulation() or "
+            f"LineSampling(), not {sampler!r}."
         )
