@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bqfpf.analysis.notes import beyond_data, with_notes
 from bqfpf.analysis.remedies import Remedies
 from bqfpf.core.compiling import is_tracing, make_room
 from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
@@ -246,6 +247,8 @@ def optimize(
     """
     system, jax_key = checked(problem)._system, as_key(key)
     goal, budget = Goal(system.inputs, cost, max_pf, constraints, start), Auto(rtol, max_calls)
+    if warning := beyond_data(system.inputs, min(goal.targets.values()), {}):
+        warnings.warn(warning, AccuracyWarning, stacklevel=2)
 
     def work(runner: Runner) -> Optimum:
         search = DesignSearch(runner, goal, budget.rtol, budget.max_calls, jax_key)
@@ -295,7 +298,12 @@ def analyse(
             findings = recipe.moment(runner, statistic, jax_key)
         else:
             findings = recipe.failure_probability(runner, jax_key)
-        findings = findings.advised(Remedies.of(recipe))
+        tail = (
+            min(statistic.level, 1 - statistic.level) if isinstance(statistic, Quantile) else None
+        )
+        findings = with_notes(
+            findings.advised(Remedies.of(recipe)), system, runner.mode_names, tail
+        )
         record = Record.of(findings, runner, recipe, statistic.name if statistic else "Pf", jax_key)
         return Result(findings.estimator, record)
 

@@ -108,7 +108,10 @@ def against_openturns(wants: Callable[[str], bool]) -> None:
         # Its α² depends on the order of dependent inputs, so only the others are compared.
         importance = np.array(peer.getImportanceFactors(ot.AnalyticalResult.CLASSICAL))
         importance *= np.nan if case.correlation else 1.0
-        for kind, problem in (("traced", case.problem()), ("black box", as_black_box(case.problem()))):
+        for kind, problem in (
+            ("traced", case.problem()),
+            ("black box", as_black_box(case.problem())),
+        ):
             index, result = index_of(problem, "form")
             own = result.design_points()[0].importance
             gaps = [
@@ -116,7 +119,15 @@ def against_openturns(wants: Callable[[str], bool]) -> None:
                 max(abs(index_of(problem, bq.SORM(f))[0] - value) for f, value in second.items()),
                 np.abs(np.array([own[n] for n in case.marginals]) - importance).max(),
             ]
-            row([name, kind, f"{index:.4f}", result.calls, *(f"{gap:.0e}".replace("nan", "") for gap in gaps)])
+            row(
+                [
+                    name,
+                    kind,
+                    f"{index:.4f}",
+                    result.calls,
+                    *(f"{gap:.0e}".replace("nan", "") for gap in gaps),
+                ]
+            )
 
 
 def against_form(wants: Callable[[str], bool], keys: range) -> None:

@@ -86,7 +86,7 @@ def checked_levels(inputs: Inputs, levels: Mapping[str, float] | None) -> dict[s
 
 
 def _with_quantiles(inputs: Inputs) -> list[str]:
-    names = inputs.of_kind(Kind.CONTINUOUS, Kind.EMPIRICAL)
+    names = inputs.of_kind(Kind.CONTINUOUS)
     return [name for name in names if not inputs.samples.shapes[name]]
 
 

@@ -1,7 +1,7 @@
 """What a method hands back, and the analysis that all methods share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -55,6 +55,10 @@ class Findings:
     runs: Runs | None = None
     course: tuple[Stage, ...] = ()  # before the final bounds
     known_points: tuple[KnownPoints, ...] = ()
+    # Of the failures at the upper bound, the share in which each mode fails, and that at an end of
+    # each empirical input's data.
+    mode_shares: dict[str, float] = field(default_factory=dict)
+    data_ends: dict[str, float] = field(default_factory=dict)
 
     def advised(self, remedies: Remedies) -> "Findings":
         """With a method's own remedies, for these bounds and for any that are found later."""

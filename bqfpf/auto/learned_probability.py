@@ -10,6 +10,7 @@ from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.verdict import is_settled
 from bqfpf.auto.bound_search import BoundSearch, Candidate
 from bqfpf.auto.explorer import Explorer
+from bqfpf.auto.failure_shares import with_failure_shares
 from bqfpf.auto.first_runs import CHECKS, Learned, first_runs
 from bqfpf.auto.logbook import Logbook
 from bqfpf.auto.probabilities import Probabilities
@@ -140,7 +141,7 @@ def learn_probability(
         runs=logbook.runs(),
         course=course(logbook, latest.integrator, findings),
     )
-    return Learned.of(findings, state)
+    return Learned.of(with_failure_shares(findings, latest.integrator), state)
 
 
 def _stands(surrogate: Surrogate) -> bool:

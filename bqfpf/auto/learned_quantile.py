@@ -48,10 +48,12 @@ class QuantileError:
             threshold = tail.quantile(tails.probability)
             decay = max(tail.decay_length(tails.probability), 1e-300)
             allowance = self.rtol * (error_length(tail, tails.probability) / decay - 1)
-            own = RelativeError((Target(target.space, mixture, allowance),), self.rtol)
+            own = RelativeError(
+                (Target(tails.sliced(target.space), mixture, allowance),), self.rtol
+            )
             proposal, own = own.propose(tails.seen_at(threshold), batch, next(keys))
             proposals.append(proposal)
-            targets += own.targets
+            targets.append(own.targets[0]._replace(space=target.space))
             thresholds.append(threshold)
         worst = max(proposals, key=lambda proposal: proposal.measure)
         # The checks go to each target in turn.
@@ -120,5 +122,5 @@ def _targets(search: QuantileSearch) -> tuple[Target, ...]:
             gaps = [np.abs(box.unit(theta) - box.unit(other)).max() for other in thetas]
             if min(gaps, default=1.0) > 0.2:
                 thetas.append(theta)
-    spaces = [search.integrator.tails.oriented(Space.at(system, theta)) for theta in thetas]
+    spaces = [Space.at(system, theta) for theta in thetas]
     return tuple(Target(space, search.integrator.regions(space)[0].mixture) for space in spaces)

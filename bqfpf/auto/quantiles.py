@@ -88,21 +88,22 @@ class Tails:
         assert self.surrogate is not None
         return AtThreshold.of(self.surrogate, self.sign, threshold)
 
-    def oriented(self, space: Space) -> Space:
-        """The surrogate places free p-boxes as it is seen, so their ends may trade places."""
-        slicing = space.system.box.slicing
-        if self.surrogate is None or self.sign > 0 or space.augmented:
-            return space
-        return Space.at(space.system, np.where(slicing, 1 - space.low, space.low))
-
     def in_units_of_g(self, threshold: float) -> float:
         if self.surrogate is None:
             return self.sign * threshold
         return float(self.surrogate.moment_gp.response(jnp.asarray(self.sign * threshold)))
 
+    def sliced(self, space: Space) -> Space:
+        """By g's own sign, whichever tail this is."""
+        assert self.surrogate is not None
+        return space.sliced(self.surrogate.system)
+
+    def points(self, space: Space, sample: Sample) -> np.ndarray:
+        return self.sliced(space).samples(sample.w).points
+
     def response(self, space: Space, threshold: float) -> Response:
         if self.surrogate is not None:
-            return Response(self.runner, space, self.seen_at(threshold).system, quiet=True)
+            return Response(self.runner, self.sliced(space), self.seen_at(threshold).system, True)
         return Thresholded(self.runner, space, self.sign, threshold)
 
     def of(self, space: Space, sample: Sample, threshold: float) -> Tail:
@@ -110,7 +111,7 @@ class Tails:
         if self.surrogate is None:
             return Tail(sample, np.asarray(sample.margins) + threshold)
         system = self.seen_at(0.0).system
-        belief = beliefs(system, space.sliced(system).samples(sample.w).points)
+        belief = beliefs(system, self.points(space, sample))
         slope = system.components.slope
         return Tail(sample, *np.array([belief.mean, belief.spread]) * float(slope[0]))
 
@@ -214,7 +215,7 @@ class Quantiles:
         threshold, error = float(found.value), 0.0
         if self.learned:
             system = tails.seen_at(threshold).system
-            points = space.sliced(system).samples(tail.sample.w).points
+            points = tails.points(space, tail.sample)
             weights, offset = np.asarray(tail.sample.weights), tails.random.random()
             error = surrogate_error(system, points, weights, beliefs(system, points), offset)
             error = tail.shift(probability, error)
@@ -234,12 +235,10 @@ class Quantiles:
         return max(float(length), 1e-12 * abs(value), 1e-140)
 
     def rough(self, space: Space, rtol: float) -> Assessment:
-        space = self.tails.oriented(space)
         regions, pilot = self._fitted(space, self.whole)
         return self._run(space, regions, pilot, False)
 
     def accurate(self, space: Space, rtol: float) -> Assessment:
-        space = self.tails.oriented(space)
         regions, pilot = self.regions(space)
         if space.augmented:  # no result rests on it: the average is that of the function
             return self._assess(space, pilot)

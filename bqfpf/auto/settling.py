@@ -77,7 +77,9 @@ class Settling(RelativeError):
         if self.max_pf is not None:
             # The allowances follow from the values, which a first look gives.
             strict = tuple(target._replace(allowance=0.0) for target in self.targets)
-            look, after = RelativeError.propose(replace(self, targets=strict), surrogate, batch, key)
+            look, after = RelativeError.propose(
+                replace(self, targets=strict), surrogate, batch, key
+            )
             criterion = replace(self, targets=after.targets, error=look.measure)._eased(self.max_pf)
         proposal, after = RelativeError.propose(criterion, surrogate, batch, key)
         return proposal, cast(Self, after)

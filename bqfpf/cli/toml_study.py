@@ -12,7 +12,8 @@ import numpy as np
 
 from bqfpf.cli.settings import NUMBER, Settings
 from bqfpf.cli.study import Study
-from bqfpf.cli.toml_inputs import quantity, read_input
+from bqfpf.cli.toml_inputs import read_input
+from bqfpf.cli.toml_joint import JOINT_KEYS, read_joint
 from bqfpf.core.errors import InputError, check_choice, suggest
 from bqfpf.core.files import read_text
 from bqfpf.core.formula import Formula
@@ -26,7 +27,7 @@ from bqfpf.simulators.responses import Function
 from bqfpf.simulators.solver import Files
 
 FORMAT = 1
-_TOP = "format inputs correlation solver method design reference".split()
+_TOP = "format inputs solver method design reference".split()
 _SOLVER = """command templates files output read margin timeout retries on_error workers scheduler
 journal earlier decimal folder keep fail_on noise version verify""".split()
 
@@ -48,20 +49,20 @@ def read_study(path: Path) -> Study:
 def _study(top: Settings, path: Path) -> Study:
     if (version := top.get("format", int, default=FORMAT)) != FORMAT:
         raise InputError(f"it has format {version}, and this bqfpf reads {FORMAT}. Upgrade.")
-    top.allow(_TOP)
+    top.allow([*_TOP, *JOINT_KEYS])
     for key in ("inputs", "solver"):
         top.get(key, dict)
     listed, solver = top.table("inputs"), top.table("solver", _SOLVER)
     warnings: list[str] = []
     read = {n: read_input(n, listed.table(n), path.parent, warnings) for n in listed.values}
-    pairs = _correlation(top.get("correlation", list, default=[]))
+    joint = read_joint(top)
     method, statistic = _method(top.table("method"))
     with solver.placed():
         g = _solver(solver, path)
     problem = Problem(
         {name: described for name, (described, _) in read.items()},
         g,
-        correlation=pairs,
+        **joint,
         on_error=solver.get("on_error", str, default="stop"),
     )
     for name in read:
@@ -75,17 +76,6 @@ def _study(top: Settings, path: Path) -> Study:
     reference = top.table("reference", QUANTITIES).values
     descriptions = {name: words for name, (_, words) in read.items()}
     return Study(problem, method, statistic, design, reference, descriptions, tuple(warnings))
-
-
-def _correlation(entries: list[object]) -> dict:
-    pairs = {}
-    for entry in entries:
-        table = Settings(entry, "[[correlation]]", ["between", "value"])
-        pair = tuple(map(str, table.get("between", list)))
-        if pair in pairs:
-            raise table.mistake(f"{list(pair)} is given twice. Keep one.")
-        pairs[pair] = quantity(table, "value")
-    return pairs
 
 
 def _solver(table: Settings, path: Path) -> Function | Command:

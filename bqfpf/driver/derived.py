@@ -40,4 +40,4 @@ class SurrogateMean(_OnTheHost):
         return SurrogateMean(self.runner, space, self.gp)
 
     def __call__(self, w: Numbers) -> np.ndarray:
-        return np.asarray(beliefs(self.gp, self.space.samples(w).points).distance)
+        return np.asarray(beliefs(self.gp, self.points(w)).distance)

@@ -60,7 +60,7 @@ def selected(runs: Runs, margins: np.ndarray) -> Runs:
 
 def kept_runs(runner: Runner) -> Runs | None:
     """Of a black box: all its calls, or of very many a selection."""
-    calls = runner.cache._finished if runner.cache else []
+    calls = runner.cache.finished if runner.cache else []
     if not calls:
         return None
     points, responses = (np.concatenate(part) for part in zip(*(c[:2] for c in calls), strict=True))

@@ -17,6 +17,7 @@ import numpy as np
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import replacing
 from bqfpf.core.limits import RESULT_BYTES
+from bqfpf.core.system_rule import SERIES
 from bqfpf.io.schema import FORMAT, FUNCTIONS, KINDS, Entry, field_names
 from bqfpf.report.record import Record
 from bqfpf.simulators.system import System
@@ -40,6 +41,7 @@ def _signature(system: System) -> dict[str, Any]:
         "parameters": list(system.box.names),
         "design variables": list(system.box.design_names),
         "arguments of g": list(system.model.arguments.labels),
+        "system": json.loads(json.dumps(system.kind)),
     }
 
 
@@ -128,8 +130,8 @@ def _read(archive: zipfile.ZipFile, system: System) -> Record:
 
     remedy = "Give the problem that it was computed for."
     for what, own in _signature(system).items():
-        if (saved := document["problem"][what]) != own:
-            raise InputError(f"its {what} are {saved}, and this problem's {own}. {remedy}")
+        if (saved := ({"system": SERIES} | document["problem"])[what]) != own:
+            raise InputError(f"it has the {what} {saved}, and this problem {own}. {remedy}")
     for saved, own in zip(decode(document["inputs"]), system.probe, strict=True):
         if saved.shape != own.shape or not np.allclose(
             saved, own, 1e-8, 1e-12 * abs(own).max(0, initial=0)

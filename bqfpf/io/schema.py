@@ -80,6 +80,7 @@ KINDS = {
     "findings": _entry(
         Findings,
         """box estimator constant bounds shortfall scale decompose constant_name spread remark
+        mode_shares data_ends
         at_threshold typical_responses error remedies doubt surrogate course known_points""",
         run_table="runs",
     ),

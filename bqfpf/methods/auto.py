@@ -7,6 +7,7 @@ from jax import Array
 from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.remedies import too_few_failures
 from bqfpf.analysis.verdict import is_settled, target_pf, verdict_on
+from bqfpf.auto.failure_shares import with_failure_shares
 from bqfpf.auto.first_runs import Learned
 from bqfpf.auto.learned_moment import learn_moment, moment_findings, widest_moment_error
 from bqfpf.auto.learned_probability import is_enough, learn_probability, widest_error
@@ -107,7 +108,7 @@ class Auto:
             findings = reweighted_findings(integrator, rtol, search_key) or search.findings()
             if is_enough(findings, self.rtol, self.target):
                 break
-        return findings
+        return with_failure_shares(findings, integrator)
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
         self._refuse_target("moment")

@@ -28,6 +28,7 @@ from bqfpf.estimators.estimate import Estimate, Estimator
 from bqfpf.estimators.reweighting import padded_alike
 from bqfpf.inputs.box import Theta
 from bqfpf.report.layout import Section, as_html, as_text
+from bqfpf.report.modes import mode_record
 from bqfpf.report.record import Record
 from bqfpf.report.stacking import Headline, Origin
 from bqfpf.report.summary import as_dict, sections
@@ -295,6 +296,21 @@ class Result:
             typical_responses=kept.typical_responses,
         )
         return Result(findings.estimator, replace(self._record, findings=findings))
+
+    def mode(self, name: str | int) -> "Result":
+        """The probability that one mode fails, whatever the others do, as a function of θ.
+
+        Args:
+            name: a key of the dict that g returns, or an index. An array's modes are in series.
+
+        Returns:
+            A `Result`, from Auto's surrogate with no new call, or else by sampling a traced g. It
+            warns if the runs, which were placed for the system, do not settle this mode.
+        """
+        record = mode_record(self._record, name)
+        if not record.converged:
+            warnings.warn(record.message, AccuracyWarning, stacklevel=2)
+        return Result(record.findings.estimator, record)
 
     def component(self, *names: str) -> "Component":
         """The HDMR component of these parameters: what they add together, and no fewer do."""

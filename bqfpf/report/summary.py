@@ -127,6 +127,7 @@ def as_dict(record: Record) -> dict[str, Any]:
             "second": [{"pair": pair} | _number(index) for pair, index in sobol.second.items()],
             "truncation_error": sobol.truncation_error,
         },
+        "modes": findings.mode_shares,
         "history": [step._asdict() for step in record.history],
     }
     return plain(data)
