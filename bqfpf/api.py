@@ -219,6 +219,7 @@ def optimize(
     start: Theta | None = None,
     rtol: float = 0.05,
     max_calls: int | None = None,
+    gradients: bool = True,
     progress: Progress = None,
 ) -> Optimum:
     """The cheapest design whose worst-case failure probability is at most `max_pf`.
@@ -235,6 +236,7 @@ def optimize(
         start: a design, by default the centre.
         rtol: how closely the targets are met.
         max_calls: the budget of calls of g.
+        gradients: whether a surrogate learns from the gradients of g too, where it has any.
         progress: called with each entry of the history as it is made.
 
     Returns:
@@ -246,11 +248,13 @@ def optimize(
         >>> best = bq.optimize(problem, lambda design: design["size"], 1e-3, key=0)
     """
     system, jax_key = checked(problem)._system, as_key(key)
-    goal, budget = Goal(system.inputs, cost, max_pf, constraints, start), Auto(rtol, max_calls)
+    goal = Goal(system.inputs, cost, max_pf, constraints, start)
+    budget = Auto(rtol, max_calls, gradients=gradients)
     if warning := beyond_data(system.inputs, min(goal.targets.values()), {}):
         warnings.warn(warning, AccuracyWarning, stacklevel=2)
 
     def work(runner: Runner) -> Optimum:
+        runner.allows_gradients = budget.gradients
         search = DesignSearch(runner, goal, budget.rtol, budget.max_calls, jax_key)
         return Optimum(search, search.run())
 

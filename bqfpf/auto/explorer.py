@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.auto.quantiles import AtThreshold
+from bqfpf.driver.learning import told
 from bqfpf.gp.system import beliefs
 from bqfpf.learning.exploration import least_known, may_hide_noise, near_replicate
 from bqfpf.learning.learner import State
@@ -33,7 +34,7 @@ class Explorer:
     has_looked: bool = False  # in every place that it would, at least once
 
     def _told(self, surrogate: Surrogate, points: np.ndarray) -> Surrogate:
-        return surrogate.told(points, self.runner.modes(points))
+        return told(self.runner, surrogate, points)
 
     def replicated(
         self, state: State, surrogate: Surrogate, view: View = None

@@ -72,6 +72,10 @@ def _trial(study: Study, goal: Goal | None) -> list[str]:
     warnings = list(plausibility.margin_warnings(margins))
     if isinstance(solver, Solver) and runner.cache and (readings := runner.cache.readings):
         sections.append(_what_was_read(solver.reader, readings))
+        if solver.gradient_reader:
+            rows, missing = solver.gradient_reader.shown(readings.derivatives)
+            sections.append(Section("Derivatives that were read", rows=[["", "value"], *rows]))
+            warnings += [f"{name} was not found. Check its pattern." for name in missing]
         warnings += plausibility.solver_warnings(solver, arguments.split(point[0]), readings)
     print(f"\n{as_text(sections)}")
     return warnings

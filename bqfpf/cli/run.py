@@ -54,7 +54,8 @@ def _verb(study: Study, options: Namespace) -> Callable[..., Result | Optimum]:
             return partial(failure_probability, method=method)
         return partial(moment, statistic=statistic, method=method)
     budget = study.design_budget(method, statistic)
-    return partial(optimize, **study.design, rtol=budget.rtol, max_calls=budget.max_calls)
+    settings = {name: getattr(budget, name) for name in ("rtol", "max_calls", "gradients")}
+    return partial(optimize, **study.design, **settings)
 
 
 def _analyse(study: Study, options: Namespace) -> Result | Optimum:

@@ -31,8 +31,10 @@ class Study(NamedTuple):
             raise InputError(
                 "A design study takes no statistic, and no method but auto. Remove it."
             )
-        if budget != Auto(budget.rtol, budget.max_calls):
-            raise InputError("Of its method, a design study takes only rtol and max_calls.")
+        if budget != Auto(budget.rtol, budget.max_calls, gradients=budget.gradients):
+            raise InputError(
+                "Of its method, a design study takes only rtol and max_calls, and gradients."
+            )
         return budget
 
     def settings_lost_by(self, flag: str) -> str:

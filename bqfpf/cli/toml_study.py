@@ -29,7 +29,7 @@ from bqfpf.simulators.solver import Files
 FORMAT = 1
 _TOP = "format inputs solver method design reference".split()
 _SOLVER = """command templates files output read margin timeout retries on_error workers scheduler
-journal earlier decimal folder keep fail_on noise version verify""".split()
+journal earlier decimal folder keep fail_on gradient noise version verify""".split()
 
 
 def read_study(path: Path) -> Study:
@@ -112,6 +112,7 @@ def _solver(table: Settings, path: Path) -> Function | Command:
         templates=copied("templates"),
         files=copied("files"),
         margin=margin,
+        gradient=table.get("gradient", dict, default=None),
         fail_on=list(table.texts("fail_on").values()),
         folder=folder / table.get("folder", str, default="runs"),
         journal=folder / journal if journal else None,

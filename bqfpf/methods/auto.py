@@ -50,6 +50,8 @@ class Auto:
         max_pf: a target for the upper bound of the failure probability. It then stops as soon as
             the verdict is settled, or else when that bound is within `rtol`.
         min_beta: the same target as a reliability index.
+        gradients: whether a surrogate learns from the gradients of g too, where JAX can
+            differentiate it or a black box gives them. One run then tells far more.
 
     Example:
         >>> method = bq.Auto(rtol=0.1, max_calls=80)
@@ -61,12 +63,15 @@ class Auto:
     _: KW_ONLY
     max_pf: float | None = None
     min_beta: float | None = None
+    gradients: bool = True
 
     def __post_init__(self) -> None:
         check_fraction("rtol", self.rtol)
         if self.max_calls is not None:
             check_count(self, "max_calls", 4)
         target_pf(self.max_pf, self.min_beta)
+        if not isinstance(self.gradients, bool):
+            raise InputError(f"gradients must be True or False, not {self.gradients!r}.")
 
     def __repr__(self) -> str:
         """Journals and comparisons know a method by this, so later settings show only if set."""
@@ -143,6 +148,7 @@ class Auto:
 
     def _samples(self, runner: Runner) -> bool:
         """Choose the route, and hold the runner to the budget."""
+        runner.allows_gradients = self.gradients
         is_traced = runner.system.model.black_box is None
         if self.max_calls is None or (runner.system.free and not is_traced):
             return is_traced
