@@ -124,7 +124,7 @@ def _shapes(
     distances: np.ndarray, correlation: Correlation, length: ArrayLike | Interval, terms: int | None
 ) -> Callable[[Array], tuple[Array, Array]]:
     """From a length to the shapes and weights of a `RandomField`."""
-    if isinstance(length, jax.core.Tracer):
+    if isinstance(length, Array):  # as from bq.interval, whether or not it is being traced
         if terms is not None:
             raise InputError("random_field: terms= needs a fixed length, or an Interval in a dict.")
         return partial(_factorised, distances, correlation)

@@ -93,8 +93,9 @@ class Triangular(ByTransform):
 
         def to_normal(x: Array) -> Array:
             is_rising, depth, side = side_of(x)
+            to_peak = jnp.where(is_rising, 1.0, -1.0) * (self.rise - (x - low))
             own = depth**2 / (width * side)
-            other = (width - side + (side - depth) * (side + depth) / side) / width
+            other = (width - side + to_peak * (side + depth) / side) / width
             score = normal_score(jnp.log(own), jnp.log(jnp.maximum(other, TINY)))
             return jnp.where(is_rising, score, -score)
 

@@ -109,7 +109,7 @@ class _Sites(Messenger):
             raise InputError(f"Two sites are named {name!r}. Rename one.")
         if msg["type"] == "interval":
             trace.intervals[name] = msg["args"]
-            msg["value"] = self.interval(name, msg["args"][0])
+            msg["value"] = jnp.asarray(self.interval(name, msg["args"][0]))
         elif msg["type"] == "sample":
             msg["value"] = self._sampled(msg)
         if msg.get("is_input", True):

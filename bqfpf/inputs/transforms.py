@@ -315,6 +315,7 @@ def truncate(parent: dist.Distribution, low: ArrayLike | None, high: ArrayLike |
     excluded = just_below(low) if base.kind.is_discrete and low is not None else low
     left, right = tails_at(excluded, -jnp.inf), tails_at(high, jnp.inf)
     mass = between(left, right)
+    mass *= jnp.where(mass > 2 * ndtr(-FARTHEST), 1.0, jnp.nan)  # the ends enclose nothing
     low = base.low if low is None else jnp.maximum(low, base.low)
     high = base.high if high is None else jnp.minimum(high, base.high)
 

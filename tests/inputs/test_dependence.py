@@ -134,9 +134,9 @@ def test_students_conditional_scores_agree_with_scipy():
 def test_a_copula_has_its_tau_its_density_and_its_derivatives(family):
     problem = pair(SKEWED, copula={AB: bq.Copula(family, tau=bq.Interval(0, 0.6))})
     assert stats.kendalltau(*drawn(problem, [0.45]))[0] == pytest.approx(0.45, abs=2e-3)
-    assert problem.transform([2.0, -1.0], [0.0])["b"] == pytest.approx(
-        pair(SKEWED).transform([2.0, -1.0])["b"], rel=1e-6 if family != "student" else 1
-    )
+    if family != "student":  # which ties the tails even at a tau of zero
+        found = problem.transform([2.0, -1.0], [0.0])["b"]
+        np.testing.assert_allclose(found, np.exp(-np.sqrt(np.log(2))) / np.sqrt(2), 1e-6)
 
     @jax.jit
     def values(point):
