@@ -62,9 +62,9 @@ def gaussian_copula(
     for i, (name, marginal) in enumerate(marginals.items()):
         marginal = _checked(name, marginal)
         shift = sum(factor[i, j] * u for j, u in enumerate(independent))
-        values[name] = numpyro.sample(name, _Coupled(marginal, _gaussian, shift, factor[i, i]))
-        score = scalar_transform(marginal)[1](values[name])
-        independent.append((score - shift) / factor[i, i])
+        coupled = _Coupled(marginal, _gaussian, shift, factor[i, i])
+        values[name] = numpyro.sample(name, coupled)
+        independent.append(coupled.independent(values[name]))
     return values
 
 
@@ -109,15 +109,26 @@ class _Coupled(ByTransform):
         params: Array | dict[str, Array],
     ) -> None:
         self.marginal, self.copula, self.before, self.params = marginal, copula, before, params
+        self._drawn: tuple[Array, Array] | None = None  # the latest value, and its u
         super().__init__(jnp.broadcast_shapes(marginal.batch_shape, jnp.shape(before)))
 
     @property
     def support(self) -> dist.constraints.Constraint:
         return self.marginal.support
 
+    def independent(self, x: Array) -> Array:
+        """The u of this value. XLA would compile the way back anew into every later site."""
+        if self._drawn is not None and self._drawn[0] is x:
+            return self._drawn[1]
+        return scalar_transform(self)[1](x)
+
     def transform(self) -> Transform:
         marginal, to_normal = scalar_transform(self.marginal)
         to_score, from_score = self.copula(self.before, self.params)
+
+        def from_normal(u: Array) -> Array:
+            self._drawn = marginal.from_normal(to_score(u)), u
+            return self._drawn[0]
 
         def log_density(x: Array) -> Array:
             score = to_normal(x)
@@ -126,7 +137,7 @@ class _Coupled(ByTransform):
             return marginal.log_density(x) + norm.logpdf(u) + log_slope - norm.logpdf(score)
 
         return marginal._replace(
-            from_normal=lambda u: marginal.from_normal(to_score(u)),
+            from_normal=from_normal,
             to_normal=lambda x: from_score(to_normal(x)),
             log_density=log_density,
         )

@@ -4,6 +4,7 @@ NumPyro's `icdf(ndtr(u))` is infinite from u = 8.3 on, and missing for several f
 maps start from u itself and work in whichever tail is the smaller.
 """
 
+import math
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial, singledispatch
@@ -277,7 +278,8 @@ def _beta(d: dist.Distribution) -> Transform:
 def score_within(transform: Transform, x: ArrayLike) -> Array:
     """`to_normal` of any number: outside the support it is as far out as a score can be."""
     assert transform.to_normal is not None
-    if transform.kind.is_discrete:
+    ends = transform.low, transform.high
+    if transform.kind.is_discrete or all(isinstance(e, float) and math.isinf(e) for e in ends):
         return transform.to_normal(jnp.asarray(x, float))
     below, above = jnp.less_equal(x, transform.low), jnp.greater_equal(x, transform.high)
     median = jax.lax.stop_gradient(transform.from_normal(jnp.zeros(jnp.shape(x))))

@@ -7,6 +7,7 @@ from bqfpf.methods.asi import ASI
 from bqfpf.methods.nipi import NIPI
 from bqfpf.methods.niss import NISS
 from bqfpf.sampling.importance import ImportanceSampling
+from bqfpf.sampling.lines import LineSampling
 from bqfpf.simulators.system import System
 
 
@@ -35,8 +36,8 @@ def check_scope(method: object, system: System, statistic: object = None) -> Non
             f"{name} cannot serve this problem: {discrete} are discrete, and its kriging may "
             "never run a rare state. Use 'auto'."
         )
-    if isinstance(sampler, ImportanceSampling):
+    if isinstance(sampler, ImportanceSampling | LineSampling):
         raise InputError(
-            f"ImportanceSampling cannot serve this problem: {discrete} are discrete, and no "
+            f"{type(sampler).__name__} cannot serve this problem: {discrete} are discrete, and no "
             "gradient leads to a design point in another state. Use 'auto' or SubsetSimulation."
         )

@@ -54,7 +54,7 @@ def input_figure(inputs: Inputs, new: NewFigure, design: np.ndarray | None = Non
         title += f" ({_MOST} of {len(found)})"
     figure, axes = panels(new, len(shown), title)
     for axis, i in zip(axes, shown, strict=True):
-        axis.xaxis.set_major_locator(MaxNLocator(5))
+        axis.xaxis.set_major_locator(MaxNLocator(3))
         axis.set_xlabel(literal(found[i].label))
         found[i].draw(axis)
     return figure
@@ -88,7 +88,8 @@ def _panels(inputs: Inputs, thetas: np.ndarray) -> list[_Panel]:
 def _draw_pbox(low: np.ndarray, high: np.ndarray, axis: Axes) -> None:
     axis.fill_betweenx(_LEVELS, low, high, alpha=0.25)
     axis.plot(low, _LEVELS, high, _LEVELS, color="C0")
-    axis.set(ylim=(0, 1), ylabel="P(at most)")
+    axis.set(ylim=(0, 1))
+    axis.set_ylabel("P(at most)", labelpad=1)
 
 
 def _draw_states(inputs: Inputs, thetas: np.ndarray, u: np.ndarray, i: int, axis: Axes) -> None:

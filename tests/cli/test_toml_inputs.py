@@ -42,7 +42,7 @@ def assert_same(problem, expected):
     [
         ('distribution = "scipy.fisk", c = 8, scale = 5', lambda: stats.fisk(8, scale=5)),
         (
-            'distribution = "normal", mean = [4, 5], std = 1, truncated.low = 3, maximum_of = [5, 9]',
+            'distribution = "normal", mean = [4, 5], std = 1, truncated.low = 3, maximum_of=[5, 9]',
             lambda: bq.maximum(bq.truncated(SHIFTED, low=3), bq.Interval(5, 9)),
         ),
         (
@@ -168,3 +168,10 @@ def test_a_workbook_with_text_for_numbers_a_mean_or_two_sheets():
     Path(file).write_text("E\n1\n")
     with pytest.raises(bq.InputError, match="not an Excel workbook"):
         measured(file)
+
+
+@pytest.mark.slow
+def test_the_manuals_study_of_many_kinds_is_valid():
+    page = (Path(__file__).parents[2] / "docs/inputs.md").read_text("utf-8")
+    study(page.partition("```toml\n")[2].partition("```")[0])
+    assert main(["check", "study.toml"]) == 0
