@@ -85,7 +85,7 @@ def test_auto_finds_the_reference_and_its_result_is_saved(name, black_box, most,
 @pytest.mark.parametrize(
     "method",
     [
-        "alapi",
+        bq.ALAPI(max_calls=60),  # it learns the system's margin, whose kinks take hundreds
         bq.NISS("global", bq.SubsetSimulation(4000)),
         bq.DoubleLoop(bq.ImportanceSampling()),
         bq.IASS(40_000),
@@ -93,7 +93,7 @@ def test_auto_finds_the_reference_and_its_result_is_saved(name, black_box, most,
 )
 def test_every_method_follows_the_rule(method):
     case = members(2, 2.0, lambda p: 3 * p**2 - 2 * p**3)
-    assert_right(bq.failure_probability(case.problem(), method, key=0), case.truths, 0.15)
+    assert_right(quietly(bq.failure_probability, case.problem(), method, key=0), case.truths, 0.15)
 
 
 @slow
