@@ -215,7 +215,8 @@ class BoundSearch(Generic[AnIntegrator]):
         places = np.vstack(
             [box.at(np.vstack([flips, (unit + moves).clip(0, 1)])), self.nodes, self._places]
         )
-        places = places.clip(*box.at(np.stack(box.limits_at(0.5))))
+        limits = box.limits_at(0.5, (side > 0) == (self.scale == "probability"))
+        places = places.clip(*box.at(np.stack(limits)))
         places = np.vstack([theta, places[~self._is_near(places, theta)]])
         beyond = side * surface_draws(surface, places)
         beyond -= beyond[0]

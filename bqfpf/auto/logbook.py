@@ -10,6 +10,7 @@ from jax import Array
 from bqfpf.analysis.trail import Runs
 from bqfpf.core.compiling import compiled
 from bqfpf.estimators.estimate import Z95
+from bqfpf.gp.component import IMMATERIAL
 from bqfpf.gp.system import Mode, SystemGP, beliefs
 from bqfpf.gp.warps import OutputWarp
 from bqfpf.learning.surrogate import Surrogate
@@ -47,7 +48,10 @@ class Logbook:
 def _forecasts(mode: Mode, points: np.ndarray) -> np.ndarray:
     """Point × (low, middle, high), in the units of g."""
     belief = beliefs(SystemGP.of([mode]), points)
-    latent = belief.mean[:, None] + belief.spread[:, None] * np.array([-Z95, 0.0, Z95])
+    # As in the surrogate's own check, a miss that could not move the answer is none.
+    latent = belief.mean[:, None] + np.hypot(belief.spread, IMMATERIAL)[:, None] * np.array(
+        [-Z95, 0.0, Z95]
+    )
     found = np.where(latent > 0, np.inf, -np.inf)
     valued = (belief.no_value < 0.5) & (belief.component == belief.face) & ~belief.by_sign
     for row in np.flatnonzero(valued & (belief.component < mode.pieces)):

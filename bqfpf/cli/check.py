@@ -6,13 +6,12 @@ from argparse import Namespace
 import numpy as np
 
 from bqfpf.cli import plausibility
+from bqfpf.cli.question import Question
 from bqfpf.cli.study import Study, load_study
 from bqfpf.cli.terminal import analysing
-from bqfpf.estimators.statistic import Statistic
-from bqfpf.method_names import resolve
 from bqfpf.optimization.goal import Goal
 from bqfpf.report.layout import Section, as_text
-from bqfpf.report.summary import input_sections
+from bqfpf.report.model import input_sections
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.reader import Reader, Readings
 from bqfpf.simulators.runner import Runner
@@ -25,10 +24,10 @@ def check(options: Namespace) -> None:
         study = load_study(options.study)
         plan, goal = _plan(study)
     system = study.problem._system
-    print(as_text([*input_sections(system, study.descriptions), Section(text=plan)]), flush=True)
+    print(as_text([*input_sections(system, study.context), Section(text=plan)]), flush=True)
     warnings = list(study.warnings)
     try:
-        warnings += plausibility.distribution_warnings(system.inputs, study.descriptions)
+        warnings += plausibility.distribution_warnings(system.inputs, study.context.descriptions)
         warnings += _trial(study, goal)
     finally:  # they may be why the trial failed
         for warning in warnings:
@@ -40,22 +39,18 @@ def check(options: Namespace) -> None:
 
 
 def _plan(study: Study) -> tuple[str, Goal | None]:
+    question = Question.of(study)
     if study.design is not None:
-        study.design_budget(study.method, study.statistic)
         goal = Goal(study.problem._inputs, **study.design)
         return f"It finds the cheapest design with a worst case of at most {goal.targets}.", goal
-    if study.statistic is not None:
-        name = Statistic.named(study.statistic).name
-        return f"It finds the {name} of g by {resolve(study.method, 'moment')}.", None
-    method = resolve(study.method, "failure_probability")
-    return f"It finds the failure probability by {method}.", None
+    return question.in_words(), None
 
 
 def _trial(study: Study, goal: Goal | None) -> list[str]:
     """Make one call and show it. Gives the warnings."""
-    system = study.problem._system
+    system, of_values = study.problem._system, Question.of(study).statistic is not None
     point = Space.at(system, system.box.centre).samples(np.zeros((1, system.inputs.dimension)))[2]
-    runner, start = Runner(system, for_moment=study.statistic is not None), time.perf_counter()
+    runner, start = Runner(system, for_moment=of_values), time.perf_counter()
     with analysing():
         responses = runner.trial(point)[0]
     if goal:
@@ -66,7 +61,7 @@ def _trial(study: Study, goal: Goal | None) -> list[str]:
     margins = {f"g {n}".strip(): x for n, x in zip(runner.mode_names, responses, strict=True)}
     rows = [[name, f"{value:.8g}"] for name, value in (*given.items(), *margins.items())]
     notes = []
-    if study.statistic is None and goal is None and responses.min() <= 0:
+    if not of_values and goal is None and responses.min() <= 0:
         notes.append("This point fails. If it should not, check the sign: failure is g <= 0.")
     sections = [Section(title, "", [["", "value"], *rows], notes)]
     warnings = list(plausibility.margin_warnings(margins))

@@ -21,6 +21,8 @@ def compare(options: Namespace) -> None:
             warn(warning)
         if study.design is not None:
             warn("compare finds no design. It compares the methods at the central one.")
+        if study.quantile is not None:
+            raise InputError("compare takes a failure probability or a moment, and no quantile.")
         names = filter(None, map(str.strip, options.methods.split(",")))
         methods = {name.rpartition(":")[2]: load_method(name) for name in names}
         reference = _reference(options.reference) if options.reference else study.reference

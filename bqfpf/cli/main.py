@@ -51,6 +51,10 @@ def _parser() -> argparse.ArgumentParser:
     add = command("run", "analyse a study, or find its best design")
     add("--method", metavar="NAME", help=f"{METHOD_NAMES}, or {_OWN} (default: the study's)")
     add_statistic(add)
+    add("--quantile", type=float, metavar="LEVEL", help="that quantile of g, such as 0.98")
+    add("--max-pf", type=float, metavar="P", help="a target for the verdict (default: the study's)")
+    add("--min-beta", type=float, metavar="B", help="the same as a reliability index")
+    add("--require-pass", action="store_true", help='exit with 3 unless the verdict is "passes"')
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
     add("--out", type=Path, metavar="DIR", help="write the report, figures and result here")
     add("--json", action="store_true", help="print JSON, and nothing else, on standard output")
@@ -72,14 +76,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
         with sigterm_interrupts():
-            getattr(import_module(f"bqfpf.cli.{options.command}"), options.command)(options)
+            command = getattr(import_module(f"bqfpf.cli.{options.command}"), options.command)
+            return command(options) or 0
     except (InputError, SimulatorError, OSError) as error:
         _complain(f"error: {error}", error)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as error:
         _complain("interrupted.", error)
         return 128 + (signal.SIGTERM if isinstance(error, Terminated) else signal.SIGINT)
-    return 0
 
 
 def launch() -> int:

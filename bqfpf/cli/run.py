@@ -3,88 +3,76 @@
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
-from bqfpf.api import failure_probability, moment, optimize
-from bqfpf.cli.study import Study, load_method, load_study
+from bqfpf.cli.question import Question
+from bqfpf.cli.study import Study, load_study
 from bqfpf.cli.terminal import analysing, prepare, progress_bar, rescuing, warn
+from bqfpf.core.errors import InputError
 from bqfpf.core.files import write_text
+from bqfpf.report.document import Document
 from bqfpf.report.optimum import Optimum
-from bqfpf.report.page import write_page
-from bqfpf.report.record import versions
 from bqfpf.report.result import Result
-from bqfpf.report.summary import input_sections
 from bqfpf.simulators.runner import Step
 
+NOT_PASSED = 3  # an exit status
 
-def run(options: Namespace) -> None:
+
+def run(options: Namespace) -> int:
     with analysing():
         study = load_study(options.study)
         for warning in study.warnings:
             warn(warning)
-        result = _analyse(study, options)
-    as_json = json.dumps(result.to_dict() | {"seed": options.seed}, indent=2, allow_nan=False)
+        question = Question.of(study, options)
+        if options.require_pass and question.max_pf is None and study.design is None:
+            raise InputError(
+                "--require-pass needs a target. Give --max-pf or --min-beta, or one in the study."
+            )
+        result = _analyse(question, options)
+    document = Document(result, study.context, options.seed)
     try:
         # The files come first, so that a closed pipe cannot cost them.
         if options.out:
             with analysing():
-                _write(study, result, as_json, options)
+                _write(study, document, options.out)
     finally:
-        print(as_json if options.json else result, flush=True)
+        with analysing():
+            printed = _as_json(document) if options.json else str(result)
+        print(printed, flush=True)
     if options.json and not result.converged:
         warn(result.message)
     if options.json and isinstance(result, Result) and (count := result._record.journal_calls):
         print(f"{count:,} of the calls came from the journal.", file=sys.stderr)
+    if not options.require_pass:
+        return 0
+    passes = result.converged if isinstance(result, Optimum) else result.verdict() == "passes"
+    return 0 if passes else NOT_PASSED
 
 
-def _verb(study: Study, options: Namespace) -> Callable[..., Result | Optimum]:
-    method = study.method
-    if options.method:
-        method = load_method(options.method)
-        if lost := study.settings_lost_by("--method"):
-            warn(lost)
-    statistic = study.statistic if options.statistic is None else options.statistic
-    if study.design is None:
-        if statistic is None:
-            return partial(failure_probability, method=method)
-        return partial(moment, statistic=statistic, method=method)
-    budget = study.design_budget(method, statistic)
-    settings = {name: getattr(budget, name) for name in ("rtol", "max_calls", "gradients")}
-    return partial(optimize, **study.design, **settings)
-
-
-def _analyse(study: Study, options: Namespace) -> Result | Optimum:
-    verb = _verb(study, options)
+def _analyse(question: Question, options: Namespace) -> Result | Optimum:
     if options.out:
         prepare(options.out)
     with progress_bar("{n:,} calls [{elapsed}]{postfix}") as bar:
-        with rescuing(study.problem, options.out or Path.cwd()):
-            result = verb(study.problem, key=options.seed, progress=_Progress(bar))
+        with rescuing(question.study.problem, options.out or Path.cwd()):
+            result = question.answered(options.seed, _Progress(bar))
         bar.update(result.calls - bar.n)
     return result
 
 
-def _write(study: Study, result: Result | Optimum, as_json: str, options: Namespace) -> None:
-    folder = options.out
+def _as_json(document: Document) -> str:
+    return json.dumps(document.as_dict(), indent=2, allow_nan=False)
+
+
+def _write(study: Study, document: Document, folder: Path) -> None:
+    result = document.result
     write_text(folder / "summary.txt", f"{result}\n")
-    write_text(folder / "result.json", f"{as_json}\n")
-    warnings = [] if result.converged else [result.message]
     if isinstance(result, Result):
         result.save(folder / "result.bqfpf")
-        warnings = warnings or result._record.cautions
-    write_page(
-        folder / "report.html",
-        Path(options.study).name,
-        [*result._sections(), *input_sections(study.problem._system, study.descriptions)],
-        [*warnings, *study.warnings],
-        {name: folder / f"{name}.png" for name in result.plot(folder)},
-        {"seed": str(options.seed), **versions()},
-    )
+    write_text(folder / "result.json", f"{_as_json(document)}\n")
+    document.write(folder, list(study.warnings))
     print(f"The report is {folder / 'report.html'}", file=sys.stderr)
 
 

@@ -5,14 +5,19 @@ import traceback
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+from bqfpf.analysis.verdict import target_pf
+from bqfpf.cli.provenance import criterion_of, files_of
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.core.files import read_bytes
 from bqfpf.core.limits import TABLE_BYTES
 from bqfpf.method_names import METHODS, resolve
 from bqfpf.methods.auto import Auto
 from bqfpf.problem import Problem
+from bqfpf.report.context import Context
+
+Kind = TypeVar("Kind")
 
 
 class Study(NamedTuple):
@@ -21,11 +26,14 @@ class Study(NamedTuple):
     statistic: str | int | None  # None for the failure probability
     design: dict[str, Any] | None  # the arguments of bq.optimize
     reference: float | Mapping[str, float] | None
-    descriptions: dict[str, str]  # of inputs, where the study says more than the problem does
+    context: Context
     warnings: tuple[str, ...] = ()
+    max_pf: float | None = None  # the target of a verdict
+    stop_early: bool = True  # whether Auto stops once the verdict is settled
+    quantile: float | None = None  # its level, in place of a statistic
 
     @staticmethod
-    def design_budget(method: object, statistic: str | int | None) -> Auto:
+    def design_budget(method: object, statistic: object) -> Auto:
         budget = resolve(method, "failure_probability")
         if statistic is not None or not isinstance(budget, Auto):
             raise InputError(
@@ -72,16 +80,49 @@ def load_study(address: str) -> Study:
         others = f" Or name one as {path}:NAME. {suggest(name, problems)}" if problems else ""
         raise InputError(f"{path} must define {name} = bq.Problem(inputs, g).{others}")
     design: dict[str, Any] | None = None
-    warnings = []
-    if names[name].design_variables and {"cost", "max_pf"} & set(names):
+    problem, max_pf = names[name], None
+    if problem.design_variables and {"cost", "max_pf"} & set(names):
         if not {"cost", "max_pf"} <= set(names):
             raise InputError(f"{path} must define both cost and max_pf to find a design.")
         design = {k: names[k] for k in ("cost", "max_pf", "constraints", "start") if k in names}
-    elif name == "problem" and "max_pf" in names:
-        warnings.append("max_pf has no effect, since no input is a bq.Design.")
-    reference = names.get("reference") if name == "problem" else None
-    method, statistic = names.get("method", "auto"), names.get("statistic")
-    return Study(names[name], method, statistic, design, reference, {}, tuple(warnings))
+    warnings = []
+    if design is None and name == "problem":
+        if isinstance(names.get("max_pf"), Mapping):
+            warnings.append("max_pf by mode has no effect, since no input is a bq.Design.")
+        else:
+            max_pf = target_pf(names.get("max_pf"), names.get("min_beta"))
+    return Study(
+        problem,
+        names.get("method", "auto"),
+        names.get("statistic"),
+        design,
+        names.get("reference") if name == "problem" else None,
+        _context(path, address, problem, names),
+        tuple(warnings),
+        max_pf,
+        names.get("stop_early", True) is not False,
+        _defined(names, "quantile", float),
+    )
+
+
+def _defined(names: Mapping[str, object], name: str, kind: type[Kind]) -> Kind | None:
+    """A script may use these common names for something else, and has always been free to."""
+    return value if isinstance(value := names.get(name), kind) else None
+
+
+def _context(path: Path, address: str, problem: Problem, names: Mapping[str, object]) -> Context:
+    def by_input(name: str) -> dict[str, str]:
+        given = _defined(names, name, dict) or {}
+        return {key: text for key, text in given.items() if isinstance(text, str)}
+
+    return Context(
+        title=_defined(names, "title", str) or Path(address).name,
+        author=_defined(names, "author", str) or "",
+        criterion=criterion_of(problem._system),
+        units=by_input("units"),
+        sources=by_input("sources"),
+        files=files_of(path, problem._system),
+    )
 
 
 def load_method(address: str) -> object:

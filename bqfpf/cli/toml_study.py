@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from bqfpf.analysis.verdict import target_pf
+from bqfpf.cli.provenance import criterion_of, files_of
 from bqfpf.cli.settings import NUMBER, Settings
 from bqfpf.cli.study import Study
 from bqfpf.cli.toml_inputs import read_input
@@ -21,13 +23,15 @@ from bqfpf.core.limits import STUDY_BYTES
 from bqfpf.method_names import METHODS
 from bqfpf.problem import Problem
 from bqfpf.report.comparison import QUANTITIES
+from bqfpf.report.context import Context
 from bqfpf.simulators.black_box import Submitter
 from bqfpf.simulators.command import Command
 from bqfpf.simulators.responses import Function
 from bqfpf.simulators.solver import Files
 
 FORMAT = 1
-_TOP = "format inputs solver method design reference".split()
+_TOP = "format inputs solver method design target title author reference".split()
+_LABELS = "unit", "source"  # of an input: for the report alone
 _SOLVER = """command templates files output read margin timeout retries on_error workers scheduler
 journal earlier decimal folder keep fail_on gradient noise version verify""".split()
 
@@ -54,9 +58,19 @@ def _study(top: Settings, path: Path) -> Study:
         top.get(key, dict)
     listed, solver = top.table("inputs"), top.table("solver", _SOLVER)
     warnings: list[str] = []
-    read = {n: read_input(n, listed.table(n), path.parent, warnings) for n in listed.values}
+    read, units, sources, data = {}, {}, {}, []
+    for name in listed.values:
+        table = listed.table(name)
+        units[name], stated = (table.get(key, str, default="").strip() for key in _LABELS)
+        own = Settings({k: v for k, v in table.values.items() if k not in _LABELS}, table.place)
+        read[name] = read_input(name, own, path.parent, warnings, units[name])
+        files = _data_files(own.values)
+        sources[name] = "; ".join(filter(None, [stated, *files])) or "stated in the study"
+        data += [path.parent / file for file in files]
     joint = read_joint(top)
-    method, statistic = _method(top.table("method"))
+    settings = top.table("method")
+    method, statistic = _method(settings)
+    target = top.table("target", ["max_pf", "min_beta", "stop_early"])
     with solver.placed():
         g = _solver(solver, path)
     problem = Problem(
@@ -74,8 +88,43 @@ def _study(top: Settings, path: Path) -> Study:
     if "design" in top:
         design = _design(top.table("design", ["cost", "max_pf", "constraints", "start"]), problem)
     reference = top.table("reference", QUANTITIES).values
-    descriptions = {name: words for name, (_, words) in read.items()}
-    return Study(problem, method, statistic, design, reference, descriptions, tuple(warnings))
+    context = Context(
+        title=top.get("title", str, default="") or f"{path.parent.name}/{path.name}",
+        author=top.get("author", str, default=""),
+        criterion=criterion_of(problem._system),
+        descriptions={name: words for name, (_, words) in read.items()},
+        units=units,
+        sources=sources,
+        files=files_of(path, problem._system, data),
+    )
+    return Study(
+        problem,
+        method,
+        statistic,
+        design,
+        reference,
+        context,
+        tuple(warnings),
+        _target(target) if "target" in top else None,
+        target.get("stop_early", bool, default=True),
+        settings.get("quantile", float, default=None),
+    )
+
+
+def _data_files(values: dict[str, Any]) -> list[str]:
+    """Of an input that has been read without a mistake."""
+    within = (file for part in values.get("components", ()) for file in _data_files(part))
+    return [values["data"], *within] if "data" in values else list(within)
+
+
+def _target(table: Settings) -> float:
+    with table.placed():
+        max_pf = target_pf(
+            *(table.get(key, *NUMBER, default=None) for key in ("max_pf", "min_beta"))
+        )
+    if max_pf is None:
+        raise table.mistake("give max_pf or min_beta.")
+    return max_pf
 
 
 def _solver(table: Settings, path: Path) -> Function | Command:
@@ -158,7 +207,9 @@ def _method(table: Settings) -> tuple[object, str | int | None]:
         own, shared = (
             [f.name for f in dataclasses.fields(x)] if x else [] for x in (method, sampler)
         )
-        table.allow(["name", "statistic", *(key for key in own if key != "sampler"), *shared])
+        table.allow(
+            ["name", "statistic", "quantile", *(key for key in own if key != "sampler"), *shared]
+        )
         settings = {key: table.values[key] for key in own if key in table}
         for key in settings:
             if isinstance(getattr(method, key), bool):

@@ -29,8 +29,8 @@ from bqfpf.simulators.runner import Runner
 _SAMPLED = "Route: g itself was sampled."
 _LEARNED = "Route: a surrogate was learned from the calls, and sampled."
 _SETTLED = (
-    "It stopped once the verdict was settled, so the intervals may be wider than rtol. Without a "
-    "target it would go on to that."
+    "It stopped once the verdict was settled, so the intervals may be wider than rtol. Only the "
+    "upper bound was pursued: the rest is a guide, which a run with no target would test."
 )
 _TOO_CLOSE = "The upper bound is too near the target to tell at this rtol. Lower it."
 _FIRST_RTOL = 0.25  # under a target: it settles a verdict that is clear by a factor of 1.3

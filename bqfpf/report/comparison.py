@@ -72,21 +72,24 @@ class Comparison:
         return max(widths, default=np.nan)
 
     def _figure(self, new: Any) -> Any:
-        from bqfpf.report.canvas import literal
+        from bqfpf.report.canvas import literal, single
 
-        figure = new(figsize=(7.5, 4.6), layout="constrained")
-        axis, marks = figure.subplots(), []
+        figure, axis = single(new, "Each run, and each method's median")
+        marks = []
         for index, (method, rows) in enumerate(self._by_method().items()):
             points = np.array([(max(row["calls"], 1), max(self._error(row), 1e-9)) for row in rows])
-            style = {"color": f"C{index}", "marker": "os^Dv"[index // 10 % 5], "linestyle": ""}
+            style: dict[str, Any] = {
+                "color": f"C{index}",
+                "marker": "os^Dv"[index // 10 % 5],
+                "linestyle": "",
+            }
             axis.plot(*points.T, alpha=0.35, ms=4, **style)
             marks += [(axis.plot(*np.median(points, axis=0), ms=10, mec="k", **style)[0], method)]
         kind = "relative error" if self._reference else "claimed 95% relative error"
         axis.set(xscale="log", yscale="log", xlabel="calls of g", ylabel=f"largest {kind}")
-        axis.set_title("Each run, and each method's median")
         if marks:
-            labels = [literal(method[:40]) for _, method in marks]
-            figure.legend([mark for mark, _ in marks], labels, loc="outside right upper")
+            labels = [literal(method) for _, method in marks]
+            figure.legend([mark for mark, _ in marks], labels, loc="outside right center")
         return figure
 
     def _repr_html_(self) -> str:

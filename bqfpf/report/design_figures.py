@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from bqfpf.optimization.case import WorstCases
 from bqfpf.optimization.search import DesignSearch, Iterate, State
-from bqfpf.report.canvas import NewFigure, drawn, literal, panels
+from bqfpf.report.canvas import NewFigure, drawn, literal, panels, single
 from bqfpf.report.input_figure import input_figure
 from bqfpf.simulators.runner import Runner
 
@@ -40,7 +40,7 @@ def draw(
 
 
 def _source(search: DesignSearch) -> str:
-    return "\nfrom the surrogate, which learned near the path only" * bool(search.surrogate)
+    return "from the surrogate, which learned near the path only" * bool(search.surrogate)
 
 
 def _ratios(search: DesignSearch, design: np.ndarray) -> float:
@@ -68,8 +68,8 @@ def _path(search: DesignSearch, state: State, history: Sequence[Iterate], new: N
     grid = np.tile(state.design, (_GRID ** len(shown), 1))
     grid[:, shown] = np.stack(np.meshgrid(*lines), axis=-1).reshape(len(grid), -1)
     ratios = np.array([_ratios(search, design) for design in grid])
-    figure = new(figsize=(7, 5.4), layout="constrained")
-    axis, across = figure.subplots(), box.at(grid)[:_GRID, shown[0]]
+    figure, axis = single(new, "The search" + ", the other variables as found" * (box.size > 2))
+    across = box.at(grid)[:_GRID, shown[0]]
     label = "worst-case Pf over its target"
     if len(shown) == 1:
         axis.semilogy(across, 10**ratios, label=label)
@@ -87,8 +87,7 @@ def _path(search: DesignSearch, state: State, history: Sequence[Iterate], new: N
         axis.set_ylabel(literal(box.names[shown[1]]))
     axis.plot(path[:, shown[0]], heights, ".-", color="darkorange", label="path")
     axis.plot(best[shown[0]], end, "*", color="gold", mec="black", ms=16, label="design found")
-    others = ", the other variables as found" * (box.size > 2)
-    axis.set(xlabel=literal(box.names[shown[0]]), title=f"The search{others}{_source(search)}")
+    axis.set(xlabel=literal(box.names[shown[0]]), title=_source(search))
     axis.legend(handles=[*axis.get_legend_handles_labels()[0], *extra])
     return figure
 
@@ -103,15 +102,14 @@ def _tradeoff(search: DesignSearch, state: State, new: NewFigure) -> Figure:
     factors, costs, met = np.reshape(points, (-1, 3)).T
     same = len(set(targets.values())) == 1
     unit, met = (max(targets.values()) if same else 1.0), met > 0
-    figure = new(figsize=(7, 4.2), layout="constrained")
-    axis = figure.subplots()
+    figure, axis = single(new, "Cost against target")
     axis.semilogx(unit * factors[met], costs[met], "o-", label="cheapest design")
     if not met.all():
         axis.plot(unit * factors[~met], costs[~met], "rx", label="closest; not feasible")
     cost = search.goal.cost(state.design)[0]
     axis.plot(unit, cost, "*", color="gold", mec="black", ms=16, label="as asked")
     axis.set(xlabel="target for the worst-case Pf" if same else "factor on the targets")
-    axis.set(ylabel="cost", title=f"Cost against target{_source(search)}")
+    axis.set(ylabel="cost", title=_source(search))
     axis.legend()
     return figure
 
@@ -130,5 +128,5 @@ def _convergence(search: DesignSearch, history: Sequence[Iterate], new: NewFigur
     right.legend()
     for axis in (left, right):
         axis.set_xlabel("round")
-        axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axis.xaxis.set_major_locator(MaxNLocator(4, integer=True))
     return figure

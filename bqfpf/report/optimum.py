@@ -9,6 +9,7 @@ import numpy as np
 from bqfpf.driver.learning import MOST_LEARNED
 from bqfpf.optimization.goal import SYSTEM
 from bqfpf.optimization.search import DesignSearch, State
+from bqfpf.report.digits import interval, number
 from bqfpf.report.layout import Section, as_html, as_text, plain
 from bqfpf.report.summary import probability_data, probability_row
 
@@ -79,6 +80,16 @@ class Optimum:
         found = search.surrogate.findings(search.runner.mode_names) if search.surrogate else []
         return [verdict, f"Route: {route}.", *found, invalid * bool(self._invalid)]
 
+    @property
+    def answer(self) -> str:
+        """The outcome in one sentence."""
+        design = f"design of cost {number(self.cost, 6)}"
+        if not self.feasible:
+            return f"NOT FEASIBLE: the closest {design} misses {', '.join(self._missed)}."
+        if not self.converged:
+            return f"NOT CONVERGED: a {design} was reached, and is not settled."
+        return f"A {design} meets its targets to {self._search.rtol:.0%}, in the worst case."
+
     def _sections(self) -> list[Section]:
         goal, state = self._search.goal, self._state
         status = "converged" if self.converged else "NOT CONVERGED"
@@ -88,13 +99,13 @@ class Optimum:
             status = f"{self._journal_calls:,} of them came from the journal; {status}"
         box, whole = goal.box, self._search.system.box
         values = zip(box.names, box.at(state.design), box.low, box.high, strict=True)
-        designs = [[name, f"{x:.5g}", f"[{low:.5g}, {high:.5g}]"] for name, x, low, high in values]
+        designs = [[name, number(x), interval(low, high)] for name, x, low, high in values]
         checks = [
             [*probability_row(str(name), found)[:5], f"{goal.targets[name]:.3e}"]
             for name, found in state.checked.items()
         ]
         unknown = [name for name in whole.names if name not in box.names]
-        places = [[n, *(f"{b.at[n]:.5g}" for b in state.checked.values())] for n in unknown]
+        places = [[n, *(number(b.at[n]) for b in state.checked.values())] for n in unknown]
         titles = ["", "worst-case Pf", "c.o.v.", "95% interval", "reliability index", "target"]
         sections = [
             Section(
@@ -126,7 +137,7 @@ class Optimum:
             for name, found in self._state.checked.items()
             for target in [self._search.goal.targets[name]]
         }
-        names = "design cost feasible converged active message calls gradient_calls".split()
+        names = "answer design cost feasible converged active message calls gradient_calls".split()
         data = {name: getattr(self, name) for name in names} | {"failure_probability": checks}
         return plain(data | {"history": [step._asdict() for step in self.history]})
 
@@ -134,7 +145,7 @@ class Optimum:
         return as_html(self._sections())
 
     def __str__(self) -> str:
-        return as_text(self._sections())
+        return as_text([Section(text=self.answer), *self._sections()])
 
     def __repr__(self) -> str:
         design = {name: np.round(value, 6).tolist() for name, value in self.design.items()}

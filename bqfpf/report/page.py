@@ -1,59 +1,65 @@
-"""One HTML file to hand on, with its figures inside it."""
+"""One HTML file to hand on, with its figures inside it. It loads nothing and runs nothing."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from html import escape
+from importlib.resources import files
 from pathlib import Path
+from typing import NamedTuple
 
 from bqfpf.core.files import write_text
 from bqfpf.report.layout import Section, as_html
 
-_CAPTIONS = {
-    "inputs": "The inputs as p-boxes. If the intervals hold, each distribution is in its band.",
-    "sobol": "What to measure next: narrowing the top interval narrows the bounds most.",
-    "components": "How the result moves with each parameter, averaged over the others.",
-    "pairs": "What two parameters do together, beyond what each does alone.",
-    "response": "Bounds on the distribution function of g.",
-    "path": "The designs that were tried, over the worst-case failure probability.",
-    "tradeoff": "What a stricter or a looser target would cost. Only the star has been checked.",
-    "convergence": "How the estimate settled.",
-}
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62em; margin: 2em auto;
-       padding: 0 1em }
-h1, h3, p { overflow-wrap: anywhere }
-table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums;
-        display: block; overflow-x: auto }
-th, td { padding: .3em .9em .3em 0; text-align: left; border-bottom: 1px solid #d5dae1 }
-figure { margin: 2em 0; break-inside: avoid }
-figcaption { font-weight: 600; margin-bottom: .5em }
-img { max-width: 100%; max-height: 60em }
-.warning { background: #fff3cd; border-left: 4px solid #c98a00; padding: .6em 1em }
-footer { color: #59636e; border-top: 1px solid #d5dae1; padding-top: 1em }
-"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_SIGNATURES = "Prepared by", "Checked by"
 
 
-def write_page(
-    path: Path,
-    title: str,
-    sections: Sequence[Section],
-    warnings: Sequence[str],
-    figures: Mapping[str, Path],
-    origin: Mapping[str, str],
-) -> None:
+class Picture(NamedTuple):
+    path: Path
+    caption: str
+
+
+Part = Section | Picture
+
+
+class Chapter(NamedTuple):
+    title: str
+    parts: Sequence[Part]
+
+
+class Page(NamedTuple):
+    title: str
+    author: str
+    date: str
+    answer: str
+    verdict: str  # a class of the style sheet
+    warnings: Sequence[str]
+    chapters: Sequence[Chapter]
+
+
+def write_page(path: Path, page: Page) -> None:
+    style = (files("bqfpf.report") / "page.css").read_text("utf-8")
+    byline = ", ".join(filter(None, [page.author, page.date]))
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>",
-        f"<h1>{escape(title)}</h1>",
-        *(f'<p class="warning"><b>Warning.</b> {escape(warning)}</p>' for warning in warnings),
-        as_html(sections),
+        f"<title>{escape(page.title)}</title><style>\n{style}</style></head><body>",
+        f'<h1>{escape(page.title)}</h1><p class="byline">{escape(byline)}</p>',
+        f'<p class="answer {page.verdict}">{escape(page.answer)}</p>',
+        *(f'<p class="warning"><b>Warning.</b> {escape(text)}</p>' for text in page.warnings),
     ]
-    for name, caption in _CAPTIONS.items():
-        if name in figures:
-            data = base64.b64encode(figures[name].read_bytes()).decode()
-            image = f'<img alt="{caption}" src="data:image/png;base64,{data}">'
-            parts.append(f"<figure><figcaption>{caption}</figcaption>{image}</figure>")
-    made = ", ".join(f"{name} {value}" for name, value in origin.items())
-    parts.append(f"<footer>Made with {escape(made)}.</footer></body></html>\n")
+    for title, contents in page.chapters:
+        if contents:
+            parts += [f"<h2>{escape(title)}</h2>"] * bool(title)
+            parts += [_figure(p) if isinstance(p, Picture) else as_html([p]) for p in contents]
+    names = zip(_SIGNATURES, (page.author, ""), strict=True)
+    boxes = (f"<p>{role} {escape(name)}<span>Signature and date</span></p>" for role, name in names)
+    parts.append(f"<footer>{''.join(boxes)}</footer></body></html>\n")
     write_text(path, "\n".join(parts))
+
+
+def _figure(picture: Picture) -> str:
+    data, caption = base64.b64encode(picture.path.read_bytes()).decode(), escape(picture.caption)
+    image = f'<img alt="{caption}" src="data:image/png;base64,{data}">'
+    return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"

@@ -146,6 +146,9 @@ class Record:
             space = space.sliced(self._surrogate, self.system.rule(self.modes))
         return [described(space, region, levels) for region in self._regions[place]]
 
+    def worst_design_points(self) -> list[DesignPoint]:
+        return self.design_points(np.array(list(self.findings.bounds.upper.at.values())))
+
     @cached_property
     def _regions(self) -> dict[bytes, list[Region]]:
         return {}
