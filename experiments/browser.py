@@ -43,7 +43,9 @@ def _chromium(*arguments: str) -> str:
     as_root = ["--no-sandbox"] * (os.geteuid() == 0)  # it refuses to start otherwise
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
         command = [str(program()), *_FLAGS, *as_root, f"--user-data-dir={profile}", *arguments]
-        return subprocess.run(command, capture_output=True, text=True, check=True, timeout=180).stdout
+        return subprocess.run(
+            command, capture_output=True, text=True, check=True, timeout=180
+        ).stdout
 
 
 def framed(page: Path, width: int) -> Path:

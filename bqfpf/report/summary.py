@@ -97,6 +97,8 @@ def measuring_sections(record: Record, context: Context = _BARE) -> list[Section
         estimate = f"{digits.probability(bound.value)} {_flag(bound)}".strip()
         cells = [value * (not box.slicing[i]), estimate, digits.index(bound.value)]
         rows.append([context.labelled(shown_as(name)), *cells])
+    upper = record.findings.bounds.upper.value
+    rows.insert(1, ["as it is", "", digits.probability(upper), digits.index(upper)])
     title = "What to measure: how far the upper bound could fall if one parameter were known"
     return [Section(title, rows=rows, notes=advice(record))]
 

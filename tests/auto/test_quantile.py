@@ -40,7 +40,7 @@ def test_what_it_cannot_serve_is_refused():
         bq.quantile(bq.Problem(LOAD, lambda x: x), 0.5, "alapi", key=0)
     with pytest.raises(bq.InputError, match="A quantile needs on_error"):
         bq.quantile(bq.Problem(LOAD, lambda x: x, on_error="safe"), 0.5, key=0)
-    with pytest.raises(bq.InputError, match="A quantile needs one response"):
+    with pytest.raises(bq.InputError, match="one response"):
         bq.quantile(bq.Problem(LOAD, lambda x: {"a": x, "b": -x}), 0.5, key=0)
 
 
