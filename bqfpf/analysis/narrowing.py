@@ -22,7 +22,7 @@ from bqfpf.inputs.intervals import Interval
 
 Within = Mapping[str, Sequence[float] | Interval | float]
 
-_VALUES = np.linspace(0, 1, 9)  # at which a parameter is tried, across its interval
+_VALUES = np.linspace(0, 1, 9)  # at which a parameter is tried: across its interval, then finer
 _STARTS = 12  # the highest candidates in the box, for the other parameters
 _STEPS, _RATES = 24, (0.2, 0.004)
 
@@ -85,14 +85,17 @@ def upper_if_known(findings: Findings) -> dict[str, Bound]:
     starts = np.vstack([worst, candidates[highest]])
     # Unknown × its value × start × coordinate.
     held = np.eye(box.size, dtype=bool)[unknown]
-    grid = np.where(held[:, None, None], _VALUES[:, None, None], starts)
-    values = tabulate_many(estimator, box.at(grid.reshape(-1, box.size))).values
+    values = np.tile(_VALUES, (len(unknown), 1))
+    for _ in range(2):
+        grid = np.where(held[:, None, None], values[:, :, None, None], starts)
+        table = tabulate_many(estimator, box.at(grid.reshape(-1, box.size)))
+        heights = np.reshape(table.values, grid.shape[:3])
+        best = heights.max(axis=2).argmin(axis=1)
+        middles = values[np.arange(len(unknown)), best]
+        values = np.clip(middles[:, None] + (2 * _VALUES - 1) * _VALUES[1], 0, 1)
     found = {}
-    for i, flags, places, heights in zip(
-        unknown, held, grid, np.reshape(values, grid.shape[:3]), strict=True
-    ):
-        best = heights.max(axis=1).argmin()
-        start = places[best, heights[best].argmax()]
+    for row, (i, flags) in enumerate(zip(unknown, held, strict=True)):
+        start = grid[row, best[row], heights[row, best[row]].argmax()]
         ends = tuple(np.where(flags, start, limit) for limit in limits)
         in_logs = findings.scale == "probability"
         theta = box.at(np.asarray(_climbed(estimator, (box.low, box.high), in_logs, start, ends)))

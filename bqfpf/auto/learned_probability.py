@@ -145,8 +145,9 @@ def learn_probability(
 
 
 def _stands(surrogate: Surrogate) -> bool:
-    """Whether no run speaks against a surrogate that the budget has cut short."""
-    return not surrogate.check.refuted and surrogate.explains_signs()
+    """Whether a surrogate that the budget has cut short was tried, and no run speaks against it."""
+    was_tried = len(surrogate.modes[0].residuals) >= _CHECKS_OF_A_ROUGH_FIT
+    return was_tried and not surrogate.check.refuted and surrogate.explains_signs()
 
 
 def _unvisited(search: BoundSearch, findings: Findings, surrogate: Surrogate) -> list[Target]:

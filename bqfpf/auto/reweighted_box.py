@@ -25,6 +25,7 @@ _MOST_PARAMETERS = 8  # with more, the corners that `worst_efficiency` tries lea
 _LEAST_EFFICIENCY = 0.1
 _FAILURES = 16384  # one compiled size
 _LEAST_RTOL = 0.04  # a tighter one is beyond that many failures, once they are reweighted
+_ROUGH_RTOL = 0.2  # for which an eighth as many are enough, as at the first look for a verdict
 _FILLED = 0.88  # of that size, so that the pilot's own error does not overflow it
 _PILOT, _LEAST_FAILING = 2048, 0.1
 _THINNED = 2048  # failures, on which the extremes are sought
@@ -40,7 +41,7 @@ def reweighted_findings(integrator: Probabilities, rtol: float, key: Array) -> F
     """None where the short cut does not serve."""
     runner, box = integrator.runner, integrator.runner.system.box
     reweighting_key, thinning_key = split(key, 2)
-    estimator = _reweighted(integrator, reweighting_key) if rtol >= _LEAST_RTOL else None
+    estimator = _reweighted(integrator, rtol, reweighting_key) if rtol >= _LEAST_RTOL else None
     if estimator is None:
         return None
     constant = estimator.weighted_sum.alone()
@@ -68,7 +69,7 @@ def reweighted_findings(integrator: Probabilities, rtol: float, key: Array) -> F
     return Findings(box, estimator, constant, bounds_from(extremes, box, "probability"))
 
 
-def _reweighted(integrator: Probabilities, key: Array) -> Reweighting | None:
+def _reweighted(integrator: Probabilities, rtol: float, key: Array) -> Reweighting | None:
     space, mixture = integrator.home, integrator.whole.mixture
     system, box = space.system, space.system.box
     if not (space.augmented and integrator.cheap and len(mixture.centres)):
@@ -81,7 +82,8 @@ def _reweighted(integrator: Probabilities, key: Array) -> Reweighting | None:
         return None
     response, random = Response(integrator.runner, space, quiet=True), generator(sample_key)
     failing = np.mean(mixture.sample(response, random, _PILOT).margins <= 0)
-    size = int(_FILLED * _FAILURES / max(failing, _LEAST_FAILING))
+    failures = _FAILURES if rtol < _ROUGH_RTOL else _THINNED
+    size = int(_FILLED * failures / max(failing, _LEAST_FAILING))
     sample = mixture.sample(response, random, size)
     estimator = Evidence(space, sample).reweighting(source, noise_key)
     weighted_sum = jax.device_get(estimator.weighted_sum)

@@ -93,6 +93,8 @@ def run_section(record: Record, found: Outcomes, context: Context, first: list[s
     notes = []
     if record.earlier_runs:
         notes.append(f"The first {record.earlier_runs} were made before this analysis.")
+    if record.invalid_calls and np.isfinite(runs.responses).all():
+        notes.append(f"The {record.invalid_calls} runs that gave no answer are not listed.")
     if len(rows) > _MOST_ROWS + 1 or len(columns) < len(varying):
         rows = rows[:1] + rows[1:][-_MOST_ROWS:]
         notes.append(

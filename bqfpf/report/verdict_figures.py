@@ -162,10 +162,10 @@ def convergence_figure(record: Record, new: NewFigure) -> Figure:
 def _running_estimate(axis: Axes, record: Record) -> list[float]:
     """Of a method that finds its bounds only at the end. Gives the values that it drew."""
     steps = [s for s in record.history if s.measure_name in ("standard error", "kappa")]
-    # A double loop starts afresh at each θ, and the average comes first.
-    if len(steps) < 2 or (
-        record.varies and record.method.startswith(("DoubleLoop", "IASS", "Int"))
-    ):
+    # A double loop begins with the average, and then starts afresh at each θ.
+    is_final = np.isclose([step.estimate for step in steps], record.constant.value, 1e-9, 0)
+    steps = steps[: is_final.argmax() + 1] if is_final.any() else steps
+    if len(steps) < 2:
         axis.set_xlim(0, 1.05 * max(record.calls, 1))
         return []
     calls, values, errors = np.array([step[:3] for step in steps]).T

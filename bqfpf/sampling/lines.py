@@ -20,17 +20,19 @@ from bqfpf.sampling.sampler import Driver, Sample
 from bqfpf.sampling.space import Space
 
 # Lengths are in standard deviations.
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-4
+_DITHER = 1e-3  # of each root: it outweighs the tolerance in the spread between the lines
 _FIRST_STEP, _LONGEST_STEP = 0.2, 2.0
 _BEYOND_THE_POINT = 6.0  # a line that has not failed this far past its design point is given up
-_MOST_STEPS = 24
+_MOST_STEPS = 28
 _LEAST_SHARE = 0.25  # of an equal share of the lines: elsewhere a small region may be large
-_OFFSETS, _CHOICES, _PLACES = range(1, 4)  # streams; the search for design points took the first
+_OFFSETS, _CHOICES, _STARTS, _PLACES = range(1, 5)  # streams; the design points took the first
 
 
 class _Lines(NamedTuple):
     offsets: Array  # where each crosses the plane through the origin that is normal to it
     owners: Array  # the design point of each
+    starts: Array  # of its search, at random, so that the roots' errors are independent
     directions: Array  # by design point, as the next two
     indices: Array  # infinite where there is none
     shares: Array
@@ -128,11 +130,12 @@ def _drawn(found: DesignPoints, gradient: Array, key: Array, count: int, dimensi
     )
     noise, own = normals(key, _OFFSETS, (count, dimension)), directions[owners]
     offsets = noise - (noise * own).sum(axis=1, keepdims=True) * own
-    return _Lines(offsets, owners, directions, jnp.where(present, radii, jnp.inf), shares)
+    starts = radii[owners] + _FIRST_STEP * (uniforms(key, _STARTS, (count,)) - 0.5)
+    return _Lines(offsets, owners, starts, directions, jnp.where(present, radii, jnp.inf), shares)
 
 
 def _roots(g: LimitState, lines: _Lines) -> tuple[Array, Calls]:
-    first = lines.indices[lines.owners]
+    first = lines.starts
 
     def step(roots: _Roots) -> _Roots:
         margins, calls = g.evaluate(lines.at(roots.place), roots.open)
@@ -166,10 +169,11 @@ def _narrowed(roots: _Roots, margins: Array, first: Array) -> _Roots:
 def _either_side(lines: _Lines, roots: Array, key: Array) -> tuple[Array, Array]:
     """A sample beyond each root and one before it, with their ratios of densities."""
     dither, beyond, before = uniforms(key, _PLACES, (3, len(roots)))
-    # Moving each root at random within its tolerance puts that into the spread between the lines.
-    roots = roots + _TOLERANCE * (2 * dither - 1)
+    # The samples keep clear of the root, so that only a further crossing gives one the other sign.
+    clear = jnp.concatenate([ndtr(-roots - _DITHER), ndtr(roots - _DITHER)])
+    depths = ndtri(jnp.clip(clear * (1 - jnp.concatenate([beyond, before])), 1e-300, 1 - 1e-16))
+    roots = roots + _DITHER * (2 * dither - 1)
     masses = jnp.concatenate([ndtr(-roots), ndtr(roots)])
-    depths = ndtri(jnp.clip(masses * (1 - jnp.concatenate([beyond, before])), 1e-300, 1 - 1e-16))
     w = jnp.vstack([lines.at(-depths[: len(roots)]), lines.at(depths[len(roots) :])])
     # Each point counts for the design point whose plane it is furthest beyond, and so only once.
     owners = jnp.tile(lines.owners, 2)

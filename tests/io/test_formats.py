@@ -20,6 +20,7 @@ from bqfpf.io import schema
 
 LOAD = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
 PROBLEM = bq.Problem({"x": LOAD}, lambda x: 1.5 - x)
+PARALLEL = bq.Problem({"x": LOAD}, lambda x: {"a": 1.5 - x, "b": 1 - x}, system="parallel")
 FEW = bq.MonteCarlo(600)
 MORE = json.loads((SAMPLES / "result-1-more.json").read_text())
 METHODS = {
@@ -74,6 +75,17 @@ def test_a_file_with_added_fields_opens():
     result = bq.load(SAMPLES / "result-1-remedies.bqfpf", PROBLEM)
     assert result._record.findings.remedies.sampling == "raise samples"
     assert result([0.2]) == pytest.approx(0.099946, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["form", "learned", "system"])
+def test_results_with_design_points_open_whole(name):
+    """Of `Auto(max_calls=30, max_pf=0.5)`, but for FORM's. The system's learned from gradients."""
+    problem = PARALLEL if name == "system" else PROBLEM
+    result = bq.load(SAMPLES / f"result-1-{name}.bqfpf", problem)
+    assert result.bounds().upper.value == pytest.approx(0.1587, rel=0.05)
+    assert result.verdict(0.5) == ("undecided" if name == "form" else "passes")
+    assert result.design_points()[0].inputs["x"] == pytest.approx(1.5, rel=1e-3)
 
 
 def test_the_samples_hold_every_kind_of_object():
@@ -175,6 +187,12 @@ def test_a_study_of_format_1_still_opens_with_its_journal(tmp_path):
     runner = Runner(study.problem._system)
     with runner.journalled(["any"], anew=False, from_earlier=True):
         assert len(runner.cache.earlier) == 1
+
+
+def test_a_study_with_a_target_and_units_opens():
+    study = load_study(str(SAMPLES / "study-1-target.toml"))
+    assert (study.max_pf, study.stop_early, study.context.title) == (1e-3, False, "A tie")
+    assert (study.context.unit("load.mean"), study.context.sources["load"]) == ("kN", "assumed")
 
 
 def test_a_comparison_of_format_1_is_resumed(tmp_path):

@@ -74,12 +74,12 @@ def test_over_the_box(traced):
         return (theta[2] - theta[0]) / jnp.hypot(theta[1], 1)
 
     theta = np.array([0.3, 0.8, 5.7])
-    assert -ndtri(result(theta)) == pytest.approx(exact(theta), abs=1e-3)
+    assert -ndtri(float(result(theta))) == pytest.approx(float(exact(theta)), abs=1e-3)
     slopes = jax.grad(lambda t: -jax.scipy.special.ndtri(result(t)))(theta)
     np.testing.assert_allclose(slopes, jax.grad(exact)(theta), rtol=0.01)
     corners = np.array([[-1, 0.5, 6], [1, 1.5, 5]])
     np.testing.assert_allclose(np.array(result.bounds(), float), ndtr(-exact(corners.T)), 1e-4)
-    assert result.design_points(theta)[0].beta == pytest.approx(exact(theta), rel=2e-3)
+    assert result.design_points(theta)[0].beta == pytest.approx(float(exact(theta)), rel=2e-3)
     assert result.bounds(within={"capacity": 6}).upper.resolved
     assert "nan" not in str(result)
 
@@ -98,7 +98,7 @@ def test_calls_are_counted_and_a_second_region_is_not_passed_over():
     [
         (lambda x: 1 + x[0] ** 2, "did not settle"),
         (lambda x: jnp.where(x[0] < 3, 1.0, -1.0), "did not settle"),
-        (lambda x: jnp.maximum(3 - x[0], 3 - x[1]), "did not settle"),
+        (lambda x: jnp.maximum(3 - x[0], 7 - 2 * x[1]), "did not settle"),
     ],
 )
 def test_what_has_no_tangent_plane_is_not_converged(g, words):
@@ -116,8 +116,8 @@ def test_a_failed_origin_and_the_nearer_of_two_points():
 
 @pytest.mark.slow
 def test_a_system_of_planes_is_exact():
-    problem = normal(4, lambda x: x[:3] + 3 - x[3], system="parallel")
-    found = bq.failure_probability(as_black_box(problem), "form", key=0)
+    problem = normal(4, bq.BlackBox(lambda x: x[:3] + 3 - x[3]), system="parallel")
+    found = bq.failure_probability(problem, "form", key=0)
     assert found.constant.value == pytest.approx(8.543e-4, rel=2e-3)
     assert found.design_points()[0].beta == pytest.approx(3 / (4 / 3) ** 0.5, rel=0.01)
 
