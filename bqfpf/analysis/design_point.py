@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled_with
 from bqfpf.core.errors import InputError, suggest
+from bqfpf.estimators.estimate import Z95
 from bqfpf.inputs.program import Inputs
 from bqfpf.inputs.transforms import Kind
 from bqfpf.sampling.designs import normal_design
@@ -21,6 +22,7 @@ from bqfpf.sampling.space import Space
 
 # The customary quantiles: a low one of what resists, and a high one of what loads.
 _LOW, _HIGH = 0.05, 0.95
+_WIDEST = 0.1
 _NO_BEARING = 1e-6  # of the importance: whether such an input helps or harms is lost in round-off
 _SAMPLES, _MOST_NUMBERS = 2**16, 2**24  # for a quantile of an input that depends on others
 
@@ -33,6 +35,7 @@ class DesignPoint:
         inputs: their values there, by name and in their own units.
         beta: its distance from the origin of standard normal space: the Hasofer-Lind reliability
             index. It is negative if the medians themselves fail.
+        beta_std: the standard error of `beta` that a surrogate leaves; zero for g itself.
         importance: each random input's share in the failure, summing to one. For independent
             inputs it is the squared direction cosine α². For dependent ones it is Der Kiureghian's
             γ², which does not depend on their order.
@@ -47,12 +50,18 @@ class DesignPoint:
 
     inputs: dict[str, float | np.ndarray]
     beta: float
+    beta_std: float
     importance: dict[str, float]
     share: float
     modes: tuple[str, ...]
     characteristic: dict[str, tuple[float, float]]
     partial_factors: dict[str, float]
     theta: dict[str, float]
+
+    @property
+    def resolved(self) -> bool:
+        """Whether the runs place it: to a tenth of its index, at 95% confidence."""
+        return Z95 * self.beta_std <= _WIDEST * max(abs(self.beta), 1.0)
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,7 @@ class Region:
     direction: np.ndarray  # towards failure
     share: float
     modes: tuple[str, ...] = ()
+    error: float = 0.0  # of the index
 
 
 def checked_levels(inputs: Inputs, levels: Mapping[str, float] | None) -> dict[str, float]:
@@ -111,6 +121,7 @@ def described(space: Space, region: Region, levels: Mapping[str, float]) -> Desi
     return DesignPoint(
         inputs={name: v if np.ndim(v) else np.asarray(v).item() for name, v in values.items()},
         beta=region.index,
+        beta_std=region.error,
         importance=importance,
         share=region.share,
         modes=region.modes,

@@ -1,5 +1,7 @@
 """The failure regions of a finished analysis at one θ, with no run of a solver."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,9 @@ from bqfpf.driver.derived import SurrogateMean
 from bqfpf.driver.learning import MOST_LEARNED, robust_surrogate
 from bqfpf.driver.linearising import tangent_near
 from bqfpf.driver.response import Response
-from bqfpf.gp.system import SystemGP
+from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.system import SystemGP, beliefs
+from bqfpf.learning.kriging import Kriging
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.design_points import drawn_in, explained
 from bqfpf.sampling.designs import generator, split, spread_out
@@ -27,6 +31,7 @@ _MOST_REGIONS = 24
 _MOST_REPEATS = 4  # searches that end at a known point, as they do in a region that wraps around
 _LEAST_SHARE = 1e-3
 _SAME_REGION = 0.5  # standard deviations between design points
+_ACROSS = 0.05  # standard deviations, for a slope
 _MOST_COMPARED = 20_000
 _JUST_BEYOND = 1.02  # times the design point: there the modes that meet at it have failed
 _NEAR_RUNS, _OTHER_RUNS = 100, 40  # for a surrogate of a black box that was sampled
@@ -70,15 +75,21 @@ def kept_runs(runner: Runner) -> Runs | None:
     return selected(runs, system_margin(runs.responses, runner.system.rule(runner.mode_names)))
 
 
-def fitted_to(runner: Runner, runs: Runs, names: tuple[str, ...]) -> SystemGP:
-    """Of the system's margin, for a method that kept no surrogate."""
-    space, margins = Space.whole(runner.system), runs.responses[:, 0]
-    if runs.responses.shape[1] > 1:
-        margins = system_margin(runs.responses, runner.system.rule(names))
-    runs = selected(Runs(runs.points, margins[:, None]), margins)
+def fitted_to(runner: Runner, runs: Runs, names: tuple[str, ...], smooth: bool) -> SystemGP:
+    """For a method that kept no surrogate. Its runs may hold the system's margin alone.
+
+    `smooth` takes each for an exact value. Finite differences repeat a response wherever an input
+    has no bearing on it, which would otherwise be read as a plateau.
+    """
+    space = Space.whole(runner.system)
+    rule = runner.system.rule(names) if runs.responses.shape[1] > 1 else None
+    runs = selected(runs, system_margin(runs.responses, rule))
     typical = space.samples(np.random.default_rng(0).standard_normal((2048, space.dimension)))
     blank = robust_surrogate(runner, np.asarray(typical.points)).blank
-    return Surrogate(blank).told(runs.points, runs.responses).system
+    if smooth:
+        blank, rows = Kriging(blank.inputs, "fitted", KERNELS), np.isfinite(runs.responses).all(1)
+        runs = Runs(runs.points[rows], runs.responses[rows])
+    return Surrogate(blank, by_mode=True, rule=rule).told(runs.points, runs.responses).system
 
 
 def failure_regions(
@@ -93,7 +104,7 @@ def failure_regions(
         if response(origin[None])[0] <= 0:
             tangent = tangent_near(response, origin)
             found = Region(tangent.point, float(tangent.index), tangent.direction, 1.0)
-            return [found] if tangent.is_design_point else []
+            return [_with_error(response, found)] if tangent.is_design_point else []
         regions = find_regions(followed, search_key)
         sample = regions.pilot
         if not regions.by_subset:
@@ -111,7 +122,18 @@ def failure_regions(
     owners = (failures @ directions.T - indices).argmax(axis=1)
     shares = np.bincount(owners, weights, len(points)).tolist()
     modes = _failed_modes(response, _JUST_BEYOND * points, names)
-    return _ranked(list(map(Region, points, indices.tolist(), directions, shares, modes)))
+    ranked = _ranked(list(map(Region, points, indices.tolist(), directions, shares, modes)))
+    return [_with_error(response, region) for region in ranked]
+
+
+def _with_error(response: Response, region: Region) -> Region:
+    """The surrogate's standard deviation at the point, as a distance across its limit state."""
+    if not isinstance(response.gp, SystemGP):
+        return region
+    w = region.point + _ACROSS * np.array([[0], [-1], [1]]) * region.direction
+    belief = beliefs(response.gp, response.points(w))
+    slope = abs(float(belief.distance[2] - belief.distance[1])) / (2 * _ACROSS)
+    return replace(region, error=float(belief.std[0] / max(slope, 1e-300)))
 
 
 def _design_points(

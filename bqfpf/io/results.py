@@ -131,7 +131,8 @@ def _read(archive: zipfile.ZipFile, system: System) -> Record:
     remedy = "Give the problem that it was computed for."
     for what, own in _signature(system).items():
         if (saved := ({"system": SERIES} | document["problem"])[what]) != own:
-            raise InputError(f"it has the {what} {saved}, and this problem {own}. {remedy}")
+            verb = "is" if what == "system" else "are"
+            raise InputError(f"its {what} {verb} {saved}, and this problem's {own}. {remedy}")
     for saved, own in zip(decode(document["inputs"]), system.probe, strict=True):
         if saved.shape != own.shape or not np.allclose(
             saved, own, 1e-8, 1e-12 * abs(own).max(0, initial=0)

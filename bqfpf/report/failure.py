@@ -26,7 +26,9 @@ def failure_sections(record: Record, points: list[DesignPoint], context: Context
     sections = [Section(text=text)]
     for rank, point in enumerate(points[:MOST_SHOWN], 1):
         title = f"Region {rank}, with {point.share:.0%} of the failures" if points[1:] else ""
-        text = f"The design point has the Hasofer-Lind index β = {point.beta:.2f}."
+        text = f"The design point has the Hasofer-Lind index β = {point.beta:.2f}"
+        text += f" ± {point.beta_std:.2f}." if point.beta_std >= 0.005 else "."
+        text += " The runs do not place it well." * (not point.resolved)
         if point.modes:
             text += f" There it fails by {' and '.join(point.modes[:6])}."
         sections.append(_table(point, context)._replace(title=title, text=text))

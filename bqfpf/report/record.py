@@ -174,7 +174,7 @@ class Record:
         findings = self.findings
         if findings.surrogate is not None or findings.runs is None:
             return findings.surrogate
-        return fitted_to(Runner(self.system), findings.runs, self.modes)
+        return fitted_to(Runner(self.system), findings.runs, self.modes, not findings.has_error_bar)
 
     def verdict(self, max_pf: float) -> Verdict:
         findings = self.findings

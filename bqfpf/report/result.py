@@ -240,7 +240,16 @@ class Result:
                 "theta, such as result.bounds(design={...}).upper.at."
             )
         place = np.asarray(box.read(record.findings.bounds.upper.at if theta is None else theta))
-        return record.design_points(place, characteristic)
+        points = record.design_points(place, characteristic)
+        if points and not points[0].resolved:
+            index = f"{points[0].beta:.2f} ± {points[0].beta_std:.2f}"
+            warnings.warn(
+                f"The runs do not place the design point at this θ: its index is {index}. Analyse "
+                "the problem with θ fixed there.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return points
 
     def verdict(
         self,

@@ -44,8 +44,9 @@ def test_a_newcomer_goes_from_init_to_a_report(capfd):
     assert data["converged"] and "Measure next: load.mean" in page and "seed 0" in page
     assert (
         "my &lt;study&gt;" in page
-        and page.count("data:image/png") == 5
-        and "http" not in page[:2000]
+        and page.count("data:image/png") == 9
+        and "http:" not in page
+        and "https:" not in page
     )
     loaded = bq.load("out/result.bqfpf", load_study("my <study>").problem)
     assert loaded.constant.value == data["constant"]["value"] and "<table>" in loaded._repr_html_()

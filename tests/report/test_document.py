@@ -76,9 +76,9 @@ def test_in_a_browser(study, width):
     assert seen["width"] <= width and seen["least_font"] >= 11
     assert set(seen["scrolling"]) <= {"table dense"} and seen["answer_bottom"] < 640
     assert len(seen["images"]) >= 8 and len({tuple(image) for image in seen["images"]}) == 1
-    order = """PASSES|Design for the upper bound|The average is not|Failure criterion|25 - deflection
-    |solver.py beam.inp|measurements.csv|How it fails|partial factor|What to measure|Measure next
-    |before it had seen them|The runs|SHA-256|Checked by"""
+    order = """PASSES|Design for the upper bound|The average is not|Failure criterion
+    |25 - deflection|solver.py beam.inp|measurements.csv|How it fails|partial factor
+    |What to measure|Measure next|before it had seen them|The runs|Files and versions|Checked by"""
     places = [seen["text"].index(words.strip()) for words in order.split("|")]
     assert places == sorted(places)
 

@@ -150,7 +150,9 @@ def test_summary_and_data(result):
 def test_figures(tmp_path):
     result = bq.failure_probability(with_interval_input(), bq.IASS(2000), key=0)
     figures = result.plot(tmp_path)
-    assert set(figures) == {"inputs", "convergence", "components", "pairs", "sobol"}
+    names = "bounds inputs importance measure convergence components pairs sobol"
+    assert set(figures) == set(names.split())
+    assert len({tuple(figure.get_size_inches()) for figure in figures.values()}) == 1
     assert {path.stem for path in tmp_path.glob("*.png")} == set(figures)
     widths = [bar.get_width() for bar in figures["sobol"].axes[0].patches]
     assert result.sobol().first["x.std"].value in widths
