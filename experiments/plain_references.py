@@ -38,11 +38,9 @@ def frame_flexibilities(values: dict[str, np.ndarray]) -> np.ndarray:
 def frame_structures(random: np.random.Generator, size: int) -> dict[str, np.ndarray]:
     from models import frame
 
-    moments = frame.MODULI | frame.SECTIONS
-    names, matrix = list(moments), np.eye(len(moments))
-    for (a, b), value in frame.CORRELATION.items():
-        matrix[names.index(a), names.index(b)] = matrix[names.index(b), names.index(a)] = value
-    levels = stats.norm.cdf(random.multivariate_normal(np.zeros(len(names)), matrix, size))
+    moments = frame.PROPERTIES
+    scores = random.multivariate_normal(np.zeros(len(moments)), frame.CORRELATION, size)
+    levels = stats.norm.cdf(scores)
     return {
         name: stats.truncnorm.ppf(level, -mean / std, np.inf, mean, std)
         for level, (name, (mean, std)) in zip(levels.T, moments.items(), strict=True)
@@ -55,7 +53,7 @@ def frame_rows(random: np.random.Generator, batches: int) -> None:
 
     means, stds = np.transpose(list(frame.LOADS.values()))
     one = frame_structures(random, 1)
-    theirs = frame.margin(**{n: v[0] for n, v in one.items()}, **dict(zip(frame.LOADS, means)))  # noqa: B905
+    theirs = frame.margin(*means, np.ravel(list(one.values())))
     assert np.isclose(frame.LIMIT - frame_flexibilities(one)[0] @ means, theirs, 1e-9, 0)
     corners = [np.ones(3), *map(np.array, product((0.95, 1.05), repeat=3))]
     shares = []

@@ -6,8 +6,7 @@ Gaussian copula. In `imprecise`, which is not the paper's, each load's mean is k
 It needs `pip install openseespy`. Units: kN and m.
 """
 
-from itertools import combinations
-
+import numpy as np
 import numpyro.distributions as dist
 
 import bqfpf as bq
@@ -20,8 +19,9 @@ LIMIT = 0.05
 
 # Means and standard deviations.
 LOADS = {"p1": (133.454, 40.04), "p2": (88.97, 35.59), "p3": (71.175, 28.47)}
-MODULI = {"e_b": (2.1738e7, 1.9152e6), "e_c": (2.3796e7, 1.9152e6)}
-SECTIONS = {
+PROPERTIES = {
+    "e_b": (2.1738e7, 1.9152e6),
+    "e_c": (2.3796e7, 1.9152e6),
     "i_c1": (8.1344e-3, 1.0834e-3),
     "i_c2": (1.1509e-2, 1.2980e-3),
     "i_c3": (2.1375e-2, 2.5961e-3),
@@ -39,9 +39,18 @@ SECTIONS = {
     "a_b3": (0.37303, 0.12093),
     "a_b4": (0.41860, 0.19537),
 }
-CORRELATION = {("e_b", "e_c"): 0.9} | {
-    (a, b): 0.95 if a[2:] == b[2:] else 0.13 for a, b in combinations(SECTIONS, 2)
-}
+
+
+def correlation(a: str, b: str) -> float:
+    """Of two properties' normal scores."""
+    if a == b:
+        return 1.0
+    if "e" in (a[0], b[0]):
+        return 0.9 * (a[0] == b[0])
+    return 0.95 if a[2:] == b[2:] else 0.13
+
+
+CORRELATION = np.array([[correlation(a, b) for b in PROPERTIES] for a in PROPERTIES])
 
 Node = tuple[int, int]  # its level and its column line
 
@@ -57,8 +66,10 @@ def members() -> list[tuple[Node, Node, str]]:
     return found
 
 
-def margin(**given: float) -> float:
+def margin(p1: float, p2: float, p3: float, properties: np.ndarray) -> float:
     import openseespy.opensees as ops
+
+    given = dict(zip(PROPERTIES, properties, strict=True), p1=p1, p2=p2, p3=p3)
 
     def tag(level: int, line: int) -> int:
         return 10 * level + line + 1
@@ -89,15 +100,13 @@ def margin(**given: float) -> float:
     return LIMIT - ops.nodeDisp(tag(5, 3), 1)
 
 
-structure = {
-    name: dist.TruncatedNormal(mean, std, low=0.0)
-    for name, (mean, std) in (MODULI | SECTIONS).items()
-}
+marginals = dist.TruncatedNormal(*np.transpose(list(PROPERTIES.values())), low=0.0)
+structure = {"properties": dist.GaussianCopula(marginals, CORRELATION)}
 loads = {name: bq.lognormal(mean=mean, std=std) for name, (mean, std) in LOADS.items()}
-problem = bq.Problem(loads | structure, bq.BlackBox(margin), correlation=CORRELATION)
+problem = bq.Problem(loads | structure, bq.BlackBox(margin))
 
 interval_loads = {
     name: bq.PBox(bq.lognormal, mean=bq.Interval(0.95 * mean, 1.05 * mean), std=std)
     for name, (mean, std) in LOADS.items()
 }
-imprecise = bq.Problem(interval_loads | structure, bq.BlackBox(margin), correlation=CORRELATION)
+imprecise = bq.Problem(interval_loads | structure, bq.BlackBox(margin))
