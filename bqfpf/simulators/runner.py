@@ -37,7 +37,9 @@ class RunWatcher(Protocol):
 
 def check_one_response(modes: int) -> None:
     if modes > 1:
-        raise InputError(f"A moment needs one response, and g gives {modes}. Return one.")
+        raise InputError(
+            f"A moment needs one response, as does a quantile, and g gives {modes}. Return one."
+        )
 
 
 class Runner:
