@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from importlib import import_module
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +12,8 @@ from scipy.special import ndtr
 
 import bqfpf as bq
 from experiments.references import REFERENCES
-from experiments.rough_problems import TWO_MASSES, Case, two_masses
+from experiments.rough_problems import CASES as ROUGH
+from experiments.rough_problems import TWO_MASSES, Case, scatter, two_masses
 
 
 def unit_vectors(inputs: int, count: int, seed: int = 0) -> np.ndarray:
@@ -89,6 +91,83 @@ CASES: dict[str, Callable[[], Case]] = {
     "paraboloid, 100 inputs": lambda: paraboloid(0.03),
     "waves, 100 inputs": lambda: waves(0.4),
     "frame": lambda: Case(import_module("models.frame").problem, (1.513e-3,)),
-    "frame with intervals": lambda: Case(import_module("models.frame").imprecise, (1.244e-3, 1.865e-3)),
-    "Duffing oscillator": lambda: Case(import_module("models.duffing").problem, (2.052e-3, 6.533e-3)),
+    "frame with intervals": lambda: Case(
+        import_module("models.frame").imprecise, (1.244e-3, 1.865e-3)
+    ),
+    "Duffing oscillator": lambda: Case(
+        import_module("models.duffing").problem, (2.052e-3, 6.533e-3)
+    ),
+}
+
+
+def adjoint(case: Case, spoil: Callable[..., tuple[object, object]]) -> Case:
+    """As a black box. `spoil` takes x, g and its derivative by x, and gives the last two."""
+    both = jax.jit(jax.value_and_grad(case.problem._system.model.fn, argnums=(0, 1)))
+
+    def g(x: np.ndarray, c: float) -> tuple[object, dict[str, object]]:
+        value, (by_x, by_c) = jax.device_get(both(x, c))
+        value, by_x = spoil(x, value, by_x)
+        return value, {"x": by_x, "c": by_c}
+
+    program = case.problem._inputs._program
+    return Case(bq.Problem(program, bq.BlackBox(g, gradient=True)), case.truths)
+
+
+def of_ridge(inputs: int, distort: Callable[[Array], Array]) -> Case:
+    """The ridge under a map of g that keeps its sign."""
+    case = ridge(inputs)
+    g = case.problem._system.model.fn
+    return Case(with_threshold(inputs, lambda x, c: distort(g(x, c)), 3.5, 4.0), case.truths)
+
+
+def two_planes(inputs: int, opposite: bool) -> Case:
+    a, b = unit_vectors(inputs, 2)
+
+    def g(x: Array, c: Array) -> Array:
+        return c - jnp.maximum(a @ x, -a @ x if opposite else b @ x)
+
+    truths = tuple(2 * ndtr(-c) - (not opposite) * ndtr(-c) ** 2 for c in (3.5, 3.0))
+    return Case(with_threshold(inputs, g, 3.0, 3.5), truths)
+
+
+def traced(name: str, g: Callable[..., Array]) -> Case:
+    """One of the rough solvers, written in JAX."""
+    return Case(bq.Problem(ROUGH[name].problem._inputs._program, g), ROUGH[name].truths)
+
+
+def noisy_ridge(inputs: int, size: float) -> Case:
+    t, weights = np.polynomial.hermite_e.hermegauss(80)
+    moved = 0.5 * np.sin(t) + 0.05 * t**2
+    truths = [weights @ ndtr((moved - c) / np.hypot(1, size)) / weights.sum() for c in (4.0, 3.5)]
+    case = ridge(inputs)._replace(truths=tuple(truths))
+    return adjoint(case, lambda x, g, slope: (g + size * scatter(x), slope))
+
+
+# Gradients that mislead: wrong ones, and right ones of a g that is not smooth.
+MISLEADING: dict[str, Callable[[], Case]] = {
+    "wrong sign": lambda: adjoint(ridge(6), lambda x, g, slope: (g, -slope)),
+    "20% too large": lambda: adjoint(ridge(6), lambda x, g, slope: (g, 1.2 * slope)),
+    "one left at zero": lambda: adjoint(ridge(6), lambda x, g, d: (g, d * (np.arange(6) != 2))),
+    "wrong near failure": lambda: adjoint(ridge(6), lambda x, g, d: (g, d if g > 0.7 else d / 2)),
+    "NaN in half the runs, 200 inputs": lambda: adjoint(
+        ridge(200), lambda x, g, slope: (g, slope if x[0] > 0 else np.nan * slope)
+    ),
+    "noisy values, 200 inputs": lambda: noisy_ridge(200, 0.02),
+    "plateau, 200 inputs": lambda: of_ridge(200, lambda g: jnp.clip(g, -0.5, 2.5)),
+    "sentinel, 200 inputs": lambda: of_ridge(200, lambda g: jnp.where(g > 0, g, -9999.0)),
+    "exponential, 200 inputs": lambda: of_ridge(200, jnp.expm1),
+    "two sides, 200 inputs": lambda: two_planes(200, opposite=True),
+    "two planes, 200 inputs": lambda: two_planes(200, opposite=False),
+    "four-branch": lambda: model("four-branch II"),
+    "flag": lambda: traced("flag", lambda critical, load: jnp.sign(critical - load)),
+    "column": lambda: traced(
+        "column",
+        lambda critical, load: jnp.where(load >= critical, -1e6, 50 - 4 / (1 - load / critical)),
+    ),
+    "rounded inputs": lambda: traced("rounded", lambda r, s: jnp.round(r, 1) - jnp.round(s, 1)),
+    "corner": lambda: traced(
+        "corner", lambda x: jnp.maximum(x[0] ** 2 - 8 * x[1] + 16, x[1] - 16 * x[0] + 32)
+    ),
+    "two of three": lambda: traced("two of three", lambda x: jnp.median(x[:3]) + 4 - x[3]),
+    "jump": lambda: traced("jump", lambda a, b, c: jnp.where(c <= 5, a - b - c, c - b)),
 }

@@ -13,6 +13,7 @@ from bqfpf.learning.initial_design import bearing_runs, first_points
 from bqfpf.learning.learner import ActiveLearner, Criterion, State
 from bqfpf.learning.redundancy import without_redundant
 from bqfpf.learning.robust import RobustKriging
+from bqfpf.learning.stars import star
 from bqfpf.learning.surrogate import Surrogate, inputs_like
 from bqfpf.simulators.runner import Runner
 
@@ -20,6 +21,7 @@ DEFAULT_CALLS = 500
 MOST_LEARNED = 1000  # a GP's cost grows as the cube of its runs
 # Early forecasts are rough, so a budget is given up only when it falls well short.
 _HOPELESS = 1.5
+_STALLED = 1.5  # times the tolerance
 FIRST_WITH_GRADIENTS = 6  # runs: enough to leave one out, and still see how the gradient turns
 
 ASurrogate = TypeVar("ASurrogate", bound=Surrogate)
@@ -48,6 +50,9 @@ def learn(
         points = proposal.points[: max(max_calls - runner.calls, 0)]
         if state.converged or not len(points) or is_hopeless(state, budget):
             return state
+        if proposal.measure > _STALLED * proposal.target and not evaluate:
+            around = star(state.surrogate, points[0])
+            points = around if 0 < len(around) < budget - runner.calls < np.inf else points
         if evaluate:
             state = learner.tell(state, points, evaluate(points))
             continue
@@ -83,7 +88,12 @@ def _rechecked(runner: Runner, surrogate: Surrogate, latest: Runs, max_calls: in
 
 
 def is_hopeless(state: State, budget: float) -> bool:
-    return state.proposal is not None and state.proposal.runs_needed > _HOPELESS * budget
+    proposal, surrogate = state.proposal, state.surrogate
+    if proposal is None:
+        return False
+    is_stuck = isinstance(surrogate, GradientSurrogate) and surrogate.has_no_few_directions
+    is_stuck = is_stuck and proposal.measure > _STALLED * proposal.target
+    return is_stuck or proposal.runs_needed > _HOPELESS * budget
 
 
 def earlier_runs(runner: Runner, surrogate: Surrogate) -> Runs:

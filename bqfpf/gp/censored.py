@@ -52,6 +52,7 @@ class Form(NamedTuple):
     noisy: bool = False
     rotated: bool = False  # whether the kernel has directions of its own besides the inputs
     warp: WarpParts = WarpParts(bend=True)
+    ridge: bool = False  # whether those directions are given, and the search only mixes them
 
 
 class Coordinates(NamedTuple):
@@ -62,6 +63,7 @@ class Coordinates(NamedTuple):
     log_nugget: Numbers  # the noise's variance, against the kernel's
     directions: Numbers
     warp: WarpCoordinates
+    mixing: Numbers = np.eye(2)
 
 
 class Sites(NamedTuple):
@@ -134,7 +136,7 @@ def _latent(training: Training, form: Form, warp: OutputWarp) -> _Latent:
 
 
 def _hyperparameters(form: Form, at: Coordinates, log_variance: Numbers = 0.0) -> Hyperparameters:
-    directions = jnp.where(form.rotated, at.directions, 0.0)
+    directions = jnp.where(form.rotated, at.directions @ at.mixing, 0.0)
     bend = jnp.where(form.warp.bend, at.warp.bend, 0.0)
     return Hyperparameters(
         form.kernel, at.log_lengths, log_variance, at.log_slope_variance, bend, directions
@@ -241,12 +243,13 @@ def _log_prior_of_signs(training: Training, at: Coordinates, varies: Array) -> A
     return -0.5 * jnp.sum(jnp.where(located.sum() < _SETS_SCALE, scores, with_values) ** 2)
 
 
-def _search_box(training: Training, like: Coordinates) -> tuple[Array, Array, Array]:
+def _search_box(training: Training, form: Form, like: Coordinates) -> tuple[Array, Array, Array]:
     """The flat limits of the coordinates, and the size of a step in each."""
     warp_low, warp_high = coordinate_limits(training.seen)
-    low = Coordinates(np.log(_SHORTEST), -12.0, -25.0, -20.0, warp_low)
-    high = Coordinates(LOG_LENGTHS[1], 14.0, 8.0, 20.0, warp_high)
-    steps = Coordinates(1.0, 1.5, 2.0, 0.1, WarpCoordinates(0.2, 2.0, 0.4, 0.4, 3.0, 2.0, 1.0))
+    low = Coordinates(np.log(_SHORTEST), -12.0, -25.0, -20.0, warp_low, -5.0)
+    high = Coordinates(LOG_LENGTHS[1], 14.0, 8.0, 20.0, warp_high, 5.0)
+    warp_steps = WarpCoordinates(0.2, 2.0, 0.4, 0.4, 3.0, 2.0, 1.0)
+    steps = Coordinates(1.0, 1.5, 2.0, 0.1 * (1 - form.ridge), warp_steps, 0.1 * form.ridge)
 
     def flat(values: Coordinates) -> Array:
         return ravel_pytree(jax.tree.map(lambda v, x: v + jnp.zeros_like(x), values, like))[0]
@@ -267,7 +270,7 @@ def fit_censored(
     """The model after these steps from `start`, which was fitted to responses of `start_range`."""
     start = start._replace(warp=start.warp.moved(start_range, training.seen))
     point, unravel = ravel_pytree(start)
-    low, high, sizes = _search_box(training, start)
+    low, high, sizes = _search_box(training, form, start)
     adam = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-6)
     iterated = _kinds(training)[2].any() | (training.known_noise > 0)
     Carry = tuple[Array, Sites, optax.OptState, tuple[Array, _Swept]]

@@ -33,7 +33,8 @@ from bqfpf.gp.selection import Inputs
 from bqfpf.gp.subspace import MOST_DIRECTIONS, Subspace, active_subspace
 
 MOST_UNKNOWN = WIDTH - 1 - MOST_DIRECTIONS  # inputs without a derivative, among many with one
-_ROWS, _LEAST_SLOPES = 384, 192  # a fit costs the cube of its rows, and a prediction the square
+_ROWS = 384  # a fit costs the cube of its rows, and a prediction the square
+_LARGE_REMAINDER = 0.2**2  # it then sets the error, and half the rows do as well
 _TESTED = 32  # the latest runs, which lie where the error matters
 _BESIDE = 0.06  # in each input's spread
 _UNKNOWN_VARIATION = 0.1  # assumed of an input without a derivative, until the fit moves it
@@ -142,7 +143,8 @@ class Runs:
         """Every value, and the derivatives that tell most. Also gives each row's run."""
         count, ages = len(x), np.arange(len(subspace.slopes), 0, -1)
         worth = (subspace.variation + 1e-12) ** 0.25 / ages[:, None] + (ages[:, None] == 1)
-        chosen = np.argsort(-worth, axis=None)[: max(_ROWS - count, _LEAST_SLOPES)]
+        room = _ROWS if subspace.remainder < _LARGE_REMAINDER else _ROWS // 2
+        chosen = np.argsort(-worth, axis=None)[: max(room - count, room // 3)]
         places, axes = np.unravel_index(chosen, worth.shape) if worth.size else (chosen, chosen)
         runs = np.concatenate([np.arange(count), self._with_gradient[places]])
         size, y = padded_size(len(runs), 64), self.responses / slope

@@ -17,9 +17,11 @@ from bqfpf.core.batching import in_chunks, pad, padded_size
 from bqfpf.core.compiling import compiled
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.censored import Bounds, Coordinates, Fitted, Form, Sites, Training, fit_censored
+from bqfpf.gp.component import IMMATERIAL, Component
 from bqfpf.gp.data import Data, standardise
 from bqfpf.gp.observations import Observations, relaxed
-from bqfpf.gp.warps import ResponseRange, WarpCoordinates, WarpParts
+from bqfpf.gp.ridge import Sample, can_be_found, refined, ridge_directions
+from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts
 
 DIRECTIONS = 2  # of a rotated kernel
 _LEAST_COST = 2.5  # log evidence that a further parameter costs at least
@@ -37,6 +39,8 @@ _DISTINCT = 0.8  # the share of an input's samples that differ, below which it t
 # Searches, as their steps and the first step's length.
 WARM, _HEAT, _FINAL = (16, 0.15), (22, 0.9), (45, 0.3)
 _FINALISTS = 3
+_FLAT = 30.0  # a ridge's first length scales along the inputs, in typical distances
+_warp = compiled(OutputWarp.__call__)
 
 
 class Inputs(NamedTuple):
@@ -147,9 +151,29 @@ class Runs:
         if dither and not choice.form.noisy:
             assumed = replace(fitted.component, noise_error=np.asarray(_DITHER_ERROR))
             fitted = fitted._replace(component=assumed)
+        if choice.form.ridge:
+            fitted = fitted._replace(component=self._for_new_runs(fitted.component))
         evidence = float(fitted.evidence) + dropped - self._cost(choice, float(fitted.resolution))
         usable = np.isfinite(evidence) and np.isfinite(fitted.component.gp.weights).all()
         return Model(choice, fitted, seen, evidence if usable else -np.inf)
+
+    def _for_new_runs(self, component: Component) -> Component:
+        """A fitted direction leaves the runs less error than new ones will have (Akaike, 1970)."""
+        unknowns = self.inputs.dimension
+        left = self.observations.located.sum() - unknowns
+        factor = (left + unknowns) / max(left - unknowns, 1)
+        gp = replace(component.gp, variance=component.gp.variance * factor)
+        return replace(component, gp=gp)
+
+    def ridge_sample(self, model: Model) -> Sample:
+        """The runs with values, as this model warps them."""
+        data, seen = self.data[model.choice.input_warp], self.observations
+        located = relaxed(seen, model.choice.sign_limits)[0].located
+        middles = np.where(located, seen.low, 0.0) / 2 + np.where(located, seen.high, 0.0) / 2
+        y = np.asarray(_warp(model.fitted.component.warp, pad(middles, len(data.x), 0.0)))
+        mask = pad(1.0 * located, len(y), 0.0)
+        y = (y - y[mask > 0].mean()) / (y[mask > 0].std() + 1e-300)
+        return Sample(np.asarray(data.x), y * mask, mask)
 
     def _cost(self, choice: Choice, resolution: float) -> float:
         form = choice.form
@@ -158,6 +182,8 @@ class Runs:
         directions = form.rotated * DIRECTIONS * self.inputs.dimension
         warp = form.warp.extra_parameters
         cost = warp * one_run + switches * _LEAST_COST + directions * _DIRECTION_COST
+        if form.ridge:  # one direction is the trend's, and the other could fit as many runs exactly
+            cost += self.inputs.dimension * one_run - directions * _DIRECTION_COST
         return cost + form.noisy * _NOISE_COST + choice.rounded_last * _ROUNDED_LAST_COST
 
     def cold_start(self, length: float) -> Coordinates:
@@ -221,7 +247,32 @@ def _raced(runs: Runs, starts: Iterable[tuple[Choice, Model | Coordinates]]) -> 
 
 def tune(runs: Runs, models: Sequence[Model]) -> tuple[Model, ...]:
     """The same contenders, with their hyperparameters moved to suit more runs."""
-    return _contenders([runs.fit(model.choice, model, *WARM) for model in models])
+    return _contenders([runs.fit(model.choice, _turned(runs, model), *WARM) for model in models])
+
+
+def _turned(runs: Runs, model: Model) -> Model:
+    """A ridge, with its directions fitted to these runs."""
+    if not model.choice.form.ridge:
+        return model
+    at = model.fitted.coordinates
+    with one_blas_thread():
+        directions = refined(runs.ridge_sample(model), at.directions, runs.inputs.dimension)[0]
+    return model._replace(
+        fitted=model.fitted._replace(coordinates=at._replace(directions=directions))
+    )
+
+
+def _ridge(runs: Runs, best: Model) -> tuple[Choice, Coordinates]:
+    """A model that curves along two directions, and all but not along the inputs."""
+    form, at = best.choice.form, best.fitted.coordinates
+    with one_blas_thread():
+        known = at.directions if form.ridge else None
+        directions = ridge_directions(runs.ridge_sample(best), runs.inputs.dimension, known)
+    start = runs.cold_start(_FLAT)._replace(
+        directions=directions, mixing=np.diag([0.4, 0.05]), warp=at.warp
+    )
+    form = form._replace(kernel=0, noisy=False, rotated=True, ridge=True)
+    return best.choice._replace(form=form), start
 
 
 def _contenders(models: Sequence[Model]) -> tuple[Model, ...]:
@@ -236,7 +287,7 @@ def _contenders(models: Sequence[Model]) -> tuple[Model, ...]:
 def _neighbours(runs: Runs, best: Model) -> Iterator[tuple[Choice, Model | Coordinates]]:
     """Models that differ from the best in one choice, each with a start for its search."""
     choice, form, at = best.choice, best.choice.form, best.fitted.coordinates
-    smooth = runs.cold_start(3.0)._replace(warp=at.warp)
+    smooth = at if form.ridge else runs.cold_start(3.0)._replace(warp=at.warp)
 
     def changed(**fields: bool | int | WarpParts) -> Choice:
         return choice._replace(form=form._replace(**fields))  # type: ignore[arg-type]
@@ -248,7 +299,7 @@ def _neighbours(runs: Runs, best: Model) -> Iterator[tuple[Choice, Model | Coord
     if runs.noise is None:
         # Noise that is added to a response averages out of its mean only if nothing warps it.
         warp = form.warp if runs.signs_suffice else WarpParts(bend=form.noisy)
-        yield changed(noisy=not form.noisy, warp=warp), smooth
+        yield changed(noisy=not form.noisy, warp=warp), smooth._replace(log_nugget=-5.0)
         # A warp that was fitted without noise may have been fitted to it.
         plain = Choice(Form(noisy=True, warp=WarpParts(bend=runs.signs_suffice)), choice.input_warp)
         yield plain, runs.cold_start(3.0)._replace(log_slope_variance=4.0, log_nugget=-2.0)
@@ -256,8 +307,11 @@ def _neighbours(runs: Runs, best: Model) -> Iterator[tuple[Choice, Model | Coord
         yield choice._replace(rounded_last=not choice.rounded_last), best
     dimension, count = runs.inputs.dimension, len(runs.points)
     if dimension > 1 and count >= 4 * dimension + 10:
-        turned = at._replace(directions=smooth.directions)
-        yield changed(rotated=not form.rotated), turned
+        turned = at._replace(directions=runs.cold_start(3.0).directions, mixing=np.eye(DIRECTIONS))
+        yield changed(rotated=not form.rotated, ridge=False), turned
+    is_rough = best.fitted.resolution > IMMATERIAL
+    if is_rough and can_be_found(dimension, int(runs.observations.located.sum())):
+        yield _ridge(runs, best)
     if not runs.signs_suffice:
         return
     for limits in _sign_limits(runs.observations, choice.sign_limits):

@@ -20,7 +20,7 @@ from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.compiling import compiled
 
 MOST_DIRECTIONS = 24  # with no more inputs than this, none is left out for want of room
-_MOST_GRADIENTS = 96  # so that with one row for each axis they fill a compiled size
+MOST_GRADIENTS = 96  # so that with one row for each axis they fill a compiled size
 _FOLDS = 8
 _NEGLIGIBLE = 1e-8  # of the squared slope: such a direction moves the limit state by 1e-4 spreads
 _AS_GOOD = 1.2  # times the least remainder: directions that gain less are mostly noise
@@ -75,7 +75,7 @@ def active_subspace(
     inputs, root = gradients.shape[1], typical.T / np.sqrt(len(typical))
     images = gradients @ root  # their inner products are those under the inputs' covariance
     lengths = np.linalg.norm(images, axis=1)
-    used = np.unique(np.linspace(0, len(images) - 1, _MOST_GRADIENTS).round().astype(int))
+    used = np.unique(np.linspace(0, len(images) - 1, MOST_GRADIENTS).round().astype(int))
     longest = _LONGEST * np.median(lengths[lengths > 0])
     shrunk = gradients[used] * (longest / np.maximum(lengths[used, None], longest))
     gram = _gram(shrunk @ root)
@@ -90,7 +90,9 @@ def active_subspace(
         count = int((values > floor * len(used)).sum())
     else:
         spanning, (values, combinations) = shrunk, map(np.asarray, _leading(gram))
-        count = 1 + int((remainders <= _AS_GOOD * remainders.min() + floor).argmax())
+        # Any direction at all takes its even share off the remainder, and one must do better.
+        charged = remainders / (1 - np.arange(1, MOST_DIRECTIONS + 1) / inputs) ** 2
+        count = 1 + int(((charged <= _AS_GOOD * charged.min()) | (remainders < floor)).argmax())
         remainder = float(remainders[count - 1]) * (remainders[count - 1] > floor)
 
     if along_axes:

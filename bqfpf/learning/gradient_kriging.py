@@ -45,6 +45,10 @@ class GradientKriging:
         return Mode((self._fitted.component,))
 
     @property
+    def remainder(self) -> float:
+        return self._fitted.remainder
+
+    @property
     def is_exact(self) -> bool:
         """Whether it predicts its own runs so well that no other model could do better."""
         return (

@@ -16,7 +16,7 @@ from bqfpf.gp.component import IMMATERIAL
 from bqfpf.gp.gradient_gp import GradientGP
 from bqfpf.gp.gradient_selection import differentiated_inputs
 from bqfpf.gp.selection import Inputs
-from bqfpf.gp.subspace import MOST_DIRECTIONS
+from bqfpf.gp.subspace import MOST_DIRECTIONS, MOST_GRADIENTS
 from bqfpf.gp.system import Mode, SystemGP, beliefs
 from bqfpf.learning.gradient_kriging import GradientKriging
 from bqfpf.learning.surrogate import Check, Surrogate, Tested
@@ -27,6 +27,8 @@ _TO_OVERTAKE = 4.0  # runs go where the leader is least sure, which flatters the
 _TO_REST = 10.0  # a model that trails by this much is not worth its fits for a while
 _LARGEST_GAIN = 3.0  # from one run, so that no single one decides
 _REST = 1.6  # growth of the runs, after which it is fitted again
+_FINAL = 1.5  # times the gradients that directions are found from: they will get no better
+_TOO_SCATTERED = 0.15  # in the inputs' spreads: it moves a probability of 1e-3 by over a tenth
 _RECHECK = 3.0  # growth of the runs, after which gradients that fit less than exactly are checked
 
 
@@ -62,6 +64,13 @@ class GradientSurrogate(Surrogate):
         is_exact = self.checked_at and all(model.is_exact for model in models)
         return not is_exact and len(self.points) >= _RECHECK * self.checked_at
 
+    @property
+    def has_no_few_directions(self) -> bool:
+        """Whether further runs could not narrow what the directions left out add to an error."""
+        remainders = [model.remainder for model in self._with_gradients]
+        is_late = len(self.points) >= _FINAL * MOST_GRADIENTS and self.blank.signs_suffice
+        return is_late and min(remainders, default=0.0) > _TOO_SCATTERED
+
     @cached_property
     def _calibrated(self) -> list[Mode]:
         modes = [tested.mode for tested in self.modes]
@@ -93,16 +102,17 @@ class GradientSurrogate(Surrogate):
         return self._are_usable(*self._reduced(responses, gradients))
 
     def findings(self, names: Sequence[str]) -> list[str]:
-        found, given = super().findings(names), np.isfinite(self.gradients).any(axis=2).all(axis=1)
+        found = super().findings(names)
         if not self._with_gradients:
             why = "predicted new runs worse than its values alone did"
             if not self._are_usable(self.responses, self.gradients):
                 why = "were zero, NaN or missing where they were needed"
             return [f"The gradients of g {why}, so it was learned without them.", *found]
         lead, inputs = "It learned from gradients too", self.all_inputs
-        flat = self.gradients.reshape(-1, self.gradients.shape[2])
-        if missing := inputs.dimension - differentiated_inputs(inputs, flat).sum():
+        known = differentiated_inputs(inputs, self.gradients.reshape(-1, len(inputs.varies)))
+        if missing := inputs.dimension - known.sum():
             lead += f", which held no derivative by {missing} of the {inputs.dimension} inputs"
+        given = np.isfinite(self.gradients[:, :, known]).all(axis=(1, 2))
         if not given.all():
             lead += f"; in {(~given).sum()} of {len(given)} runs they were NaN or missing"
         return [f"{lead}.", *found]

@@ -7,7 +7,9 @@ import numpy as np
 from bqfpf.gp.component import IMMATERIAL, WELL_MEASURED
 from bqfpf.gp.observations import Observations, exact, grid_step, observe, relaxed
 from bqfpf.gp.pieces import Pieces, extended, find_pieces, least_runs
+from bqfpf.gp.ridge import LEAST_SHARE
 from bqfpf.gp.selection import CONTENDERS, POOR_FIT, Inputs, Model, Runs, search, tune
+from bqfpf.gp.subspace import MOST_DIRECTIONS
 from bqfpf.gp.system import Mode
 from bqfpf.gp.valueless import behind_switches
 from bqfpf.learning.schedule import Schedule
@@ -33,6 +35,12 @@ class RobustKriging:
             return Mode(pieces.components, pieces.cut_sets, len(pieces.experts))
         return Mode((self.contenders[0].fitted.component,))
 
+    @property
+    def scatter(self) -> float:
+        """The typical error of predicting a run from the others, in the inputs' spreads."""
+        fitted = self.contenders[0].fitted
+        return float(fitted.resolution * fitted.component.gp.data.y_scale / fitted.component.slope)
+
     def observations(self, responses: np.ndarray) -> Observations:
         """What this model takes each run to say."""
         seen = self._observe(responses)
@@ -53,6 +61,9 @@ class RobustKriging:
         runs = Runs(self.inputs, points, seen, self.noise, self.signs_suffice, step)
         count, schedule = len(responses), self.schedule
         thorough = schedule.search_is_due(count, refuted)
+        # A whole star of runs may have shown a direction.
+        is_wide = self.inputs.dimension > MOST_DIRECTIONS
+        thorough |= is_wide and count - schedule.last_tuning >= LEAST_SHARE * self.inputs.dimension
         if thorough:
             contenders = self.contenders
         elif held := self._held(runs):
@@ -125,6 +136,10 @@ class RobustKriging:
             found.append(f"has {len(pieces.experts)} smooth pieces, with {joint} between them")
         elif self.contenders[0].choice.form.warp.sides:
             found.append("has a jump or a kink at zero")
+        if not self.pieces and self.contenders[0].choice.form.ridge:
+            found.append(
+                f"curves mostly along two directions among its {self.inputs.dimension} inputs"
+            )
         if by_sign := int((~seen.located).sum()):
             found.append(f"is known by its sign alone in {by_sign} of {len(responses)} runs")
         return found

@@ -1,0 +1,163 @@
+"""The GP with derivatives, and the directions that it learns in."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import central_differences
+
+from bqfpf.core.batching import pad
+from bqfpf.gp import ridge
+from bqfpf.gp.gradient_fit import WIDTH, Coordinates, Training, conditioned, flat, loss_and_gradient
+from bqfpf.gp.gradient_gp import Rows, row_correlation
+from bqfpf.gp.prior import Hyperparameters
+from bqfpf.gp.subspace import active_subspace
+from bqfpf.learning.gradient_kriging import GradientKriging
+from bqfpf.learning.redundancy import follow_the_rest, without_redundant
+from bqfpf.learning.surrogate import inputs_like
+
+slow = pytest.mark.slow
+
+
+def orthonormal(random, inputs, count):
+    return np.linalg.qr(random.standard_normal((inputs, count)))[0].T
+
+
+def outside(vector, columns):
+    basis = np.linalg.qr(columns)[0]
+    return np.linalg.norm(vector - basis @ (basis.T @ vector))
+
+
+@pytest.mark.parametrize("kernel", [0, 1])
+def test_the_covariances_of_derivatives_are_the_kernels_derivatives(kernel):
+    random, lengths = np.random.default_rng(kernel), np.array([0.7, 1.5, 3.0])
+
+    def covariance(a, b):
+        r = np.linalg.norm((a - b) / lengths)
+        s = np.sqrt(5) * r
+        stationary = (1 + s + s * s / 3) * np.exp(-s) if kernel else np.exp(-r * r / 2)
+        return stationary + 16 * 1.5 + 0.5 * a @ b
+
+    def stencil(x, valued, direction, h=1e-3):
+        return [(valued, x), (0.5 / h, x + h * direction), (-0.5 / h, x - h * direction)]
+
+    a, b = (
+        Rows(random.normal(size=(4, 3)), np.arange(4) % 2, random.normal(size=(4, 3))) for _ in "ab"
+    )
+    expected = [
+        [
+            sum(u * v * covariance(x, y) for u, x in stencil(*one) for v, y in stencil(*other))
+            for other in zip(*b, strict=True)
+        ]
+        for one in zip(*a, strict=True)
+    ]
+    hyperparameters = Hyperparameters(kernel, np.log(lengths), 0.0, np.log(0.5))
+    found = jax.jit(row_correlation)(hyperparameters, a, b)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def small_training(runs=12):
+    """Values and both derivatives of sin(x) + xy, with the rows of a run side by side."""
+    x, y = np.random.default_rng(0).normal(size=(2, runs))
+    values = np.sin(x) + x * y
+    observed = np.column_stack([values, np.cos(x) + y, x]).ravel()
+    kinds = np.tile(np.eye(3, WIDTH + 1), (runs, 1))
+    places = np.repeat(np.pad(np.column_stack([x, y]), ((0, 0), (0, WIDTH - 2))), 3, axis=0)
+    rows = Rows(*(pad(part, 64, 0.0) for part in (places, kinds[:, 0], kinds[:, 1:])))
+    parts = np.ones(3 * runs), observed, np.repeat(values, 3), np.zeros(3 * runs)
+    return Training(
+        rows, *(pad(p, 64, 0.0) for p in parts), pad([1.0, 0.5], WIDTH, 0.0), np.float64(1e-3)
+    )
+
+
+@slow
+def test_the_likelihoods_gradient_is_that_of_differences():
+    training, vector = (
+        small_training(),
+        flat(Coordinates(bend=0.05, log_noise=-6, log_slope_noise=-5)),
+    )
+    expected = central_differences(
+        lambda v: loss_and_gradient(v, training, np.int64(1))[0], vector, 1e-5
+    )
+    found = loss_and_gradient(vector, training, np.int64(1))[1]
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
+
+
+@slow
+def test_a_run_that_is_left_out_is_predicted_as_by_a_fit_without_it():
+    training, vector = small_training(), flat(Coordinates())
+    table = np.tile(pad(np.array([6, 7, 8]), WIDTH, -1), (32, 1))
+    found = conditioned(vector, training, np.int64(0), table)
+    whiten = np.asarray(found.whiten)[:36, :36]
+    covariance = np.linalg.inv(whiten.T @ whiten) * np.exp(found.hyperparameters.log_variance)
+    others, targets = np.delete(np.arange(36), [6, 7, 8]), np.asarray(found.targets)
+    weights = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, 6])
+    assert found.errors[0] == pytest.approx(targets[6] - weights @ targets[others], rel=1e-5)
+    expected = covariance[6, 6] - weights @ covariance[others, 6]
+    assert found.variances[0] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("rank", [1, 2, 4])
+def test_a_few_gradients_give_a_ridges_directions_and_no_remainder(rank):
+    random = np.random.default_rng(rank)
+    directions, slopes = orthonormal(random, 300, rank), random.normal(1, 1, (8, rank))
+    found = active_subspace(slopes @ directions, random.normal(size=(512, 300)), np.ones(8))
+    assert found.projection.shape == (300, rank) and found.remainder == 0
+    np.testing.assert_allclose(found.slopes @ found.projection.T, slopes @ directions, atol=1e-9)
+
+
+def test_the_remainder_is_that_of_new_gradients_and_not_of_the_fitted_ones():
+    """Eight gradients always lie in eight directions. Their scatter here has a mean square of 1."""
+    random = np.random.default_rng(0)
+    gradients = 5 * orthonormal(random, 400, 1) + random.normal(size=(8, 400)) / 20
+    found = active_subspace(gradients, random.normal(size=(512, 400)), np.ones(8))
+    assert found.projection.shape[1] == 1
+    assert found.remainder == pytest.approx(1 + 1 / 7, rel=0.2)  # about five standard errors
+
+
+def test_directions_in_which_correlated_inputs_never_move_leave_no_remainder():
+    random = np.random.default_rng(0)
+    field = random.normal(size=(512, 3)) @ orthonormal(random, 100, 3)
+    found = active_subspace(random.normal(size=(12, 100)), field, np.ones(12))
+    assert found.projection.shape[1] == 3 and found.remainder == 0
+
+
+@slow
+def test_errors_at_new_points_are_as_large_as_claimed_where_directions_are_left_out():
+    random, inputs = np.random.default_rng(0), 120
+
+    def g(x):
+        return 3 - x[0] - 0.3 * jnp.sin(x[1]) - 0.004 * (-1) ** np.arange(inputs) @ x**2
+
+    x, new = random.normal(size=(20, inputs)), random.normal(size=(500, inputs))
+    y, gradients = map(np.asarray, jax.vmap(jax.value_and_grad(g))(x))
+    blank = GradientKriging(
+        inputs_like(random.normal(size=(2000, inputs)), True), gradients=gradients
+    )
+    (component,) = blank.updated(x, y, False).mode.components
+    scores = component.standardised(new, jax.vmap(g)(new))[0]
+    assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.3
+    assert component.noise == pytest.approx(0.004 * np.sqrt(2 * inputs), rel=0.35)
+
+
+@slow
+def test_values_alone_give_the_direction_along_which_a_ridge_curves():
+    random = np.random.default_rng(0)
+    a, b = orthonormal(random, 30, 2)
+    stars = [centre + np.eye(31, 30) / 2 for centre in random.normal(size=(2, 30))]
+    x = np.vstack([random.normal(size=(40, 30)), *stars])
+    y = x @ a + 0.5 * np.sin(x @ b)
+    found = ridge.ridge_directions(ridge.Sample(x, y, np.ones(len(y))), 30, None)
+    assert len(ridge.clusters(x, 30)) == 2 and outside(b, found) + outside(a, found) < 0.01
+
+
+@pytest.mark.parametrize("family", [np.positive, np.exp])
+def test_a_field_keeps_as_many_points_as_its_rank(family):
+    random = np.random.default_rng(0)
+    modes = np.cos(np.outer(np.arange(5), np.linspace(0, np.pi, 60))) / 5
+    points = family(random.normal(size=(1000, 5)) @ modes)
+    inputs = without_redundant(inputs_like(points, True))
+    assert inputs.dimension == 5
+    rougher = points[:3] * (1 + 0.1 * random.normal(size=(3, 60)))
+    assert follow_the_rest(inputs, np.vstack([points[-3:], rougher])).tolist() == [1, 1, 1, 0, 0, 0]
+    assert without_redundant(inputs_like(random.normal(size=(1000, 60)), True)).dimension == 60
