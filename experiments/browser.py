@@ -13,7 +13,8 @@ _FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-bac
 --disable-component-update --disable-sync""".split()
 # Chromium's window is never as narrow as a phone, so the page is measured in a frame.
 _FRAME = """<!doctype html><meta charset="utf-8"><body style="margin: 0">
-<iframe style="border: 0; width: {width}px; height: 100vh" srcdoc="{page}"></iframe><output></output>
+<iframe style="border: 0; width: {width}px; height: 100vh" srcdoc="{page}"></iframe>
+<output></output>
 <script>
 const frame = document.querySelector("iframe");
 frame.onload = () => {{

@@ -36,6 +36,7 @@ _MOST_VISITS = 3
 _CHECKS_OF_A_ROUGH_FIT = 6
 _MORE_CLEARANCE = 1.4  # after a round that did not settle the verdict
 _MOST_IDLE = 3  # rounds with no use for new runs, after which the error is that of sampling
+_BLIND = "no run has failed, and the responses give no hint of where one would"
 
 
 def widest_error(findings: Findings, max_pf: float | None = None) -> float:
@@ -134,10 +135,12 @@ def learn_probability(
             break
         tol *= _SHARE
         clearance *= _MORE_CLEARANCE
-    tested = state.converged or (explorer.has_looked and _stands(surrogate))
+    doubt = "" if state.converged or (explorer.has_looked and _stands(surrogate)) else UNTESTED
+    if not surrogate.is_smooth and not (surrogate.responses <= 0).any():
+        doubt = _BLIND
     findings = replace(
         findings,
-        doubt="" if tested else UNTESTED,
+        doubt=doubt,
         runs=logbook.runs(),
         course=course(logbook, latest.integrator, findings),
     )

@@ -51,11 +51,9 @@ class Question:
             return cls(study, study.design_budget(method, statistic), None, None)
         verb = "quantile" if isinstance(statistic, Quantile) else "moment"
         recipe = resolve(method, verb if statistic else "failure_probability")
-        if (
-            isinstance(recipe, Auto)
-            and (stop := max_pf if study.stop_early else None) != recipe.target
-        ):
-            return cls(study, replace(recipe, max_pf=stop, min_beta=None), statistic, max_pf)
+        if isinstance(recipe, Auto):
+            stop = max_pf if study.stop_early else None
+            return cls(study, _stopping_at(recipe, stop), statistic, max_pf)
         return cls(study, recipe, statistic, max_pf)
 
     def in_words(self) -> str:
@@ -86,3 +84,12 @@ def _statistic(study: Study, flags: Namespace) -> Statistic | Quantile | None:
         if level is not None:
             return Quantile.at(level)
     return None
+
+
+def _stopping_at(method: Auto, max_pf: float | None) -> Auto:
+    """With the target as an index if it was given so, since the summary shows the method."""
+    if max_pf == method.target:
+        return method
+    if max_pf and max_pf < 0.5 and target_pf(None, index := float(digits.index(max_pf))) == max_pf:
+        return replace(method, max_pf=None, min_beta=index)
+    return replace(method, max_pf=max_pf, min_beta=None)

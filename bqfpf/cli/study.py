@@ -86,9 +86,10 @@ def load_study(address: str) -> Study:
             raise InputError(f"{path} must define both cost and max_pf to find a design.")
         design = {k: names[k] for k in ("cost", "max_pf", "constraints", "start") if k in names}
     warnings = []
-    if design is None and name == "problem":
-        if isinstance(names.get("max_pf"), Mapping):
-            warnings.append("max_pf by mode has no effect, since no input is a bq.Design.")
+    if design is None and name == "problem" and {"max_pf", "min_beta"} & set(names):
+        by_mode = isinstance(names.get("max_pf"), Mapping)
+        if by_mode or problem.design_variables or names.get("statistic") is not None:
+            warnings.append("The target has no effect: a verdict is on one failure probability.")
         else:
             max_pf = target_pf(names.get("max_pf"), names.get("min_beta"))
     return Study(
@@ -101,7 +102,6 @@ def load_study(address: str) -> Study:
         tuple(warnings),
         max_pf,
         names.get("stop_early", True) is not False,
-        _defined(names, "quantile", float),
     )
 
 

@@ -15,6 +15,7 @@ from bqfpf.sampling.design_points import design_points, nearest_failure
 from bqfpf.sampling.refinement import BY_DIFFERENCES, EXACT, Tangent, refined
 
 _SAME_POINT = 0.1  # standard deviations
+_FOR_THE_INDEX = 0.02  # a last step of this length leaves it within about 1e-4, in half the calls
 _CURVATURE_STEP = 0.1  # long, because a second difference needs twice the digits of a first
 _FEW_PROBES = 0  # beside those along the axes, where each is a run of a solver
 
@@ -29,9 +30,11 @@ def first_tangents(response: Response, key: Array) -> list[Tangent]:
         return _distinct([tangent_near(response, start) for start in starts])
 
 
-def tangent_near(response: Response, start: np.ndarray) -> Tangent:
+def tangent_near(
+    response: Response, start: np.ndarray, by_differences: float = BY_DIFFERENCES
+) -> Tangent:
     """By the quick iteration, or where that strays, by the one that guards its steps."""
-    tolerance = np.float64(EXACT if response.has_gradient else BY_DIFFERENCES)
+    tolerance = np.float64(EXACT if response.has_gradient else by_differences)
     tangent = jax.device_get(response.run(refined, jnp.asarray(start), tolerance)[0])
     if tangent.is_design_point:
         return tangent
@@ -46,10 +49,11 @@ def _guarded(g: LimitState, start: Array) -> tuple[Array, Calls]:
     return search.w, calls.plus(search.calls)
 
 
-def followed(response: Response, tangents: list[Tangent]) -> list[Tangent]:
+def followed(response: Response, tangents: list[Tangent], index_only: bool) -> list[Tangent]:
     """The design points that these, of a θ nearby, have moved to."""
+    tolerance = _FOR_THE_INDEX if index_only else BY_DIFFERENCES
     with response.lenient():
-        return _distinct([tangent_near(response, tangent.point) for tangent in tangents])
+        return _distinct([tangent_near(response, tangent.point, tolerance) for tangent in tangents])
 
 
 def _distinct(tangents: list[Tangent]) -> list[Tangent]:

@@ -116,7 +116,7 @@ class _Approximation:
             is_traced = self.runner.system.model.black_box is None
             nodes = surface_nodes(box, next(self.keys), is_traced)
             nodes = nodes[np.argsort(np.linalg.norm(box.unit(nodes) - 0.5, axis=1))]
-            found = [self._at(theta) for theta in nodes]
+            found = [self._at(theta, index_only=True) for theta in nodes]
         if not box.free.any() or all(one.value == central.value for one in found):
             findings = constant_findings(box, central)
         else:
@@ -131,7 +131,7 @@ class _Approximation:
             constant=Assessment(findings.constant.value, math.nan),
             bounds=Bounds(*bounds),
             shortfall=" ".join(self.faults),
-            doubt="the method has no error bar",
+            doubt="a verdict needs an error bar",
             known_points=tuple(self._known()) if self.rule is None else (),
         )
 
@@ -146,12 +146,14 @@ class _Approximation:
                 known.append(KnownPoints(theta, indices, directions, modes if is_own else ()))
         return known[:1] + known[1:][-2:]  # the centre's, and those of the bounds
 
-    def _at(self, theta: np.ndarray) -> Assessment:
+    def _at(self, theta: np.ndarray, index_only: bool = False) -> Assessment:
         space = Space.at(self.runner.system, theta)
         responses = [Response(self.runner, space, quiet=True, modes=flags) for flags in self.modes]
         gaps = [np.linalg.norm(self.box.unit(theta) - self.box.unit(t)) for t in self.thetas]
         before = self.tangents[int(np.argmin(gaps))] if gaps else [[]] * len(responses)
-        by_mode = [self._tangents(*pair) for pair in zip(responses, before, strict=True)]
+        by_mode = [
+            self._tangents(*pair, index_only) for pair in zip(responses, before, strict=True)
+        ]
         self.thetas.append(theta)
         self.tangents.append(by_mode)
         nearest = [own[0] for own in by_mode]
@@ -163,10 +165,12 @@ class _Approximation:
         self.runner.report(value, residual, None, "last step")
         return Assessment(value, self.precision * min(value, 1 - value), 0.0, _MANY)
 
-    def _tangents(self, response: Response, before: list[Tangent]) -> list[Tangent]:
+    def _tangents(
+        self, response: Response, before: list[Tangent], index_only: bool
+    ) -> list[Tangent]:
         """A mode that had no design point may have one here, and one may be lost on the way."""
         settled = [tangent for tangent in before if tangent.is_design_point]
-        found = followed(response, settled) if settled else []
+        found = followed(response, settled, index_only) if settled else []
         if found and found[0].is_design_point:
             return found
         return first_tangents(response, next(self.keys))

@@ -54,7 +54,10 @@ def _with_a_target(record: Record, max_pf: float) -> str:
     if findings.doubt:
         return f"UNDECIDED: {stated} cannot be held against {target}, since {findings.doubt}."
     relation = {"passes": "is below", "fails": "is above", "undecided": "cannot be told from"}
-    return f"{verdict.upper()}: {stated} {relation[verdict]} {target}."
+    label = verdict.upper() + (" (NOT CONVERGED)" if not record.converged else "")
+    if findings.bounds.upper.value == 0:
+        stated = f"{_of_a_probability(record)}, which"
+    return f"{label}: {stated} {relation[verdict]} {target}."
 
 
 def _of_a_response(record: Record) -> str:
@@ -126,4 +129,4 @@ def advice(record: Record) -> list[str]:
 
 
 def shown_as(parameter: str) -> str:
-    return "the shape of the free p-boxes" if parameter == SLICING else parameter
+    return "the free p-boxes' shape" if parameter == SLICING else parameter

@@ -88,7 +88,7 @@ def _path(search: DesignSearch, state: State, history: Sequence[Iterate], new: N
     axis.plot(path[:, shown[0]], heights, ".-", color="darkorange", label="path")
     axis.plot(best[shown[0]], end, "*", color="gold", mec="black", ms=16, label="design found")
     axis.set(xlabel=literal(box.names[shown[0]]), title=_source(search))
-    axis.legend(handles=[*axis.get_legend_handles_labels()[0], *extra])
+    axis.legend(handles=[*axis.get_legend_handles_labels()[0], *extra], frameon=True)
     return figure
 
 

@@ -28,7 +28,7 @@ def interval(low: float, high: float) -> str:
 
 
 def probability(value: float) -> str:
-    return f"{value:.2e}"
+    return f"{value:g}" if value in (0, 1) else f"{value:.2e}"
 
 
 def index(value: float) -> str:

@@ -70,6 +70,10 @@ def prediction_text(found: Outcomes) -> str:
     text += ". A miss widens its later intervals."
     if signs := (found.was_predicted & ~found.by_value).sum():
         text += f" For {signs} of them only the sign could be compared."
+    if either := (
+        ~found.by_value & (found.forecasts[:, 0] <= 0) & (found.forecasts[:, 2] > 0)
+    ).sum():
+        text += f" In {either} of those it allowed either sign, and so could not miss."
     return text
 
 

@@ -85,7 +85,7 @@ def bounds_figure(record: Record, new: NewFigure) -> Figure:
     axis.set_ylim(-0.6, len(rows) - 0.3)
     if is_probability:
         top = axis.twiny()
-        ends = -ndtri(np.minimum(limits, 1 - 1e-9))
+        ends = -ndtri(np.minimum(limits, 0.7))
         indices = [i for i in MaxNLocator(7).tick_values(*ends[::-1]) if ends[1] < i < ends[0]]
         top.set(xscale="log", xlim=limits, xlabel="reliability index")
         top.set_xticks(ndtr(-np.array(indices)), [f"{i:g}" for i in indices])

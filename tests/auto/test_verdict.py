@@ -130,3 +130,12 @@ def test_an_untested_surrogate_gives_no_verdict():
     problem = as_black_box(REFERENCES["four-branch I"].problem)
     result = quietly(bq.failure_probability, problem, bq.Auto(max_calls=7, max_pf=0.9), key=0)
     assert result.verdict() == "undecided" and not result.converged
+
+
+@pytest.mark.slow
+def test_a_flag_that_never_failed_gives_no_verdict():
+    """It fails in a narrow band, with a probability of 1e-3."""
+    g = bq.BlackBox(lambda x: -1.0 if 1 < x < 1.004 else 1.0)
+    method = bq.Auto(max_calls=40, max_pf=1e-5)
+    result = quietly(bq.failure_probability, bq.Problem({"x": STANDARD}, g), method, key=0)
+    assert result.verdict() == "undecided" and "no run has failed" in result.to_dict()["answer"]
