@@ -22,6 +22,7 @@ from bqfpf.inputs.transforms import FARTHEST, Kind, Transform, log_mass, registe
 _LEAST_CHANCE = 1e-150  # stands in for zero, whose logarithm has no derivative
 _SUM_SLACK = 1e-6
 _THIN = 0.02  # of the probability beyond a value, on its lighter side
+_MOST_LISTED = 200
 _MOST_STEPS = 2000  # the first guess at a count is off by about u²/6 at most
 
 
@@ -225,8 +226,16 @@ def _counted(
     log_density: Callable[[Array], Array],
     moments: tuple[Array, Array, Array],
     most: ArrayLike,
+    states: float,
 ) -> Transform:
-    """From the normal score of P(X <= k) for k = 0 .. most - 1, and the first three cumulants."""
+    """From the normal score of P(X <= k) for k = 0 .. most - 1, and the first three cumulants.
+
+    `states` is how many there are to speak of, if that is fixed.
+    """
+    if states <= _MOST_LISTED and not jnp.ndim(moments[0]):  # far quicker to compile
+        values = np.arange(int(states))
+        listed = _listed(jnp.exp(log_density(jnp.asarray(values, float))), values)
+        return listed._replace(log_density=log_density, high=most, kind=Kind.COUNT)
 
     def to_normal(x: Array) -> Array:
         below, above = x < 0, x >= most
@@ -256,12 +265,14 @@ def _counted(
 
 @register(dist.Poisson)
 def _poisson(d: dist.Distribution) -> Transform:
+    is_open = isinstance(d.rate, jax.core.Tracer) or np.ndim(d.rate) or d.rate < 0
     rate = jnp.maximum(jnp.asarray(d.rate, float), _LEAST_CHANCE)
     return _counted(
         lambda k: -normal_score(*tails.gamma_tails(k + 1, jnp.log(rate))),
         lambda k: xlogy(k, rate) - rate - gammaln(k + 1),
         (rate, rate, rate),
         np.inf,
+        np.inf if is_open else float(d.rate + 15 * d.rate**0.5 + 40),  # to a score beyond 12
     )
 
 
@@ -283,4 +294,5 @@ def _binomial(d: dist.Distribution) -> Transform:
         log_density,
         (n * p, variance, variance * (1 - 2 * p)),
         n,
+        n + 1 if isinstance(n, float) else np.inf,
     )

@@ -11,6 +11,7 @@ from bqfpf.inputs.transforms import Kind
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import NEGLIGIBLE, Target
 from bqfpf.sampling.space import Space
+from bqfpf.simulators.system import System
 
 _STEP = 0.002  # no state is narrower, since rare ones lie in a tail
 _SCORES = np.arange(-7.0, 7.0, _STEP)
@@ -18,6 +19,7 @@ _FEW = 8  # a count with more states is learned like a continuous input
 _AT_ONCE = 1.5  # inputs, on average, that a first run draws with all their states alike
 _FREE_REACH = 2.0  # a score. Beyond it the slice of a free p-box may be vast
 _MATTERS = 0.01  # of a probability: a rarer state cannot add more
+_APART = 0.3  # in normal scores
 _NEAR = 1.5  # in the inputs' spreads: such a run has tested the state where failure is likeliest
 
 
@@ -40,6 +42,11 @@ def _states(space: Space, w: np.ndarray) -> list[_States]:
     return found
 
 
+def categories(system: System) -> np.ndarray:
+    """Flags the arguments of g whose states have no order that g need follow."""
+    return system.model.arguments.flags(system.inputs.of_kind(Kind.CATEGORY))
+
+
 def first_scores(space: Space, w: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Rows of w for a surrogate's scales and first runs, in which rare states are common."""
     inputs, w = space.system.inputs, w.copy()
@@ -59,18 +66,22 @@ def untried_states(surrogate: Surrogate, targets: Sequence[Target]) -> np.ndarra
     """
     known, standard = surrogate.points, surrogate.inputs.standard
     for target in targets:
-        space, mixture = target.space, target.mixture
-        if not space.system.inputs.discrete:
+        space, mixture, inputs = target.space, target.mixture, target.space.system.inputs
+        if not inputs.discrete:
             break
         centre = np.zeros(space.dimension)
+        is_continuous = np.arange(space.dimension) < inputs.dimension
+        is_continuous[: inputs.dimension] = ~inputs.samples.flags(inputs.discrete)
         if len(mixture.centres):
             centre = mixture.centres[mixture.masses.argmax()]
         for states in _states(space, centre):
             matters = states.probabilities > _MATTERS * max(target.value, target.least, NEGLIGIBLE)
             w = np.tile(centre, (len(states.scores), 1))
             w[:, states.coordinate] = states.scores
+            columns = np.ptp(space.samples(w).points, axis=0) > 0
+            # Equal responses, from states that change nothing, would pass for a plateau of g.
+            w += _APART * np.sin(np.arange(1, w.size + 1) ** 2).reshape(w.shape) * is_continuous
             points = space.sliced(surrogate.system).samples(w).points
-            columns = np.ptp(points, axis=0) > 0
             for point in points[matters & columns.any()]:
                 alike = known[(known[:, columns] == point[columns]).all(axis=1)]
                 if cdist(standard(point[None]), standard(alike)).min(initial=np.inf) > _NEAR:
