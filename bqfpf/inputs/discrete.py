@@ -265,14 +265,14 @@ def _counted(
 
 @register(dist.Poisson)
 def _poisson(d: dist.Distribution) -> Transform:
-    is_open = isinstance(d.rate, jax.core.Tracer) or np.ndim(d.rate) or d.rate < 0
+    fixed = np.inf if isinstance(d.rate, jax.core.Tracer) else np.abs(np.asarray(d.rate)).max()
     rate = jnp.maximum(jnp.asarray(d.rate, float), _LEAST_CHANCE)
     return _counted(
         lambda k: -normal_score(*tails.gamma_tails(k + 1, jnp.log(rate))),
         lambda k: xlogy(k, rate) - rate - gammaln(k + 1),
         (rate, rate, rate),
         np.inf,
-        np.inf if is_open else float(d.rate + 15 * d.rate**0.5 + 40),  # to a score beyond 12
+        fixed + 15 * fixed**0.5 + 40,  # to a score beyond 12
     )
 
 

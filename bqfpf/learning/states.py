@@ -80,7 +80,7 @@ def untried_states(surrogate: Surrogate, targets: Sequence[Target]) -> np.ndarra
             w[:, states.coordinate] = states.scores
             columns = np.ptp(space.samples(w).points, axis=0) > 0
             # Equal responses, from states that change nothing, would pass for a plateau of g.
-            w += _APART * np.sin(np.arange(1, w.size + 1) ** 2).reshape(w.shape) * is_continuous
+            w += _APART * np.random.default_rng(len(known)).uniform(-1, 1, w.shape) * is_continuous
             points = space.sliced(surrogate.system).samples(w).points
             for point in points[matters & columns.any()]:
                 alike = known[(known[:, columns] == point[columns]).all(axis=1)]
