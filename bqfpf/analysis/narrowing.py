@@ -72,13 +72,13 @@ def _inside(bound: Bound, whole: Bound, side: int, box: Box) -> Bound:
     return replace(bound, value=whole.value) if side * (bound.value - whole.value) > 0 else bound
 
 
-def upper_if_known(findings: Findings) -> dict[str, Bound]:
+def upper_if_known(findings: Findings, unit_design: Numbers = 0.5) -> dict[str, Bound]:
     """For each unknown, the least upper bound over the values that it could turn out to have."""
     box, (lower, upper) = findings.box, findings.bounds
     unknown = np.flatnonzero(box.free & ~box.design).tolist()
     if len(unknown) < 2:
         return {box.names[i]: lower for i in unknown}
-    estimator, limits = findings.estimator, box.limits_at(0.5)
+    estimator, limits = findings.estimator, box.limits_at(unit_design)
     worst = box.unit(np.array(list(upper.at.values())))
     candidates = candidates_in(box).clip(*limits)
     highest = np.argsort(-tabulate_many(estimator, box.at(candidates)).values)[: _STARTS - 1]

@@ -14,7 +14,9 @@ from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.sampling.sampler import Sample
 
 _REACH = 40.0  # standard deviations beyond which a normal distribution function is zero or one
-_MOST_SHIFT = 0.5  # of the probability, in Woodruff's interval: the tail may end not far below
+# Of the probability, either way, in Woodruff's interval. A narrower one holds too few samples to
+# show the density, and the tail may end not far beyond a wider one.
+_SHIFTS = 0.15, 0.5
 _LEAST_TAIL = 1e-12
 
 
@@ -84,9 +86,7 @@ class Tail:
 
     def shift(self, probability: float, error: float) -> float:
         """By how much the quantile moves with a standard error of the probability there."""
-        step = min(Z95 * error, _MOST_SHIFT * probability)
-        if not step:
-            return 0.0
+        step = probability * float(np.clip(Z95 * error / probability, *_SHIFTS))
         width = self.quantile(probability + step) - self.quantile(probability - step)
         return width * error / (2 * step)
 

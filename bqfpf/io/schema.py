@@ -75,7 +75,7 @@ KINDS = {
     "record": _entry(
         Record,
         """system findings method quantity calls gradient_calls invalid_calls on_error history
-        earlier_runs seed versions journal_calls repeated_calls max_pf modes""",
+        earlier_runs seed versions journal_calls repeated_calls max_pf modes threshold""",
     ),
     "step": _entry(Step, "calls estimate measure target measure_name"),
     "findings": _entry(

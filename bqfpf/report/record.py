@@ -54,6 +54,7 @@ class Record:
     repeated_calls: int = 0  # beside `calls`, to verify the record
     max_pf: float | None = None  # the target
     modes: tuple[str, ...] = ()  # the names of g's responses
+    threshold: float = 0.0  # that g fails at, in a result of `cdf`
 
     @classmethod
     def of(
@@ -129,6 +130,13 @@ class Record:
                 "bq.failure_probability."
             )
 
+    def require_own_limit_state(self) -> None:
+        if self.threshold:
+            raise InputError(
+                f"This result is of g <= {self.threshold:g}, and has the function alone. For "
+                "design points or modes, analyse g minus that threshold."
+            )
+
     @cached_property
     def if_known(self) -> dict[str, Bound]:
         with jax.core.eval_context():
@@ -138,6 +146,7 @@ class Record:
         self, theta: np.ndarray, levels: Mapping[str, float] | None = None
     ) -> list[DesignPoint]:
         self.require_probability("design points")
+        self.require_own_limit_state()
         levels = checked_levels(self.system.inputs, levels)
         space, place = Space.at(self.system, theta), theta.tobytes()
         if place not in self._regions:

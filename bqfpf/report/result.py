@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from bqfpf.analysis.bounds import Bound, Bounds
 from bqfpf.analysis.design_point import DesignPoint
 from bqfpf.analysis.findings import assess, band_bounds, find_bounds
-from bqfpf.analysis.narrowing import Within, narrowed
+from bqfpf.analysis.narrowing import Within, narrowed, upper_if_known
 from bqfpf.analysis.sobol import Sobol
 from bqfpf.analysis.verdict import Verdict, target_pf
 from bqfpf.analysis.worst_case import worst_case
@@ -207,14 +207,18 @@ class Result:
         findings = replace(findings, bounds=Bounds(*map(findings.reviewed, bounds)))
         return replace(record, findings=findings), unit
 
-    def if_known(self) -> dict[str, Bound]:
+    def if_known(self, *, design: Theta | None = None) -> dict[str, Bound]:
         """For each parameter, how far the upper bound could fall if it were known exactly.
+
+        Args:
+            design: the values of any design variables.
 
         Returns:
             The upper bound with that parameter at its most favourable value, which `.at` holds.
             The lowest comes first. No new call is made.
         """
-        return dict(self._at_design(None)[0].if_known)
+        record, unit = self._at_design(design)
+        return dict(record.if_known) if design is None else upper_if_known(record.findings, unit)
 
     def design_points(
         self, theta: Theta | None = None, *, characteristic: Mapping[str, float] | None = None
@@ -304,7 +308,9 @@ class Result:
             at_threshold=kept.at_threshold,
             typical_responses=kept.typical_responses,
         )
-        return Result(findings.estimator, replace(self._record, findings=findings))
+        return Result(
+            findings.estimator, replace(self._record, findings=findings, threshold=float(threshold))
+        )
 
     def mode(self, name: str | int) -> "Result":
         """The probability that one mode fails, whatever the others do, as a function of θ.
@@ -316,6 +322,7 @@ class Result:
             A `Result`, from Auto's surrogate with no new call, or else by sampling a traced g. It
             warns if the runs, which were placed for the system, do not settle this mode.
         """
+        self._record.require_own_limit_state()
         record = mode_record(self._record, name)
         if not record.converged:
             warnings.warn(record.message, AccuracyWarning, stacklevel=2)

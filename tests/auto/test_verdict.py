@@ -61,6 +61,24 @@ def test_a_target_is_needed_and_only_a_probability_has_one(result):
         bq.failure_probability(chosen, bq.Auto(max_pf=0.1), key=0)
 
 
+def test_another_threshold_has_no_design_points_of_its_own(result):
+    with pytest.raises(bq.InputError, match="minus that threshold"):
+        result.cdf(1.0).design_points()
+
+
+@pytest.mark.slow
+def test_with_design_variables_each_answer_is_at_one_design():
+    problem = bq.Problem(INPUTS | {"size": bq.Design(3, 6)}, lambda x, y, size: size - x - y)
+    result, design = bq.failure_probability(problem, "form", key=0), {"size": 3.5}
+    known = result.if_known(design=design)["x.mean"]
+    assert known.value == pytest.approx(exact(0, 0.3), rel=1e-3)
+    narrower = result.bounds(design=design, within={"x.mean": (0, 0.5)})
+    assert narrower.upper.value == pytest.approx(exact(0.5, 0.3), rel=1e-3)
+    for question in (result.if_known, result.design_points, lambda: result.verdict(0.1)):
+        with pytest.raises(bq.InputError, match="design variables"):
+            question()
+
+
 def test_auto_without_a_target_is_known_to_journals_as_before():
     assert repr(bq.Auto()) == "Auto(rtol=0.05, max_calls=None)"
     assert repr(bq.Auto(min_beta=3.8)) == "Auto(rtol=0.05, max_calls=None, min_beta=3.8)"
