@@ -1,7 +1,7 @@
 """A strip footing on soil whose stiffness is a random field. All its numbers are assumed.
 
 The footing is a flexible beam on springs, 6 m long, under a column at each end. It fails when the
-two columns settle more than 12 mm apart. Units: m, kN.
+two columns settle more than 6 mm apart. Units: m, kN.
 """
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import bqfpf as bq
 NODES = np.linspace(0, 6, 25)
 _STEP = NODES[1]
 _BENDING = 60_000  # kN m²
-_LIMIT = 0.012
+_LIMIT = 0.006
 
 _CURVATURE = np.diff(np.eye(len(NODES)), 2, axis=0) / _STEP**2
 _BEAM = _BENDING * _STEP * _CURVATURE.T @ _CURVATURE

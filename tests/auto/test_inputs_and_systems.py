@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 import bqfpf as bq
 from bqfpf.core.system_rule import checked_kind, governing_mode, rule_of, system_margin
 from experiments.input_problems import CASES, RESISTANCE, members, normal_mean
+from models import soil_footing
 
 slow = pytest.mark.slow
 NAMES = tuple("abcde")
@@ -212,3 +213,29 @@ def test_the_cheapest_design(name, wrap):
     found = bq.optimize(problem, lambda design: design["size"], 1e-3, key=0)
     assert found.cost == pytest.approx(optimize.brentq(lambda d: pf(d) - 1e-3, 1, 10), rel=0.015)
     assert_holds(found.failure_probability, pf(found.cost), 0.06)
+
+
+@slow
+def test_a_black_box_of_discrete_inputs_that_fails_at_exactly_zero():
+    inputs = {"a": bq.bernoulli(p=0.01), "b": bq.bernoulli(p=0.03), "c": bq.bernoulli(p=0.02)}
+    problem = bq.Problem(inputs, bq.BlackBox(lambda a, b, c: 2 - a - b - c))
+    result = bq.failure_probability(problem, key=0)
+    assert_right(result, [0.01 * 0.03 + 0.01 * 0.02 + 0.03 * 0.02 - 2 * 0.01 * 0.03 * 0.02])
+    assert result.calls < 25
+
+
+@slow
+def test_the_footing_agrees_with_plain_sampling_of_its_field():
+    """The reference draws the field by a Cholesky factor, and has an error of under 2%."""
+    random, count, spread = np.random.default_rng(0), 400_000, np.sqrt(np.log1p(0.25**2))
+    result = bq.failure_probability(soil_footing.problem, key=0)
+    length, nodes = result.bounds().upper.at["soil.length"], soil_footing.NODES
+    correlation = np.exp(-(((nodes - nodes[:, None]) / length) ** 2)) + 1e-10 * np.eye(len(nodes))
+    scores = random.standard_normal((count, len(nodes))) @ np.linalg.cholesky(correlation).T
+    scale = 25 * np.sqrt(6) / np.pi
+    load = random.gumbel(250 + scale * (np.log(50) - np.euler_gamma), scale, count)
+    soil = 30_000 * np.exp(spread * scores - spread**2 / 2)
+    margins = jax.lax.map(lambda x: soil_footing.margin(*x).min(), (soil, load), batch_size=4000)
+    failures = int((margins <= 0).sum())
+    assert failures > 2500
+    assert result.bounds().upper.value == pytest.approx(failures / count, rel=0.08)
