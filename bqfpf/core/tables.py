@@ -134,7 +134,7 @@ class Table:
         column = self._index(name)
         below = "".join(self._units[column : column + 1])
         is_enclosed = below[:1] + below[-1:] in ("[]", "()")
-        return (below[1:-1] if is_enclosed else below) or _name_and_unit(self.header[column])[1]
+        return _name_and_unit(self.header[column])[1] or (below[1:-1] if is_enclosed else below)
 
     def _split(self, text: str, delimiter: str) -> Rows:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)

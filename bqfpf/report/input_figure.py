@@ -80,8 +80,8 @@ def _panels(inputs: Inputs, thetas: np.ndarray) -> list[_Panel]:
     central = _samples(inputs, u, thetas.mean(axis=0))[1]
     for index, name in enumerate(inputs.fields):
         ends = np.array([band[index] for band in bands])
-        draw = partial(_draw_field, name, ends, np.asarray(central[index])[:_REALISATIONS])
-        found.append(_Panel("point", draw, False))
+        draw = partial(_draw_field, ends, np.asarray(central[index])[:_REALISATIONS])
+        found.append(_Panel(f"{name}, by point", draw, False))
     return found
 
 
@@ -107,8 +107,8 @@ def _draw_states(inputs: Inputs, thetas: np.ndarray, u: np.ndarray, i: int, axis
         axis.set_xticks(states)
 
 
-def _draw_field(name: str, ends: np.ndarray, realisations: np.ndarray, axis: Axes) -> None:
+def _draw_field(ends: np.ndarray, realisations: np.ndarray, axis: Axes) -> None:
     points = np.arange(realisations.shape[1])
     axis.fill_between(points, ends[:, 0].min(axis=0), ends[:, 1].max(axis=0), alpha=0.25)
     axis.plot(points, realisations.T, color="C0", linewidth=1)
-    axis.set_ylabel(literal(f"{name}: draws, 5% to 95%"))
+    axis.set_ylabel("draws; 5% to 95%")
