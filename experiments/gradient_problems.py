@@ -164,7 +164,7 @@ MISLEADING: dict[str, Callable[[], Case]] = {
         "column",
         lambda critical, load: jnp.where(load >= critical, -1e6, 50 - 4 / (1 - load / critical)),
     ),
-    "rounded inputs": lambda: traced("rounded", lambda r, s: jnp.round(r, 1) - jnp.round(s, 1)),
+    "rounded inputs": lambda: traced("rounded", lambda r, s: jnp.round(10 * r) - jnp.round(10 * s)),
     "corner": lambda: traced(
         "corner", lambda x: jnp.maximum(x[0] ** 2 - 8 * x[1] + 16, x[1] - 16 * x[0] + 32)
     ),

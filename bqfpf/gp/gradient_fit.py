@@ -31,7 +31,7 @@ class Training(NamedTuple):
     observed: Numbers  # the value or derivative, not yet bent
     responses: Numbers  # of the row's run
     known_variances: Numbers
-    variation: Numbers  # of the derivative along each coordinate; zero where the GP is linear
+    variation: Numbers  # of the derivative along each coordinate; zero for the padding
     remainder: Numbers
 
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from bqfpf.core.arrays import Numbers
@@ -32,19 +31,8 @@ class Rows(NamedTuple):
 
 
 class Features(NamedTuple):
-    """From standardised inputs to the coordinates of the GP.
-
-    The last is the squared distance from the centre, in which the GP is linear. Slight curvatures
-    in many directions add up to a multiple of it.
-    """
-
     projection: Numbers
-    radial: Numbers  # the factor on the squared distance, and what is then added
-
-    def __call__(self, x: Numbers) -> Numbers:
-        last = np.arange(self.projection.shape[1]) == self.projection.shape[1] - 1
-        radial = self.radial[0] * (x * x).sum(axis=1) + self.radial[1]
-        return x @ self.projection + radial[:, None] * last
+    radial: Numbers
 
 
 def row_correlation(hyperparameters: Hyperparameters, a: Rows | Array, b: Rows) -> Array:
@@ -70,10 +58,10 @@ def row_correlation(hyperparameters: Hyperparameters, a: Rows | Array, b: Rows) 
 
 @frozen
 class GradientGP(GP):
-    """Its data are the rows, in the coordinates that `features` gives."""
+    """Its data are the rows, in the coordinates that `projection` takes standardised inputs to."""
 
     rows: Rows = field(kw_only=True)
-    features: Features = field(kw_only=True)
+    projection: Numbers = field(kw_only=True)
 
     def _standard(self, points: Array) -> Array:
         data = self.data
@@ -83,13 +71,13 @@ class GradientGP(GP):
             lambda: (points - data.x_shift) / data.x_scale,
             lambda: standardise(points, data.x_shift, data.x_scale, data.warps),
         )
-        return self.features(x)
+        return x @ self.projection
 
     def _cross(self, x: Array) -> Array:
         return row_correlation(self.hyperparameters, x, self.rows)
 
     def leading_coordinates(self, points: Array) -> Array:
-        return self._standard(points)[:, :-1]
+        return self._standard(points)
 
     def padded(self, size: int) -> "GradientGP":
         """With further rows that say nothing, so that several GPs can be stacked."""

@@ -28,14 +28,15 @@ from bqfpf.gp.gradient_fit import (
     loss_and_gradient,
     unflat,
 )
-from bqfpf.gp.gradient_gp import Features, GradientGP, Rows
+from bqfpf.gp.gradient_gp import GradientGP, Rows
 from bqfpf.gp.selection import Inputs
 from bqfpf.gp.subspace import MOST_DIRECTIONS, Subspace, active_subspace
 
-MOST_UNKNOWN = WIDTH - 1 - MOST_DIRECTIONS  # inputs without a derivative, among many with one
+MOST_UNKNOWN = WIDTH - MOST_DIRECTIONS  # inputs without a derivative, among many with one
 _ROWS = 384  # a fit costs the cube of its rows, and a prediction the square
 _LARGE_REMAINDER = 0.2**2  # it then sets the error, and half the rows do as well
 _TESTED = 32  # the latest runs, which lie where the error matters
+_TYPICAL = 2.0  # standard deviations of the squared distance from the centre
 _BESIDE = 0.06  # in each input's spread
 _UNKNOWN_VARIATION = 0.1  # assumed of an input without a derivative, until the fit moves it
 # Of the noise's size. The remainder is known only through a bound, and need not be normal; so the
@@ -110,22 +111,24 @@ class Runs:
 
     def _subspace(self, choice: Choice, bend: float) -> tuple[Subspace, float]:
         """With its variances in squares of the typical slope, which is also returned."""
-        _, gradients, typical = self._standard[choice.input_warp]
+        x, gradients, typical = self._standard[choice.input_warp]
         y, typical = self.responses[self._with_gradient], typical[:, self._known]
+        x = x[np.ix_(self._with_gradient, self._known)] - typical.mean(axis=0)
         typical, factors = typical - typical.mean(axis=0), 1 / (1 + bend * y)
         lengths = (gradients @ typical.T).std(axis=1) * factors
         if not lengths.any():  # a mode that no input has moved
-            nothing = Subspace(np.zeros((len(typical.T), 0)), gradients[:, :0], np.zeros(0), 0.0)
+            none = np.zeros((len(typical.T), 0))
+            nothing = Subspace(none, none, x[:, :0], np.zeros(0), 0.0, x[:, :0])
             return nothing, max(np.abs(self.responses).max(), 1e-100)
         near = (np.abs(y) <= np.median(np.abs(y))) | (not self.signs_suffice)
         slope = float(np.sqrt(np.mean(lengths[near] ** 2))) or float(lengths.max())
         bent = gradients * (factors / slope)[:, None]
-        found = active_subspace(bent, typical, 1.0 * near, choice.along_axes)
+        found = active_subspace(x, bent, typical, 1.0 * near, choice.along_axes)
         return found._replace(slopes=found.slopes / factors[:, None]), slope
 
-    def _features(self, choice: Choice, subspace: Subspace) -> tuple[Features, np.ndarray]:
+    def _projection(self, subspace: Subspace) -> tuple[np.ndarray, np.ndarray]:
         """Also the variation along each coordinate. An input without a derivative is its own."""
-        count, typical = len(subspace.variation), self._standard[choice.input_warp][2]
+        count = len(subspace.variation)
         unknown = np.flatnonzero(self.inputs.varies & ~self._known)
         projection, variation = np.zeros((len(self._known), WIDTH)), np.zeros(WIDTH)
         projection[self._known, :count] = subspace.projection
@@ -133,14 +136,34 @@ class Runs:
         variation[:count] = subspace.variation + 1e-12
         variation[count : count + len(unknown)] = _UNKNOWN_VARIATION
         variation[0] = max(variation[0], 1e-12)
-        squares = (typical**2).sum(axis=1)
-        factor = np.sqrt(subspace.remainder) / (squares.std() + 1e-300)
-        return Features(projection, np.array([factor, -factor * squares.mean()])), variation
+        return projection, variation
+
+    def _atypical(self, choice: Choice, subspace: Subspace) -> np.ndarray:
+        """What each run's remainder may have beyond a typical one's, as a variance.
+
+        Slight curvatures in many directions add up, so a run that is much nearer the centre in
+        those than samples are, or much further, says little about the samples.
+        """
+        if not subspace.remainder:
+            return np.zeros(len(self.points))
+        x, _, typical = self._standard[choice.input_warp]
+        own, usual = (
+            ((rows - rows @ subspace.projection @ subspace.duals.T) ** 2).sum(axis=1)
+            for rows in (x[:, self._known], typical[:, self._known])
+        )
+        return subspace.remainder * ((own - usual.mean()) / (_TYPICAL * usual.std() + 1e-9)) ** 4
 
     def _training(
-        self, x: np.ndarray, subspace: Subspace, variation: np.ndarray, slope: float
+        self,
+        choice: Choice,
+        projection: np.ndarray,
+        subspace: Subspace,
+        variation: np.ndarray,
+        slope: float,
     ) -> tuple[Training, np.ndarray]:
         """Every value, and the derivatives that tell most. Also gives each row's run."""
+        x = self._standard[choice.input_warp][0] @ projection
+        x[self._with_gradient, : len(subspace.variation)] -= subspace.own_pull
         count, ages = len(x), np.arange(len(subspace.slopes), 0, -1)
         worth = (subspace.variation + 1e-12) ** 0.25 / ages[:, None] + (ages[:, None] == 1)
         room = _ROWS if subspace.remainder < _LARGE_REMAINDER else _ROWS // 2
@@ -156,7 +179,9 @@ class Runs:
             mask=pad(np.ones(len(runs)), size, 0.0),
             observed=pad(observed, size, 0.0),
             responses=pad(y[runs], size, 0.0),
-            known_variances=pad(self.variances / slope**2, size, 0.0),
+            known_variances=pad(
+                self.variances / slope**2 + self._atypical(choice, subspace), size, 0.0
+            ),
             variation=variation,
             remainder=np.float64(subspace.remainder),
         )
@@ -171,9 +196,8 @@ class Runs:
         bend = start.bend if poles[0] < start.bend < poles[1] else np.clip(start.bend, *0.9 * poles)
         with one_blas_thread():
             subspace, slope = self._subspace(choice, bend)
-            features, variation = self._features(choice, subspace)
-            x = features(self._standard[choice.input_warp][0])
-            training, runs = self._training(x, subspace, variation, slope)
+            projection, variation = self._projection(subspace)
+            training, runs = self._training(choice, projection, subspace, variation, slope)
             low, high = map(flat, limits(tuple(np.clip(0.999 * poles * slope, -2, 2))))
             vector = flat(start._replace(bend=bend * slope)).clip(low, high)
             # The bend moves every row at once, so the search sees it magnified.
@@ -199,7 +223,7 @@ class Runs:
                 )
             table = [pad(np.flatnonzero(runs == run), WIDTH, -1) for run in self._tested]
             found = jax.device_get(conditioned(vector, on_device, kernel, pad(table, _TESTED)))
-        return self._model(choice, unflat(vector), training, found, features, subspace, slope)
+        return self._model(choice, unflat(vector), training, found, projection, subspace, slope)
 
     def _model(
         self,
@@ -207,7 +231,7 @@ class Runs:
         at: Coordinates,
         training: Training,
         found: Conditioned,
-        features: Features,
+        projection: np.ndarray,
         subspace: Subspace,
         slope: float,
     ) -> Model:
@@ -226,7 +250,7 @@ class Runs:
         noise_error = (_REMAINDER_ERROR * remainder + _NOISE_ERROR * own) / (
             remainder + own + known
         )
-        gp = self._gp(choice, training, found, features, slope)
+        gp = self._gp(choice, training, found, projection, slope)
         component = Component(
             replace(gp, variance=gp.variance * (1 + (misfit - 1) * interpolated)),
             jax.device_get(bend_warp(np.float64(at.bend), np.float64(slope))),
@@ -252,7 +276,7 @@ class Runs:
         choice: Choice,
         training: Training,
         found: Conditioned,
-        features: Features,
+        projection: np.ndarray,
         slope: float,
     ) -> GradientGP:
         scaling, warps = self.inputs.padded(choice.input_warp)
@@ -270,7 +294,7 @@ class Runs:
             variance=np.exp(found.hyperparameters.log_variance),
             log_likelihood=_scalar(0.0),
             rows=training.rows,
-            features=features._replace(projection=pad(features.projection, len(warps), 0.0)),
+            projection=pad(projection, len(warps), 0.0),
         )
 
 

@@ -24,6 +24,7 @@ MOST_GRADIENTS = 96  # so that with one row for each axis they fill a compiled s
 _FOLDS = 8
 _NEGLIGIBLE = 1e-8  # of the squared slope: such a direction moves the limit state by 1e-4 spreads
 _AS_GOOD = 1.2  # times the least remainder: directions that gain less are mostly noise
+_MOST_LEVERAGE = 0.9
 _LONGEST = 3.0  # times the median gradient, so that one run by a pole does not set them all
 
 
@@ -31,9 +32,11 @@ class Subspace(NamedTuple):
     """g is a function of z = x @ projection, up to a remainder."""
 
     projection: np.ndarray  # input × direction; each z has unit variance
+    duals: np.ndarray  # input × direction: the move in x that changes one z alone, by one
     slopes: np.ndarray  # run × direction: the derivatives by z, with zeros where there are none
     variation: np.ndarray  # the variance of each derivative, which a linear g leaves at zero
     remainder: float  # the mean square of what a new gradient has outside the subspace
+    own_pull: np.ndarray  # run × direction: what a run's own gradient has added to its z
 
 
 def _eigen(gram: Array) -> tuple[Array, Array]:
@@ -65,9 +68,13 @@ def _gram(images: np.ndarray) -> np.ndarray:
 
 
 def active_subspace(
-    gradients: np.ndarray, typical: np.ndarray, weights: np.ndarray, along_axes: bool = False
+    x: np.ndarray,
+    gradients: np.ndarray,
+    typical: np.ndarray,
+    weights: np.ndarray,
+    along_axes: bool = False,
 ) -> Subspace:
-    """From gradients by inputs of which `typical` is a centred sample.
+    """From the gradients at x, of inputs of which `typical` is a sample. Both are centred.
 
     `weights` says how much each run counts for the remainder. Among few inputs the directions may
     be kept `along_axes`.
@@ -99,12 +106,21 @@ def active_subspace(
         projection, duals = np.eye(inputs), np.eye(inputs)
     else:
         projection = spanning.T @ combinations[: len(spanning), :count]
-        duals = root @ (root.T @ projection)  # the move in x that changes one z alone
+        duals = root @ (root.T @ projection)
     deviations = np.vstack([shrunk - shrunk.mean(axis=0), unseen]) @ duals
     scatter = deviations.T @ deviations / len(used)
+    own_pull = np.zeros((len(x), len(scatter)))
     if along_axes:
-        return Subspace(projection, gradients, np.diag(scatter), remainder)
+        return Subspace(projection, duals, gradients, np.diag(scatter), remainder, own_pull)
+    if remainder:
+        # Where g curves, a gradient points away from the centre, and so turns the directions
+        # towards its own run. Left in, that would shift all the runs against new points.
+        shares = combinations[: len(used), :count]
+        leverages = np.minimum(shares**2 @ values[:count], _MOST_LEVERAGE)
+        outside = shrunk - shrunk @ duals @ projection.T
+        own_pull[used] = shares * ((outside * x[used]).sum(axis=1) / (1 - leverages))[:, None]
     # The mean gradient is a linear trend, so the axes are turned to where the gradient varies.
     variation, turn = np.linalg.eigh(scatter)
     variation = np.maximum(variation, 0.0) + remainder / len(used)
-    return Subspace(projection @ turn, gradients @ duals @ turn, variation, remainder)
+    turned = projection @ turn, duals @ turn, gradients @ duals @ turn
+    return Subspace(*turned, variation, remainder, own_pull @ turn)

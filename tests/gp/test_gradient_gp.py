@@ -23,6 +23,10 @@ def orthonormal(random, inputs, count):
     return np.linalg.qr(random.standard_normal((inputs, count)))[0].T
 
 
+def subspace(gradients, typical):
+    return active_subspace(typical[: len(gradients)], gradients, typical, np.ones(len(gradients)))
+
+
 def outside(vector, columns):
     basis = np.linalg.qr(columns)[0]
     return np.linalg.norm(vector - basis @ (basis.T @ vector))
@@ -101,7 +105,7 @@ def test_a_run_that_is_left_out_is_predicted_as_by_a_fit_without_it():
 def test_a_few_gradients_give_a_ridges_directions_and_no_remainder(rank):
     random = np.random.default_rng(rank)
     directions, slopes = orthonormal(random, 300, rank), random.normal(1, 1, (8, rank))
-    found = active_subspace(slopes @ directions, random.normal(size=(512, 300)), np.ones(8))
+    found = subspace(slopes @ directions, random.normal(size=(512, 300)))
     assert found.projection.shape == (300, rank) and found.remainder == 0
     np.testing.assert_allclose(found.slopes @ found.projection.T, slopes @ directions, atol=1e-9)
 
@@ -110,15 +114,24 @@ def test_the_remainder_is_that_of_new_gradients_and_not_of_the_fitted_ones():
     """Eight gradients always lie in eight directions. Their scatter here has a mean square of 1."""
     random = np.random.default_rng(0)
     gradients = 5 * orthonormal(random, 400, 1) + random.normal(size=(8, 400)) / 20
-    found = active_subspace(gradients, random.normal(size=(512, 400)), np.ones(8))
+    found = subspace(gradients, random.normal(size=(512, 400)))
     assert found.projection.shape[1] == 1
     assert found.remainder == pytest.approx(1 + 1 / 7, rel=0.2)  # about five standard errors
+
+
+def test_a_run_is_placed_as_it_would_be_without_its_own_gradient():
+    typical = np.random.default_rng(0).normal(size=(512, 400))
+    x = typical[:10]
+    found = subspace(np.eye(400)[0] + 0.01 * x, typical)  # of a paraboloid
+    sign = np.sign(found.projection[0, 0])
+    shifts = sign * x @ found.projection[:, 0] - x[:, 0]
+    assert shifts.mean() > 0.3 and abs(np.mean(shifts - sign * found.own_pull[:, 0])) < 0.06
 
 
 def test_directions_in_which_correlated_inputs_never_move_leave_no_remainder():
     random = np.random.default_rng(0)
     field = random.normal(size=(512, 3)) @ orthonormal(random, 100, 3)
-    found = active_subspace(random.normal(size=(12, 100)), field, np.ones(12))
+    found = subspace(random.normal(size=(12, 100)), field)
     assert found.projection.shape[1] == 3 and found.remainder == 0
 
 
