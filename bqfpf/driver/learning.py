@@ -14,6 +14,7 @@ from bqfpf.learning.learner import ActiveLearner, Criterion, State
 from bqfpf.learning.redundancy import without_redundant
 from bqfpf.learning.robust import RobustKriging
 from bqfpf.learning.stars import star
+from bqfpf.learning.states import categories
 from bqfpf.learning.surrogate import Surrogate, inputs_like
 from bqfpf.simulators.runner import Runner
 
@@ -174,9 +175,9 @@ def robust_surrogate(runner: Runner, typical: np.ndarray) -> Surrogate:
     model = runner.system.model
     box = model.black_box
     noise = None if box is None or isinstance(box.noise, str) else float(box.noise)
-    blank = RobustKriging(
-        without_redundant(inputs_like(typical, logs=True)), noise, not runner.for_moment
-    )
+    inputs = without_redundant(inputs_like(typical, logs=True))
+    inputs = inputs.with_states(categories(runner.system))
+    blank = RobustKriging(inputs, noise, not runner.for_moment)
     if runner.allows_gradients and model.has_gradient:
         return GradientSurrogate(blank, by_mode=True, noise=noise)
     return Surrogate(blank, by_mode=True)

@@ -13,6 +13,7 @@ from bqfpf.core.pytree import frozen, static
 from bqfpf.gp.kernels import Kernel
 
 PLAIN, LOGGED, SQUEEZED = range(3)  # an input enters as it is, by its log, or by its asinh
+INDICATOR = 3  # plus the index of another input: whether that one has the value of this one's shift
 
 
 @frozen
@@ -70,6 +71,9 @@ def padded_rows(rows: int) -> int:
 
 @compiled
 def standardise(x: Array, shift: Array, scale: Array, warps: Array) -> Array:
+    if x.shape[-1] > 1:
+        source = jnp.take(x, warps - INDICATOR, axis=-1, mode="clip")
+        x = jnp.where(warps >= INDICATOR, shift + (source == shift), x)
     logged = warps == LOGGED
     # The logarithm has the same slope at the centre, and goes on as a line close to zero.
     ratio = x / jnp.where(logged, shift, 1.0)

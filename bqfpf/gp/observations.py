@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 _FINEST_GRID = 1e-3  # of the responses' spread: finer rounding does no more than slight noise
+_CLEAR = 0.05  # of the spread: far more than the error at a run
 _ROUND_OFF = 1e-10
 _LOG_RANGE = 10.0  # a value that says nothing is taken as log-uniform over this many e-folds
 
@@ -72,6 +73,21 @@ def observe(responses: np.ndarray) -> Observations:
         high[-1] = np.inf
     found = signs(responses <= 0)
     found.low[finite], found.high[finite] = low[index], high[index]
+    return found
+
+
+def of_states(responses: np.ndarray) -> Observations:
+    """Where all inputs are discrete. Values then repeat, lie on a grid and may well be zero.
+
+    A zero fails, so the limit state is put just above it, where a GP can be sure of its side.
+    """
+    finite, found = np.isfinite(responses), signs(responses <= 0)
+    values = responses[finite]
+    if (values == 0).any():
+        values = values - min(
+            values[values > 0].min(initial=np.inf) / 2, _CLEAR * (values.std() or 1)
+        )
+    found.low[finite] = found.high[finite] = values
     return found
 
 

@@ -22,7 +22,7 @@ _DEGREE = 8
 _POWERS = np.array([p for p in product(range(_DEGREE + 1), repeat=2) if sum(p) <= _DEGREE])
 _STARTS, _FINALISTS = 16, 3
 _CLUSTER, LEAST_SHARE = 1.5, 0.8  # its radius in the inputs' spreads, and its runs for each input
-_LEAST_INPUTS = 10  # among fewer, the GP's own search finds its directions
+_LEAST_INPUTS = 12  # among fewer, the GP's own search finds its directions
 _SPARE_RUNS = 20  # beyond the unknowns, with fewer of which any directions would fit
 
 

@@ -18,7 +18,7 @@ from bqfpf.core.compiling import compiled
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.censored import Bounds, Coordinates, Fitted, Form, Sites, Training, fit_censored
 from bqfpf.gp.component import IMMATERIAL, Component
-from bqfpf.gp.data import Data, standardise
+from bqfpf.gp.data import INDICATOR, Data, standardise
 from bqfpf.gp.observations import Observations, relaxed
 from bqfpf.gp.ridge import Sample, can_be_found, refined, ridge_directions
 from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts
@@ -35,6 +35,7 @@ CONTENDERS = 8.0  # log evidence by which a model may trail and still be tuned
 _MOST_CONTENDERS = 3
 _OUTLIER = 5.0  # responses this many times the size of the next may be sentinels
 _LEAST_INPUTS = 4
+_MOST_STATES = 40
 _DISTINCT = 0.8  # the share of an input's samples that differ, below which it takes steps
 # Searches, as their steps and the first step's length.
 WARM, _HEAT, _FINAL = (16, 0.15), (22, 0.9), (45, 0.3)
@@ -50,6 +51,7 @@ class Inputs(NamedTuple):
     warps: tuple[np.ndarray, ...]  # alternatives, each with a code for every input
     typical: np.ndarray | None = None  # points of the size that g will see
     whole: "Inputs | None" = None  # where some are held constant because the others determine them
+    states: tuple[tuple[int, float], ...] = ()  # an input and its value, each with an indicator
 
     @property
     def varies(self) -> np.ndarray:
@@ -66,6 +68,13 @@ class Inputs(NamedTuple):
     def dimension(self) -> int:
         return int(self.varies.sum())
 
+    def with_states(self, categories: np.ndarray) -> "Inputs":
+        """One state of these flagged inputs may differ from its neighbours as from any other."""
+        assert self.typical is not None
+        found = {int(i): np.unique(self.typical[:, i]).tolist() for i in np.flatnonzero(categories)}
+        states = [(i, value) for i, values in found.items() if len(values) > 2 for value in values]
+        return self._replace(states=tuple(states[:_MOST_STATES]))
+
     def standard(self, points: np.ndarray) -> np.ndarray:
         return (points - self.scaling[0]) / self.scaling[1]
 
@@ -75,10 +84,13 @@ class Inputs(NamedTuple):
 
     def padded(self, input_warp: int) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
         """The scaling and the warps. Constant inputs are added, so that problems share code."""
-        centre, spread = self.scaling
+        sources, values = np.reshape(self.states, (-1, 2)).T
+        centre = np.append(self.scaling[0], values)
+        spread = np.append(self.scaling[1], np.full(len(values), 0.5))
+        warps = np.append(self.warps[input_warp], INDICATOR + sources.astype(int))
         spare = (0, padded_size(len(centre), _LEAST_INPUTS) - len(centre))
         scaling = np.pad(centre, spare), np.pad(spread, spare, constant_values=np.inf)
-        return scaling, np.pad(self.warps[input_warp], spare)
+        return scaling, np.pad(warps, spare)
 
 
 @compiled

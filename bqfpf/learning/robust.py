@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bqfpf.gp.component import IMMATERIAL, WELL_MEASURED
-from bqfpf.gp.observations import Observations, exact, grid_step, observe, relaxed
+from bqfpf.gp.observations import Observations, exact, grid_step, observe, of_states, relaxed
 from bqfpf.gp.pieces import Pieces, extended, find_pieces, least_runs
 from bqfpf.gp.ridge import LEAST_SHARE
 from bqfpf.gp.selection import CONTENDERS, POOR_FIT, Inputs, Model, Runs, search, tune
@@ -50,11 +50,17 @@ class RobustKriging:
         return True  # by its warps, and by taking huge responses for signs
 
     def _observe(self, responses: np.ndarray) -> Observations:
-        return observe(responses) if self.signs_suffice else exact(responses)
+        if not self.signs_suffice:
+            return exact(responses)
+        return observe(responses) if self.inputs.continuous.any() else of_states(responses)
+
+    def _step(self, responses: np.ndarray) -> float:
+        """Of the grid that they have been rounded to, or zero."""
+        return grid_step(responses) if self.signs_suffice and self.inputs.continuous.any() else 0.0
 
     def updated(self, points: np.ndarray, responses: np.ndarray, refuted: bool) -> "RobustKriging":
         """Fitted to these runs, which begin with those that it has."""
-        step = grid_step(responses) if self.signs_suffice else 0.0
+        step = self._step(responses)
         if step and np.ptp(responses[np.isfinite(responses)]) < _FINE_GRID * step:
             step = 0.0
         seen = self._observe(responses)
@@ -117,7 +123,7 @@ class RobustKriging:
     def findings(self, responses: np.ndarray) -> list[str]:
         """What the runs have shown of the response, in plain words."""
         found, seen = [], self.observations(responses)
-        step = grid_step(responses) if self.signs_suffice else 0.0
+        step = self._step(responses)
         if step:
             found.append(f"is rounded to steps of {step:.3g}")
         smooth = self.mode.components[: self.mode.pieces]
