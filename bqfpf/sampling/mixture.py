@@ -12,7 +12,7 @@ from bqfpf.core.arrays import Number, Numbers, namespace_of
 from bqfpf.core.batching import in_chunks, pad
 from bqfpf.core.compiling import compiled
 from bqfpf.core.limits import NUMBERS
-from bqfpf.core.randomness import normals, uniforms
+from bqfpf.core.randomness import normals, stream, uniforms
 from bqfpf.sampling.designs import key_from
 from bqfpf.sampling.sampler import Driver, Sample
 
@@ -67,9 +67,18 @@ class UnitNormals(NamedTuple):
         ends = np.tri(len(shares) - 1, len(shares)) @ shares  # less to compile than cumsum
         return noise + centres[(choices[:, None] >= ends).sum(axis=1)]
 
-    def draw(self, key: Array, block: Number, size: int) -> tuple[Array, Array]:
-        """Samples and their ratios, independent from one `block` of the key's to the next."""
-        noise = normals(key, 2 * block, (size, self.centres.shape[1]))
+    def draw(
+        self, key: Array, block: Number, size: int, coarse: bool = False
+    ) -> tuple[Array, Array]:
+        """Samples and their ratios, independent from one `block` of the key's to the next.
+
+        `coarse` normal numbers have single precision. Among many inputs they take most of the time.
+        """
+        shape = size, self.centres.shape[1]
+        if coarse:
+            noise = jax.random.normal(stream(key, 2 * block), shape, jnp.float32).astype(float)
+        else:
+            noise = normals(key, 2 * block, shape)
         w = self.placed(uniforms(key, 2 * block + 1, (size,)), noise)
         return w, self.ratios(w)
 
@@ -94,7 +103,7 @@ class UnitNormals(NamedTuple):
 
 
 _ratios, _placed = compiled(UnitNormals.ratios), compiled(UnitNormals.placed)
-_draw = compiled(UnitNormals.draw, static=(3,))
+_draw = compiled(UnitNormals.draw, static=(3, 4))
 
 
 @compiled
@@ -145,7 +154,9 @@ class Mixture(NamedTuple):
     def sample(self, response: Driver, random: np.random.Generator, size: int) -> Sample:
         NUMBERS.check(size * self.centres.shape[1])
         draw = partial(_draw, self._padded(), key_from(random))
-        blocks = [draw(index, _BLOCK) for index in range(-(-size // _BLOCK))]
+        blocks = [
+            draw(index, _BLOCK, self.basis is not None) for index in range(-(-size // _BLOCK))
+        ]
         margins = response.in_blocks([w for w, _ in blocks], size)
         w, ratios = (np.concatenate(part)[:size] for part in zip(*blocks, strict=True))
         weights, groups, resolution = _weighted_sample(margins, ratios)
