@@ -70,7 +70,7 @@ def main() -> None:
     if chosen.wants("cost"):
         print()
         header("Inputs of the ridge", "Calls", "Time", "Processor time", "Peak memory")
-        for inputs in (100, 500, 1000, 4999):  # each in a process of its own, compiling included
+        for inputs in (100, 500, 1000, 5000):  # each in a process of its own, compiling included
             program = f"from experiments.gradients import measure; measure({inputs})"
             subprocess.run([sys.executable, "-c", program], check=True)
 

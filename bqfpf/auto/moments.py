@@ -16,6 +16,8 @@ from bqfpf.sampling.designs import keys_from, normal_design
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
+_MOST_NUMBERS = 2**23  # in one sample of a surrogate; among many inputs it takes more samples
+
 
 class Moments:
     """Of g itself, or of its GPs: one, or several for draws of the hyperparameters."""
@@ -59,6 +61,8 @@ class Moments:
 
     def accurate(self, space: Space, rtol: float) -> Assessment:
         size = 65536 if self.runner.limit is None or self.fits else 8192
+        if self.fits:
+            size = min(size, 2 ** int(np.log2(_MOST_NUMBERS / space.dimension)))
 
         def enough(found: Assessment, runs: int) -> bool:
             size = max(abs(found.value), self.spread / 10)

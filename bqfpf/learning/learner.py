@@ -73,7 +73,8 @@ class ActiveLearner:
     def _batch(self, state: State) -> int:
         """Among many inputs one run changes little, and early on is not worth a round."""
         surrogate, last = state.surrogate, state.proposal
-        is_wide = surrogate.blank.calibrated and surrogate.inputs.dimension > MOST_DIRECTIONS
+        # The papers' methods, which learn no modes apart, keep to their own batches.
+        is_wide = surrogate.by_mode and surrogate.inputs.dimension > MOST_DIRECTIONS
         if not is_wide or last is None or last.measure < _FAR * last.target:
             return self.batch
         doublings = np.log2(max(len(surrogate.points) * _LARGEST_SHARE, 1))
