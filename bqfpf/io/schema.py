@@ -31,7 +31,7 @@ from bqfpf.estimators.weighted_moment import WeightedMoment
 from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.component import Component
 from bqfpf.gp.data import Data
-from bqfpf.gp.gradient_gp import Features, GradientGP, Rows
+from bqfpf.gp.gradient_gp import GradientGP, Rows
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import Hyperparameters
 from bqfpf.gp.system import SystemGP
@@ -133,10 +133,9 @@ KINDS = {
     "gradient gp": _entry(
         GradientGP,
         """data hyperparameters whiten white_basis whiten_trend coefficients weights variance
-        log_likelihood evidence rows features""",
+        log_likelihood evidence rows projection""",
     ),
     "gp rows": _entry(Rows, "x valued direction"),
-    "gp features": _entry(Features, "projection radial"),
     "data": _entry(Data, "trend x y mask noise x_shift x_scale y_shift y_scale warps kernel"),
     "hyperparameters": _entry(
         Hyperparameters, "kernel log_lengths log_variance log_slope_variance bend directions"
