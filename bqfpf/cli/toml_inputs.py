@@ -17,6 +17,7 @@ from bqfpf.inputs.free import FreePBox
 from bqfpf.inputs.from_scipy import from_scipy
 from bqfpf.inputs.intervals import Design, Interval, PBox
 from bqfpf.inputs.measurements import pbox_from_data
+from bqfpf.inputs.mixtures import mixture
 from bqfpf.inputs.piecewise import empirical, triangular
 
 _BY_MOMENTS = (
@@ -168,7 +169,7 @@ class _Reader:
             parts.append(read_input(self.name, table, self.folder, self.warnings, self.unit))
         weights = _shares(self.table, "weights")
         listed = "; ".join(words for _, words in parts)
-        made = derived.mixture([part for part, _ in parts], weights)
+        made = mixture([part for part, _ in parts], weights)
         return made, f"mixture with weights {_in_words(weights)} of ({listed})"
 
     def _field(self, kind: str) -> Described:

@@ -33,7 +33,7 @@ class FreePBox:
 
     Give a `PBox` for the envelope of its family, or what is known of the ends and the moments: at
     least both ends, or the mean with an end or the standard deviation. The bounds on the failure
-    probability come by slicing (Ferson et al., 2003; Schöbi and Sudret, 2017).
+    probability come by slicing.
 
     Args:
         pbox: a `PBox` of single numbers. Its intervals are no longer parameters in θ.

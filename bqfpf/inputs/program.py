@@ -20,7 +20,7 @@ from bqfpf.core.closures import holds_tracers
 from bqfpf.core.compiling import is_tracing
 from bqfpf.core.errors import InputError
 from bqfpf.core.limits import INPUTS, PARAMETERS
-from bqfpf.inputs import derived  # noqa: F401  (it registers NumPyro's mixtures)
+from bqfpf.inputs import mixtures  # noqa: F401  (it registers NumPyro's mixtures)
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.discrete import with_rare_states_last
 from bqfpf.inputs.fields import RandomField
