@@ -30,11 +30,6 @@ class Rows(NamedTuple):
     direction: Numbers
 
 
-class Features(NamedTuple):
-    projection: Numbers
-    radial: Numbers
-
-
 def row_correlation(hyperparameters: Hyperparameters, a: Rows | Array, b: Rows) -> Array:
     """Between the rows b, and the rows a or the values at the points a. With the proper trend."""
     lengths = jnp.exp(hyperparameters.log_lengths)
