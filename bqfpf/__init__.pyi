@@ -14,7 +14,6 @@ from .estimators.estimate import Estimate as Estimate
 from .inputs.copula import gaussian_copula as gaussian_copula
 from .inputs.derived import maximum as maximum
 from .inputs.derived import minimum as minimum
-from .inputs.derived import mixture as mixture
 from .inputs.derived import truncated as truncated
 from .inputs.discrete import bernoulli as bernoulli
 from .inputs.discrete import binomial as binomial
@@ -41,6 +40,7 @@ from .inputs.intervals import PBox as PBox
 from .inputs.intervals import design as design
 from .inputs.intervals import interval as interval
 from .inputs.measurements import pbox_from_data as pbox_from_data
+from .inputs.mixtures import mixture as mixture
 from .inputs.pair_copulas import Copula as Copula
 from .inputs.piecewise import empirical as empirical
 from .inputs.piecewise import triangular as triangular

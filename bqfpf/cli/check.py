@@ -9,6 +9,7 @@ from bqfpf.cli import plausibility
 from bqfpf.cli.question import Question
 from bqfpf.cli.study import Study, load_study
 from bqfpf.cli.terminal import analysing
+from bqfpf.core.system_rule import in_words, system_margin
 from bqfpf.optimization.goal import Goal
 from bqfpf.report.layout import Section, as_text
 from bqfpf.report.model import input_sections
@@ -60,8 +61,9 @@ def _trial(study: Study, goal: Goal | None) -> list[str]:
     given = dict(zip(arguments.labels, point[0], strict=True))
     margins = {f"g {n}".strip(): x for n, x in zip(runner.mode_names, responses, strict=True)}
     rows = [[name, f"{value:.8g}"] for name, value in (*given.items(), *margins.items())]
-    notes = []
-    if not of_values and goal is None and responses.min() <= 0:
+    notes = [*system.inputs.notes, *filter(None, [in_words(system.kind, runner.mode_names)])]
+    margin = system_margin(responses, system.rule(runner.mode_names))
+    if not of_values and goal is None and margin <= 0:
         notes.append("This point fails. If it should not, check the sign: failure is g <= 0.")
     sections = [Section(title, "", [["", "value"], *rows], notes)]
     warnings = list(plausibility.margin_warnings(margins))

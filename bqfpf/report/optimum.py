@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bqfpf.core.system_rule import in_words
 from bqfpf.driver.learning import MOST_LEARNED
 from bqfpf.optimization.goal import SYSTEM
 from bqfpf.optimization.search import DesignSearch, State
@@ -78,6 +79,8 @@ class Optimum:
             f"{self._invalid} runs gave no answer and were counted as {search.system.on_error}."
         )
         found = search.surrogate.findings(search.runner.mode_names) if search.surrogate else []
+        rule = "" if search.goal.by_mode else in_words(search.system.kind, search.runner.mode_names)
+        found += [*search.system.inputs.notes, rule]
         return [verdict, f"Route: {route}.", *found, invalid * bool(self._invalid)]
 
     @property
