@@ -178,7 +178,7 @@ class _Reader:
         for key in ("mean", "length"):
             quantity(table, key)
         points = table.get("points", list)
-        kernel = table.get("kernel", str, default="squared_exponential")
+        kernel = table.get("kernel", str, default="squared-exponential")
         terms, params = table.get("terms", int, default=None), self._quantities(*keys)
         made = random_field(points, kernel=kernel, family=kind, terms=terms, **params)
         return made, f"{kind} field on {len(points)} points, {kernel} kernel: {_listed(params)}"

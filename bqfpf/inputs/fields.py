@@ -24,7 +24,7 @@ Correlation = Callable[[Array], Array]  # of the distance over the correlation l
 Family = Callable[..., dist.Distribution]
 
 KERNELS: dict[str, Correlation] = {
-    "squared_exponential": lambda r: jnp.exp(-(r**2)),
+    "squared-exponential": lambda r: jnp.exp(-(r**2)),
     "exponential": lambda r: jnp.exp(-r),
     "matern32": lambda r: (1 + 3**0.5 * r) * jnp.exp(-(3**0.5) * r),
     "matern52": lambda r: (1 + 5**0.5 * r + 5 * r**2 / 3) * jnp.exp(-(5**0.5) * r),
@@ -41,7 +41,7 @@ def random_field(
     mean: ArrayLike | Interval,
     std: ArrayLike | Interval | None = None,
     length: ArrayLike | Interval,
-    kernel: str | Correlation = "squared_exponential",
+    kernel: str | Correlation = "squared-exponential",
     family: str | Family = "normal",
     cov: ArrayLike | Interval | None = None,
     terms: int | None = None,
@@ -53,7 +53,7 @@ def random_field(
         mean: a number, one for each point, or an `Interval`.
         std: likewise. Give this or `cov`.
         length: the correlation length l: a number or an `Interval`.
-        kernel: the correlation at a distance d. "squared_exponential" is exp(-(d/l)²), and
+        kernel: the correlation at a distance d. "squared-exponential" is exp(-(d/l)²), and
             "exponential" exp(-d/l). Also "matern32", "matern52", or a JAX function of d/l.
         family: "normal" or "lognormal". The kernel of a lognormal field is its logarithm's.
         cov: the coefficient of variation, std/|mean|.
@@ -72,6 +72,7 @@ def random_field(
         raise InputError("random_field: points must be a list of two or more, or a row for each.")
     INPUTS.check(len(places), "random_field")
     if not callable(kernel):
+        kernel = str(kernel).lower().replace("_", "-").replace("gaussian", "squared-exponential")
         check_choice("kernel", kernel, KERNELS)
     if family not in _FAMILIES.values():
         check_choice("family of a random field", family, _FAMILIES)
