@@ -96,9 +96,11 @@ def learn_probability(
             return state
         surrogate = explorer.searched(state.surrogate, targets_of(state))
         surrogate, passed = explorer.replicated(state, surrogate)
-        assert isinstance(state.criterion, Settling)
-        checks = _CHECKS_OF_A_ROUGH_FIT if state.criterion.error > 2 * rtol else CHECKS
-        return stage(surrogate, targets_of(state), tol, checks - passed)
+        state = stage(surrogate, targets_of(state), tol, CHECKS - passed)
+        for _ in range(_CHECKS_OF_A_ROUGH_FIT // CHECKS - 1):
+            if state.converged and _is_rough_fit(state, rtol):
+                state = stage(state.surrogate, targets_of(state), tol, CHECKS)
+        return state
 
     explorer = Explorer(runner, max_calls, keys)
     surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
@@ -145,6 +147,12 @@ def learn_probability(
         course=course(logbook, latest.integrator, findings),
     )
     return Learned.of(with_failure_shares(findings, latest.integrator), state)
+
+
+def _is_rough_fit(state: State, rtol: float) -> bool:
+    """One in signs or pieces has needed so many runs that they have tested it."""
+    assert isinstance(state.criterion, Settling)
+    return state.criterion.error > 2 * rtol and state.surrogate.is_smooth
 
 
 def _stands(surrogate: Surrogate) -> bool:
