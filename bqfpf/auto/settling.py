@@ -82,6 +82,8 @@ class Settling(RelativeError):
             )
             criterion = replace(self, targets=after.targets, error=look.measure)._eased(self.max_pf)
         proposal, after = RelativeError.propose(criterion, surrogate, batch, key)
+        if self.max_pf is not None:  # whether noise could hide depends on the error itself
+            proposal = proposal._replace(measure=criterion.error)
         return proposal, cast(Self, after)
 
     def _eased(self, max_pf: float) -> Self:
