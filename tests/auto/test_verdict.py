@@ -132,7 +132,7 @@ def test_auto_stops_early_on_a_clear_case(factor, verdict):
     result = bq.failure_probability(problem, bq.Auto(max_pf=factor * truth), key=0)
     assert result.verdict() == verdict and result.converged and result.calls < 30
     assert str(result).startswith(verdict.upper())
-    assert "has noise" in result.message  # or the interval would be far too narrow
+    assert_holds(result.constant, truth)
 
 
 @pytest.mark.slow
