@@ -12,9 +12,14 @@ from scipy.special import ndtr
 import bqfpf as bq
 from bqfpf.inputs.pair_copulas import conditional
 
-mp.mp.dps = 120
 AB = ("a", "b")
 SKEWED = {"a": bq.lognormal(mean=100, cov=1), "b": bq.lognormal(mean=1, cov=1)}
+
+
+@pytest.fixture(autouse=True)
+def many_digits():
+    with mp.workdps(120):
+        yield
 
 
 def pair(inputs=None, **options):

@@ -15,8 +15,13 @@ import bqfpf as bq
 from bqfpf.inputs.transforms import transform_of
 
 SCORES = np.linspace(-8, 8, 33) + 0.013 * np.sin(np.arange(33) * np.pi / 32)
-mp.mp.dps = 50
 slow = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def many_digits():
+    with mp.workdps(50):
+        yield
 
 
 def scipy_quantiles(d, u=SCORES):
