@@ -36,7 +36,9 @@ MOST_UNKNOWN = WIDTH - MOST_DIRECTIONS  # inputs without a derivative, among man
 _ROWS = 384  # a fit costs the cube of its rows, and a prediction the square
 _LARGE_REMAINDER = 0.2**2  # it then sets the error, and half the rows do as well
 _TESTED = 32  # the latest runs, which lie where the error matters
-_TYPICAL = 2.0  # standard deviations of the squared distance from the centre
+# Standard deviations of the squared distance from the centre. Weights that differ among ordinary
+# runs would select on their remainders.
+_TYPICAL = 3.5
 _BESIDE = 0.06  # in each input's spread
 _UNKNOWN_VARIATION = 0.1  # assumed of an input without a derivative, until the fit moves it
 # Of the noise's size. The remainder is known only through a bound, and need not be normal; so the
