@@ -46,9 +46,8 @@ def small_problems(count):
     return [next(numbers) for _ in range(count)]
 
 
-@pytest.mark.parametrize(
-    "number", [n if i < 1 else pytest.param(n, marks=slow) for i, n in enumerate(small_problems(6))]
-)
+@slow
+@pytest.mark.parametrize("number", small_problems(6))
 def test_a_distortion_never_costs_the_answer(number):
     case = generated(number)[0]
     result = quietly(bq.failure_probability, case.problem, bq.Auto(max_calls=64), key=number)

@@ -177,7 +177,10 @@ def test_files_that_are_no_journal_are_refused_and_left_alone():
 
 @pytest.mark.parametrize(
     "method",
-    ["auto", bq.ALAPI(5000, initial=5), pytest.param("nipi", marks=pytest.mark.slow)],
+    [
+        "auto",
+        *(pytest.param(m, marks=pytest.mark.slow) for m in (bq.ALAPI(5000, initial=5), "nipi")),
+    ],
     ids=str,
 )
 def test_active_learning_keeps_all_workers_busy(method):
