@@ -61,6 +61,7 @@ def test_function_and_gradient_for_every_kind_of_parameter(method):
     np.testing.assert_allclose(jax.grad(result)(theta), jax.grad(every_kind)(theta), rtol=0.06)
 
 
+@pytest.mark.slow
 def test_each_mode_has_a_gp_of_its_own():
     def modes(x):
         return {"up": 3 - x[0] - 0.5 * x[1], "down": 3 + x[0] + 0.5 * x[1]}

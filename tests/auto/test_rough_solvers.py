@@ -25,7 +25,7 @@ def assert_right(result, truths):
     "name, words",
     [
         ("sentinel", r"known by its sign alone in \d+ of"),
-        ("corner", "2 smooth pieces, with kinks"),
+        pytest.param("corner", "2 smooth pieces, with kinks", marks=slow),
         pytest.param("column", "surrogate", marks=slow),
         pytest.param("fatigue", "surrogate", marks=slow),
         pytest.param("flag", r"sign alone in (\d+) of \1 runs", marks=slow),
