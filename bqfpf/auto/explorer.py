@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from jax import Array
 
 from bqfpf.auto.quantiles import AtThreshold
@@ -33,9 +32,6 @@ class Explorer:
     has_replicated: bool = False
     has_looked: bool = False  # in every place that it would, at least once
 
-    def _told(self, surrogate: Surrogate, points: np.ndarray) -> Surrogate:
-        return told(self.runner, surrogate, points)
-
     def replicated(
         self, state: State, surrogate: Surrogate, view: View = None
     ) -> tuple[Surrogate, bool]:
@@ -47,7 +43,7 @@ class Explorer:
         points = near_replicate(_seen(state.surrogate, view))
         if not len(points):
             return surrogate, False
-        surrogate = self._told(surrogate, points)
+        surrogate = told(self.runner, surrogate, points)
         return surrogate, not surrogate.check.refuted
 
     def searched(
@@ -55,7 +51,7 @@ class Explorer:
     ) -> Surrogate:
         runner, dimension = self.runner, surrogate.inputs.dimension
         if len(points := untried_states(surrogate, targets)[: self.max_calls - runner.calls]):
-            surrogate = self._told(surrogate, points)
+            surrogate = told(self.runner, surrogate, points)
         while runner.calls < self.max_calls:
             # Signs and pieces hint at nothing far from their runs, so they need more looks.
             allowed = (6 if dimension <= 3 else 2) if surrogate.is_smooth else 4 * dimension + 4
@@ -64,7 +60,7 @@ class Explorer:
             if not len(points):
                 self.has_looked = True
                 break
-            surrogate = self._told(surrogate, points)
+            surrogate = told(self.runner, surrogate, points)
             self.spent += len(points)
             if surrogate.check.refuted and _last_failed(surrogate, len(points), view):
                 self.spent = 0  # a new region: start over

@@ -20,7 +20,7 @@ from bqfpf.core.limit_state import (
     TracedLimitState,
     by_differences,
 )
-from bqfpf.core.system_rule import SystemRule, system_margin
+from bqfpf.core.system_rule import SystemRule
 from bqfpf.estimators.believed import Believed, believed
 from bqfpf.gp.signs import Predictor, means
 from bqfpf.gp.system import SystemGP
@@ -64,7 +64,7 @@ class Response:
 
     @property
     def _rule(self) -> SystemRule | None:
-        """Of a black box, once it has answered."""
+        """Of a traced g."""
         return self.space.system.rule(self.runner.mode_names, self.modes)
 
     def at(self, space: Space) -> "Response":
@@ -130,8 +130,7 @@ class Response:
         for start in range(0, len(w), _MOST_REALISED):
             points = self.points(w[start : start + _MOST_REALISED])
             if self.gp is None:
-                modes = self.runner.modes(points)
-                parts.append(system_margin(modes, self._rule))
+                parts.append(self.runner.margins(points, self.modes))
             else:
                 parts.append(means(self.gp, points))
         return np.concatenate(parts)

@@ -69,7 +69,7 @@ def widest_valid(inputs: Inputs, reach: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _trial_points(box: Box, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    corners = np.vstack([box.corners(256), np.full(box.size, 1 / np.e)])  # and no whole number
+    corners = np.vstack([box.corners(256), np.full(box.size, np.exp(-1))])  # and no whole number
     # Zero is tried too: a coefficient of variation gives no spread to a mean that crosses it.
     return np.vstack([box.centre, low * (1 - corners) + high * corners, np.clip(0.0, low, high)])
 

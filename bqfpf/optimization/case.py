@@ -95,9 +95,7 @@ class WorstCases:
         dimension, box = self.runner.system.inputs.dimension, self.box
         rays = self.random.standard_normal((_STARTS // 2, dimension))
         units = self.random.uniform(-0.3, 1.3, (_STARTS, box.size))  # a third on the faces
-        rays = np.vstack([rays, -rays])
-        if len(in_states := self._in_states()):
-            rays = np.vstack([rays, in_states])
+        rays = np.vstack([rays, -rays, self._in_states()])
         starts = rays, np.resize(units, (len(rays), box.size)).clip(*self.limits)
         self._count(len(rays) * SEARCH_STEPS, True)
         return jax.device_get(likeliest_failures(self.requirement, *starts, self.limits))
