@@ -8,6 +8,7 @@ from typing import Any as _Any
 
 import lazy_loader as _lazy_loader
 
+from bqfpf.core.garbage import few_full_collections as _few_full_collections
 from bqfpf.core.precision import use_float64 as _use_float64
 
 _use_float64()
@@ -17,6 +18,7 @@ _load, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> _Any:
-    globals()[name] = _load(name)
+    with _few_full_collections():
+        globals()[name] = _load(name)
     _use_float64()
     return globals()[name]

@@ -16,6 +16,7 @@ from bqfpf.analysis.notes import beyond_data, with_notes
 from bqfpf.analysis.remedies import Remedies
 from bqfpf.core.compiling import is_tracing, make_room
 from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
+from bqfpf.core.garbage import few_full_collections
 from bqfpf.driver.response import Response
 from bqfpf.driver.sampled import sampled
 from bqfpf.estimators.estimate import Estimate
@@ -327,7 +328,8 @@ def _run(
     def attempt(anew: bool) -> Found:
         runner = new_runner()
         try:
-            with runner.journalled([*settings, jax.random.key_data(key)], anew, from_earlier):
+            known_by = [*settings, jax.random.key_data(key)]
+            with few_full_collections(), runner.journalled(known_by, anew, from_earlier):
                 return work(runner)
         except BaseException as error:  # an interrupt, too, must not lose the runs
             vars(error).update(runs=runner.finished_runs(), modes=runner.mode_names)

@@ -13,9 +13,9 @@ from jax import Array
 
 from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
 from bqfpf.core.arrays import Number, Numbers
-from bqfpf.core.compiling import compiled_with
 from bqfpf.core.descent import descend
 from bqfpf.estimators.estimate import Assessment, Estimate, Estimator
+from bqfpf.estimators.programs import EstimatorProgram
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
 
@@ -82,11 +82,31 @@ def locate_extremes(
     )
     # Where g is least a probability is highest, and a mean or a quantile of g lowest.
     ends = [box.limits_at(unit_design, is_high == (scale == "probability")) for is_high in (0, 1)]
-    found = [search(-float(side), candidates_in(box), ends[side > 0]) for side in SIDES]
+    starts = candidates_in(box)
+    found = [search(-float(side), starts, len(starts), ends[side > 0]) for side in SIDES]
     return box.at(np.stack(found))
 
 
-@compiled_with(2)
+def prepare_search(estimator: Estimator, box: Box, scale: str) -> None:
+    """Compile `locate_extremes` for such an estimator."""
+    ends, starts = (box.low, box.high), candidates_in(box)
+    search_extreme.of(estimator).prepare(
+        estimator, ends, scale == "probability", None, 1.0, starts, len(starts), ends
+    )
+
+
+def climbed(
+    estimator: Estimator, box: Box, scale: str, start: np.ndarray, limits: tuple[Numbers, Numbers]
+) -> np.ndarray:
+    """θ at the highest value near `start`. That and the limits are in the unit cube."""
+    starts = np.resize(start, candidates_in(box).shape)  # so that the same program serves
+    ends, in_logs = (box.low, box.high), scale == "probability"
+    return box.at(
+        np.asarray(search_extreme(estimator, ends, in_logs, None, -1.0, starts, 1, limits))
+    )
+
+
+@partial(EstimatorProgram, static=(2,))
 def search_extreme(
     estimator: Estimator,
     ends: tuple[Array, Array],
@@ -94,11 +114,16 @@ def search_extreme(
     band: Number | None,
     side: Number,
     starts: Array,
+    count: Number,
     limits: tuple[Array, Array],
 ) -> Array:
-    """A place in the unit cube. The box's `ends` are data, so that problems share this program."""
+    """A place in the unit cube, from the first `count` starts.
+
+    The box's `ends` are data, so that problems share this program.
+    """
     candidates = jnp.clip(starts, *limits)
 
+    @jax.jit  # so that it is traced once
     def loss(unit: Array) -> Array:
         theta = ends[0] * (1 - unit) + ends[1] * unit
         if band is None:
@@ -112,10 +137,15 @@ def search_extreme(
         start = candidates[losses.argmin()]
         # Neighbours would only slide into the same hollow.
         near = jnp.abs(candidates - start).max(axis=1) < _SAME_HOLLOW
-        found = descend(loss, start, limits, _STEPS, _RATES)
+        steps = jnp.where(losses.min() < jnp.inf, _STEPS, 0)
+        found = descend(loss, start, limits, steps, _RATES)
         return jnp.where(near, jnp.inf, losses), found
 
-    losses = jnp.nan_to_num(jax.lax.map(loss, candidates), nan=jnp.inf)
+    def tried(row: Array, losses: Array) -> Array:
+        return losses.at[row].set(loss(candidates[row]))
+
+    losses = jax.lax.fori_loop(0, count, tried, jnp.full(len(candidates), jnp.inf))
+    losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
     points, least = jax.lax.scan(next_start, losses, length=_STARTS)[1]
     return points[least.argmin()]
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bqfpf.analysis.expansion import tabulate, tabulate_many
 from bqfpf.analysis.sobol import Variances
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.polynomials import gauss_rule
 from bqfpf.estimators.estimate import Estimator, root
+from bqfpf.estimators.programs import tabulate, tabulate_many
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
 

@@ -14,11 +14,12 @@ from jax import Array
 
 from bqfpf.analysis.sobol import Variances
 from bqfpf.core.arrays import Numbers
-from bqfpf.core.batching import in_chunks
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled_quickly
 from bqfpf.core.polynomials import MOST_DEGREE, MOST_ORDER, basis, compact
+from bqfpf.core.threads import one_blas_thread
 from bqfpf.estimators.components import Terms
-from bqfpf.estimators.estimate import Estimator, Table, root
+from bqfpf.estimators.estimate import Estimator, root
+from bqfpf.estimators.programs import tabulate_many
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
 
@@ -27,7 +28,6 @@ _SMALL_FIT, _LARGE_FIT = (2048, 384), (4096, 1024)  # points and terms, at least
 _STANDS_OUT = 14  # times its noise's variance, which a term of pure noise reaches once in 10,000
 # A term's rank: the factor for one more parameter, and minus the log of that for one more degree.
 _BY_A_PARAMETER, _BY_A_DEGREE = 0.6, 0.8
-_MOST_NUMBERS = 2e7  # in memory for one chunk of θ
 
 
 class Expansion:
@@ -44,7 +44,8 @@ class Expansion:
         importance = box.free * 1.0
         for _ in range(2):  # the second pass spends its terms where the first found variance
             self.degrees = _choose_terms(importance, terms)
-            fitted = jax.device_get(_regress(unit, *compact(self.degrees), targets))
+            with one_blas_thread():
+                fitted = jax.device_get(_regress(unit, *compact(self.degrees), targets))
             self.surrogate, self.coefficients = fitted[0][:, 0], fitted[0][:, 1:]
             self.misfit = float(fitted[1][1])
             share = (self.degrees > 0).T @ self.coefficients[:, 0] ** 2
@@ -94,16 +95,6 @@ class Expansion:
         )
 
 
-@compiled
-def tabulate(estimator: Estimator, thetas: Array) -> Table:
-    return estimator.tabulate(thetas)
-
-
-def tabulate_many(estimator: Estimator, thetas: np.ndarray, most: int = 512) -> Table:
-    chunk = min(2 ** int(max(np.log2(_MOST_NUMBERS / estimator.cost), 0)), most)
-    return in_chunks(lambda rows: tabulate(estimator, rows), thetas, chunk=chunk)
-
-
 def _choose_terms(importance: np.ndarray, count: int) -> np.ndarray:
     """The degrees, by parameter, of the terms likeliest to matter."""
     free = np.flatnonzero(importance).tolist()
@@ -127,7 +118,7 @@ def _choose_terms(importance: np.ndarray, count: int) -> np.ndarray:
     return degrees
 
 
-@compiled
+@compiled_quickly
 def _regress(unit: Array, columns: Array, degrees: Array, targets: Array) -> tuple[Array, Array]:
     """Least-squares coefficients, and the variance that each column leaves unexplained."""
     terms = basis(unit, columns, degrees)

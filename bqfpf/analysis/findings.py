@@ -11,15 +11,15 @@ from jax import Array
 from scipy.special import ndtri
 
 from bqfpf.analysis.bounds import SIDES, Bound, Bounds, Extreme, bounds_from, judge, locate_extremes
-from bqfpf.analysis.expansion import Expansion, tabulate_many
+from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
 from bqfpf.analysis.sobol import Sobol, Variances, sobol_indices
 from bqfpf.analysis.trail import KnownPoints, Runs, Stage
 from bqfpf.core.arrays import Numbers
-from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, check_fraction
 from bqfpf.estimators.asymptotic import WithoutError
 from bqfpf.estimators.estimate import Assessment, Estimator
+from bqfpf.estimators.programs import assess, tabulate_many
 from bqfpf.gp.system import SystemGP
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
@@ -88,11 +88,6 @@ class Findings:
     @cached_property
     def sobol(self) -> Sobol:
         return sobol_indices(self.decomposition.variances(), self.box.names, self.box.free)
-
-
-@compiled
-def assess(estimator: Estimator, theta: Array) -> Assessment:
-    return estimator.assess(theta)
 
 
 def find_extremes(

@@ -7,16 +7,12 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from bqfpf.analysis.bounds import SIDES, Bound, Bounds, candidates_in, judge
-from bqfpf.analysis.expansion import tabulate_many
-from bqfpf.analysis.findings import Findings, assess, find_bounds
+from bqfpf.analysis.bounds import SIDES, Bound, Bounds, candidates_in, climbed, judge
+from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.core.arrays import Numbers
-from bqfpf.core.compiling import compiled_with
-from bqfpf.core.descent import descend
 from bqfpf.core.errors import InputError
-from bqfpf.estimators.estimate import Estimator
+from bqfpf.estimators.programs import assess, tabulate_many
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.intervals import Interval
 
@@ -24,7 +20,6 @@ Within = Mapping[str, Sequence[float] | Interval | float]
 
 _VALUES = np.linspace(0, 1, 9)  # at which a parameter is tried: across its interval, then finer
 _STARTS = 12  # the highest candidates in the box, for the other parameters
-_STEPS, _RATES = 24, (0.2, 0.004)
 
 
 def narrowed(findings: Findings, within: Within, unit_design: Numbers) -> Findings:
@@ -96,25 +91,9 @@ def upper_if_known(findings: Findings, unit_design: Numbers = 0.5) -> dict[str, 
     found = {}
     for row, (i, flags) in enumerate(zip(unknown, held, strict=True)):
         start = grid[row, best[row], heights[row, best[row]].argmax()]
-        ends = tuple(np.where(flags, start, limit) for limit in limits)
-        in_logs = findings.scale == "probability"
-        theta = box.at(np.asarray(_climbed(estimator, (box.low, box.high), in_logs, start, ends)))
+        low, high = (np.where(flags, start, limit) for limit in limits)
+        theta = climbed(estimator, box, findings.scale, start, (low, high))
         bound = judge(jax.device_get(assess(estimator, theta)), box.named(theta), findings.scale)
         value = float(np.clip(bound.value, lower.value, upper.value))
         found[box.names[i]] = replace(findings.reviewed(bound), value=value)
     return dict(sorted(found.items(), key=lambda item: item[1].value))
-
-
-@compiled_with(2)
-def _climbed(
-    estimator: Estimator,
-    ends: tuple[Array, Array],
-    in_logs: bool,
-    start: Array,
-    limits: tuple[Array, Array],
-) -> Array:
-    def loss(unit: Array) -> Array:
-        value = estimator.value(ends[0] * (1 - unit) + ends[1] * unit)
-        return -(jnp.log(jnp.maximum(value, 1e-300)) if in_logs else value)
-
-    return descend(loss, start, limits, _STEPS, _RATES)[0]

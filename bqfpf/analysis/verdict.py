@@ -7,6 +7,7 @@ from typing import Literal
 from scipy.special import ndtr
 
 from bqfpf.core.errors import InputError, check_fraction
+from bqfpf.core.precision import FARTHEST
 from bqfpf.estimators.estimate import Estimate
 
 Verdict = Literal["passes", "fails", "undecided"]
@@ -14,7 +15,6 @@ Verdict = Literal["passes", "fails", "undecided"]
 # A method that looks again and again for a clear interval would find one by chance, so it stops
 # only on a wider one than the verdict takes.
 _LEVEL_TO_STOP = 0.995
-_LARGEST_INDEX = 37.0  # beyond this a probability is zero in double precision
 
 
 def target_pf(max_pf: float | None, min_beta: float | None) -> float | None:
@@ -32,9 +32,9 @@ def target_pf(max_pf: float | None, min_beta: float | None) -> float | None:
     if max_pf is not None:
         raise InputError("Give the target as max_pf or as min_beta, and not as both.")
     is_number = isinstance(min_beta, numbers.Real) and not isinstance(min_beta, bool)
-    if not (is_number and 0 <= min_beta < _LARGEST_INDEX):
+    if not (is_number and 0 <= min_beta < FARTHEST):
         raise InputError(
-            f"min_beta must be a reliability index from 0 to {_LARGEST_INDEX:g}, such as 3.8, "
+            f"min_beta must be a reliability index from 0 to {FARTHEST:g}, such as 3.8, "
             f"not {min_beta!r}."
         )
     return float(ndtr(-min_beta))

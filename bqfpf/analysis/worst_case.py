@@ -18,8 +18,8 @@ def worst_place(estimator: Estimator, box: Box, in_logs: bool, unit_design: Arra
     limits = tuple(jnp.where(box.slicing, in_logs, limit) for limit in limits)
     if not (box.free & ~box.design).any():
         return box.at(limits[0])
-    ends = box.low, box.high
-    return box.at(search_extreme(estimator, ends, in_logs, None, -1.0, candidates_in(box), limits))
+    ends, starts = (box.low, box.high), candidates_in(box)
+    return box.at(search_extreme(estimator, ends, in_logs, None, -1.0, starts, len(starts), limits))
 
 
 @compiled_with(1, 2)

@@ -11,15 +11,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from bqfpf.analysis.bounds import SIDES, Extreme, bounds_from, locate_extremes
-from bqfpf.analysis.findings import Findings, assess, find_extremes
+from bqfpf.analysis.bounds import SIDES, Extreme, bounds_from, candidates_in, locate_extremes
+from bqfpf.analysis.findings import Findings, find_extremes
 from bqfpf.analysis.pointwise import constant_findings, is_featureless
 from bqfpf.analysis.remedies import LEAST_SAMPLES
 from bqfpf.analysis.trail import Stage
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.estimators.estimate import Z95, Assessment
-from bqfpf.estimators.surface import Surface, fit_surface, surface_draws, surface_nodes
+from bqfpf.estimators.programs import assess, tabulate_many
+from bqfpf.estimators.surface import Surface, fit_surface, posterior_draws, surface_nodes
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
@@ -30,6 +31,7 @@ _FOR_THE_NODES = 0.6
 _FOR_THE_EXTREME = {-1: 0.4, 1: 0.7}
 _FOR_RIVALS = 0.2
 
+_BAND = 2.0  # standard errors of the confidence band whose extreme is the rival
 _MOST_ROUNDS = 6
 _MOST_RIVALS = 8  # in one round
 _WORTH_A_MOVE, _WORTH_A_LOOK = 0.3, 0.2  # of the tolerance: in squares, a tenth of it and less
@@ -128,10 +130,13 @@ class BoundSearch(Generic[AnIntegrator]):
     def extremes(self) -> list[Candidate]:
         """Roughly, for a surrogate that is still learning."""
         surface, found = self.sketch(0.5), []
-        rivals = locate_extremes(surface, self.box, self.scale, band=2.0)
-        for theta, rival in zip(self._places, rivals, strict=True):
-            value, other = (float(assess(surface, place).value) for place in (theta, rival))
-            found.append(Candidate(theta, rival, abs(value - other) / max(other, 1e-300)))
+        for theta, side in zip(self._places, SIDES, strict=True):
+            # The first place is the extreme itself.
+            places = np.vstack([theta, self._places_around(theta, side, candidates_in(self.box))])
+            values, _, draws = tabulate_many(surface, places)
+            rival = (side * values + _BAND * np.sqrt(np.mean(draws**2, axis=1))).argmax()
+            lead = abs(values[0] - values[rival]) / max(values[rival], 1e-300)
+            found.append(Candidate(theta, places[rival], lead))
         return found
 
     def findings(self) -> Findings:
@@ -185,7 +190,8 @@ class BoundSearch(Generic[AnIntegrator]):
         """Settle the surface's claim that θ beats the best so far, or its doubt that any does."""
         place, found = best
         tolerance = self.rtol * self.error_scale(found.value)
-        gain = side * (assess(surface, theta).value - assess(surface, place).value)
+        there, here = (float(assess(surface, one).value) for one in (theta, place))
+        gain = side * (there - here)
         is_better = gain > max(2 * found.sampling, _WORTH_A_MOVE * tolerance)
         if is_better and not self._is_near(theta, place):
             with suppress(OutOfCalls), self.runner.allowed(_FOR_RIVALS):
@@ -203,8 +209,11 @@ class BoundSearch(Generic[AnIntegrator]):
         gaps = np.abs(self.box.unit(thetas) - self.box.unit(place))
         return (gaps <= np.where(self.integrator.refinable, _REFINED_REACH, 0.0)).all(axis=-1)
 
-    def _rivals(self, surface: Surface, theta: np.ndarray, side: int) -> tuple[np.ndarray, float]:
-        """Where draws of the surface put this extreme, and how far beyond its value at θ."""
+    def _places_around(self, theta: np.ndarray, side: int, others: np.ndarray) -> np.ndarray:
+        """Where else this extreme may lie: near θ, across the box from it, and at `others`.
+
+        Those are in the unit cube.
+        """
         box, random = self.box, generator(next(self.keys))
         unit = box.unit(theta)
         moves = random.standard_normal((_RIVAL_PLACES, box.size))
@@ -212,13 +221,15 @@ class BoundSearch(Generic[AnIntegrator]):
         # Coordinates on a face mostly stay there: one wrong move would hide every right one.
         moves *= (np.abs(unit - 0.5) < 0.49) | (random.random(moves.shape) < 1 / box.size)
         flips = np.where(np.eye(box.size), 1 - unit, unit)
-        places = np.vstack(
-            [box.at(np.vstack([flips, (unit + moves).clip(0, 1)])), self.nodes, self._places]
-        )
         limits = box.limits_at(0.5, (side > 0) == (self.scale == "probability"))
-        places = places.clip(*box.at(np.stack(limits)))
+        return box.at(np.vstack([flips, unit + moves, others]).clip(*limits))
+
+    def _rivals(self, surface: Surface, theta: np.ndarray, side: int) -> tuple[np.ndarray, float]:
+        """Where draws of the surface put this extreme, and how far beyond its value at θ."""
+        known = self.box.unit(np.vstack([self.nodes, self._places]))
+        places = self._places_around(theta, side, known)
         places = np.vstack([theta, places[~self._is_near(places, theta)]])
-        beyond = side * surface_draws(surface, places)
+        beyond = side * posterior_draws(surface, places)
         beyond -= beyond[0]
         winners = beyond.argmax(axis=0)
         return places[winners[winners > 0]], float(np.sqrt(np.mean(beyond.max(axis=0) ** 2)))

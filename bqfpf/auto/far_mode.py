@@ -21,7 +21,7 @@ class ModeProbabilities(Probabilities):
     def _assess(self, space: Space, sample: Sample, closely: bool = False) -> Assessment:
         found, system = super()._assess(space, sample, closely), self.gp
         assert system is not None
-        brackets = np.asarray(system.components.bracket / system.components.slope)
+        brackets = system.brackets()
         if not brackets.any() or not found.value > 0:
             return found
         belief = self._response(space).believed(sample.w).belief

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.analysis.trail import Runs
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled_quickly
 from bqfpf.estimators.estimate import Z95
 from bqfpf.gp.component import IMMATERIAL
 from bqfpf.gp.system import Mode, SystemGP, beliefs
@@ -60,7 +60,7 @@ def _forecasts(mode: Mode, points: np.ndarray) -> np.ndarray:
     return found
 
 
-@compiled
+@compiled_quickly
 def _unwarped(warp: OutputWarp, latent: Array) -> Array:
     def halve(step: Array, place: Array) -> Array:
         warped = warp(_FINEST * jnp.sinh(place))

@@ -8,8 +8,7 @@ from bqfpf.driver.subspace_search import regions_of
 from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.local_step import local_step
 from bqfpf.estimators.pooling import repeat
-from bqfpf.estimators.reweighting import Ratios
-from bqfpf.estimators.surrogate_error import chances, surrogate_error
+from bqfpf.estimators.surrogate_error import surrogate_error
 from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.designs import generator, keys_from
@@ -54,7 +53,8 @@ class Probabilities:
     def _response(self, space: Space) -> Response:
         """The same one while the space stays, since it remembers its latest sample."""
         if self._latest is None or self._latest[0] is not space:
-            self._latest = space, Response(self.runner, space, self.gp, True, self.modes)
+            response = Response(self.runner, space, self.gp, True, self.modes, stepwise=True)
+            self._latest = space, response
         return self._latest[1]
 
     def regions(self, space: Space) -> Regions:
@@ -90,7 +90,7 @@ class Probabilities:
         if self.gp is None:
             return sample.margins <= 0, np.zeros(1)
         points, belief = self._response(space).believed(sample.w)
-        failed, shifts = chances(belief)
+        failed, shifts = belief.chance, belief.shift
         if closely:
             error = surrogate_error(self.gp, points, sample.weights, belief, self.random.random())
             shifts = shifts * (error / (sample.weights @ shifts + 1e-300))
@@ -144,8 +144,8 @@ class Probabilities:
             shares = terms / terms.sum()
             failures = sample.w[self.random.choice(len(shares), 4096, p=shares)]
             effective = 1 / (np.sum(np.bincount(sample.groups, shares) ** 2) + 1 / 4096)
-            ratios = Ratios.at(space, space.samples(failures).x)
-            before, theta = theta, np.asarray(local_step(ratios, effective, theta, movable, side))
+            before, x = theta, space.samples(failures).x
+            theta = np.asarray(local_step(system.inputs, x, effective, theta, movable, side))
             if np.abs(system.box.unit(theta) - system.box.unit(before)).max() < 0.05:
                 break
             regions = regions._replace(mixture=regions.mixture.adapted(sample))

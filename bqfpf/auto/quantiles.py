@@ -103,7 +103,8 @@ class Tails:
 
     def response(self, space: Space, threshold: float) -> Response:
         if self.surrogate is not None:
-            return Response(self.runner, self.sliced(space), self.seen_at(threshold).system, True)
+            system = self.seen_at(threshold).system
+            return Response(self.runner, self.sliced(space), system, quiet=True, stepwise=True)
         return Thresholded(self.runner, space, self.sign, threshold)
 
     def of(self, space: Space, sample: Sample, threshold: float) -> Tail:

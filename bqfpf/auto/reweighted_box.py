@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from bqfpf.analysis.bounds import Extreme, bounds_from
-from bqfpf.analysis.findings import Findings, assess, find_extremes
+from bqfpf.analysis.findings import Findings, find_extremes
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Z95, Assessment
 from bqfpf.estimators.evidence import Evidence
+from bqfpf.estimators.programs import assess
 from bqfpf.estimators.reweighting import Reweighting, ratios_in, worst_efficiency
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import generator, split

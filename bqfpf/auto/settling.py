@@ -13,7 +13,7 @@ from bqfpf.auto.logbook import Logbook
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Z95, Assessment
-from bqfpf.estimators.surrogate_error import chances, surrogate_error
+from bqfpf.estimators.surrogate_error import surrogate_error
 from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.system import SystemGP, beliefs
 from bqfpf.learning.learner import Proposal
@@ -51,7 +51,7 @@ def _assessed(integrator: Probabilities, space: Space, systems: list[SystemGP]) 
     for system in systems:
         belief = beliefs(system, points)
         terms, _ = WeightedSum.of_failures(
-            chances(belief)[0], np.asarray(sample.groups), weights, 0.0, sample.resolution
+            belief.chance, np.asarray(sample.groups), weights, 0.0, sample.resolution
         )
         error = surrogate_error(system, points, weights, belief, 0.5)
         found.append(terms.alone()._replace(surrogate=error))

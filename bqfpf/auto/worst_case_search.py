@@ -6,13 +6,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from bqfpf.analysis.findings import Findings, assess, find_bounds
+from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.analysis.pointwise import constant_findings, is_featureless
 from bqfpf.analysis.worst_case import worst_place
 from bqfpf.auto.bound_search import FOR_THE_AVERAGE, BoundSearch, Candidate
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.estimators.estimate import Z95, Assessment
+from bqfpf.estimators.programs import assess
 from bqfpf.estimators.surface import Surface
 from bqfpf.sampling.designs import generator, unit_points
 from bqfpf.sampling.space import Space

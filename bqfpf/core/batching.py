@@ -24,18 +24,25 @@ def pad(rows: Numbers, size: int, fill: float | None = None) -> np.ndarray:
     rows = np.asarray(rows)
     if len(rows) == size:
         return rows
-    tail = rows[-1] if fill is None else np.asarray(fill, rows.dtype)
-    return np.concatenate([rows, np.broadcast_to(tail, (size - len(rows), *rows.shape[1:]))])
+    padded = np.empty((size, *rows.shape[1:]), rows.dtype)
+    padded[: len(rows)] = rows
+    padded[len(rows) :] = rows[-1] if fill is None else fill
+    return padded
 
 
-def in_chunks(function: Callable[..., Numbers], *arrays: Numbers, chunk: int = 8192) -> Numbers:
-    """Apply a compiled function of rows to equal chunks, and join the results on the host."""
+def in_chunks(
+    function: Callable[..., Numbers], *arrays: Numbers, chunk: int = 8192, one_size: bool = False
+) -> Numbers:
+    """Apply a compiled function of rows to equal chunks, and join the results on the host.
+
+    Unless it is held to `one_size`, a few rows take a smaller chunk.
+    """
     arrays = tuple(np.asarray(array) for array in arrays)
     rows = len(arrays[0])
-    if rows <= 2048:  # two small sizes, so that a few rows do not cost a whole chunk
+    if rows <= 2048 and not one_size:
         chunk = min(chunk, 16 if rows <= 16 else 1024)
     parts = [
         function(*(sharded(pad(array[start : start + chunk], chunk)) for array in arrays))
         for start in range(0, rows, chunk)
     ]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:rows], *parts)
+    return jax.tree.map(lambda *leaves: np.concatenate([*map(np.asarray, leaves)])[:rows], *parts)

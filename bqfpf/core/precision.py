@@ -3,6 +3,8 @@
 import os
 import sys
 
+FARTHEST = 37.0  # the normal score of the least probability that is told from zero
+
 _VARIABLE = "JAX_ENABLE_X64"
 _USERS_OWN = os.environ.get(_VARIABLE)
 

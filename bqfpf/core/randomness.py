@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bqfpf.core.arrays import Number
-from bqfpf.core.compiling import compiled_with
+from bqfpf.core.compiling import compiled_quickly, compiled_with
 
 
 def stream(key: Array, index: Number) -> Array:
@@ -19,6 +19,12 @@ def stream(key: Array, index: Number) -> Array:
         words = jax.random.bits(key, (2,), jnp.uint32)
     index = jnp.asarray(index).astype(jnp.uint32)
     return jax.random.wrap_key_data(jnp.stack([*words, index, 0 * index]), impl="threefry4x32")
+
+
+@compiled_quickly
+def folded(key: Array, index: Number) -> Array:
+    """Another key of the same kind, one for each index."""
+    return jax.random.fold_in(key, index)
 
 
 @compiled_with(2)

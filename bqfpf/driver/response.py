@@ -21,7 +21,7 @@ from bqfpf.core.limit_state import (
     by_differences,
 )
 from bqfpf.core.system_rule import SystemRule
-from bqfpf.estimators.believed import Believed, believed
+from bqfpf.estimators.believed import MANY_INPUTS, Believed, believed
 from bqfpf.gp.signs import Predictor, means
 from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.slicing import evaluations
@@ -40,6 +40,9 @@ class Response:
 
     `modes` flags some failure modes, in series, to stand for the system. Its methods book what they
     spend, and so give back no calls.
+
+    `stepwise` has a sampler's steps on a surrogate run from the host, as for a black box. Compiled
+    whole they would be a new program for each problem, and for each size of the surrogate.
     """
 
     def __init__(
@@ -49,9 +52,13 @@ class Response:
         gp: Predictor | None = None,
         quiet: bool = False,
         modes: np.ndarray | None = None,
+        stepwise: bool = False,
     ) -> None:
         self.runner, self.space, self.gp, self.quiet = runner, space, gp, quiet
         self.modes = modes if gp is None else None
+        # Free p-boxes and many inputs make a whole chunk of rows too costly for each step.
+        is_light = not space.system.free and space.system.model.arguments.size <= MANY_INPUTS
+        self.stepwise = stepwise and is_light
         self._booked = Calls.none(space.dimension)
         self._latest: tuple[np.ndarray, Believed] | None = None
         self._searches = 0  # the further calls of g at each sample, to place its free p-boxes
@@ -68,7 +75,7 @@ class Response:
         return self.space.system.rule(self.runner.mode_names, self.modes)
 
     def at(self, space: Space) -> "Response":
-        return Response(self.runner, space, self.gp, self.quiet, self.modes)
+        return Response(self.runner, space, self.gp, self.quiet, self.modes, self.stepwise)
 
     @property
     def dimension(self) -> int:
@@ -80,7 +87,7 @@ class Response:
 
     @property
     def is_traced(self) -> bool:
-        return self.is_surrogate or self.space.system.model.black_box is None
+        return not self.stepwise if self.is_surrogate else self.space.system.model.black_box is None
 
     @property
     def for_moment(self) -> bool:
@@ -137,7 +144,7 @@ class Response:
 
     def in_blocks(self, blocks: Sequence[Array], count: int) -> np.ndarray:
         if not self._stays_on_device:
-            return self(np.concatenate(blocks)[:count])
+            return self(np.concatenate([*map(np.asarray, blocks)])[:count])
         self.require(count)
         wanted = np.arange(len(blocks) * len(blocks[0])).reshape(len(blocks), -1) < count
         # All are under way before the first is waited for.
@@ -172,7 +179,7 @@ class Response:
         self, step: Callable[..., tuple[Output, Calls]], *arguments: object
     ) -> tuple[Output, Calls]:
         if not self.is_traced:
-            return step(self, *arguments)[0], self._booked
+            return step(self, *jax.device_get(arguments))[0], self._booked
         found, calls = _compiled_step(step, self._traced(), *arguments)
         if self.gp is None:
             self.book(jax.device_get(calls))

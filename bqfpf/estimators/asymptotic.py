@@ -12,6 +12,7 @@ from jax.scipy.stats import norm
 
 from bqfpf.core.arrays import Number
 from bqfpf.core.compiling import compiled, compiled_with
+from bqfpf.core.precision import FARTHEST
 from bqfpf.core.pytree import frozen
 from bqfpf.core.system_rule import SystemRule, system_margin
 from bqfpf.estimators.estimate import Assessment, Estimator, Table
@@ -20,7 +21,6 @@ from bqfpf.sampling.designs import unit_points
 FORMULAS = ("breitung", "hohenbichler", "tvedt")
 _POINTS = 4096  # of the quadrature of an orthant, which errs by about a part in 10,000
 _JITTER = 1e-10  # on the diagonal, since modes may share a direction
-_FARTHEST = 37.0
 
 
 @frozen
@@ -71,7 +71,7 @@ def system_probability(
     indices: np.ndarray, directions: np.ndarray, rule: SystemRule | None
 ) -> float:
     """That a system fails, if each mode does where its direction · u >= its index."""
-    indices = np.clip(indices, -_FARTHEST, _FARTHEST)
+    indices = np.clip(indices, -FARTHEST, FARTHEST)
     if len(indices) == 1:
         return float(ndtr(-indices[0]))
     correlation = directions @ directions.T

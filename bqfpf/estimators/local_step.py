@@ -4,26 +4,29 @@ Reweighting them gives the change in the probability far more exactly than two s
 could, which is what a flat valley needs.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bqfpf.core.arrays import Number
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled_with
 from bqfpf.core.descent import descend
 from bqfpf.estimators.estimate import root
 from bqfpf.estimators.reweighting import Ratios
+from bqfpf.inputs.program import Inputs
 
 _CAUTION = 1.5  # standard errors: one step in fifteen that is only noise would pass
 _REACH = 0.3  # of each width; further off, the failures of one θ say little
 _STEPS, _RATES = 60, (0.05, 0.002)  # they add up to three times the reach
 
 
-@compiled
+@compiled_with(0)
 def local_step(
-    ratios: Ratios, effective: Number, theta: Array, movable: Array, side: Number
+    inputs: Inputs, x: Array, effective: Number, theta: Array, movable: Array, side: Number
 ) -> Array:
-    """From equally weighted failures at θ. `side` is -1 to go down and 1 to go up."""
-    box = ratios.inputs.box
+    """From equally weighted failures x at θ. `side` is -1 to go down and 1 to go up."""
+    box = inputs.box
+    ratios = Ratios(inputs, x, jax.vmap(inputs.log_density, (0, None))(x, theta))
     start = box.unit(theta)
 
     def loss(unit: Array) -> Array:

@@ -5,7 +5,7 @@ process regresses the reliability index, or a moment, on θ, with each estimate'
 """
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,13 @@ from jax import Array
 from jax.scipy.special import ndtr
 from scipy.special import ndtri
 
-from bqfpf.core.arrays import Number
-from bqfpf.core.batching import in_chunks, pad
-from bqfpf.core.compiling import compiled
+from bqfpf.core.arrays import Number, Numbers, on_host
+from bqfpf.core.batching import pad
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, Table, root
+from bqfpf.estimators.programs import tabulate_many
 from bqfpf.gp.data import Data
-from bqfpf.gp.likelihood import fit, refit
+from bqfpf.gp.likelihood import fit, prepare_fit, refit
 from bqfpf.gp.posterior import GP
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import generator, unit_points
@@ -85,29 +85,26 @@ class Surface:
             * (1.0 if self.scale == "real" else value)
         )
 
-    def draws(self, thetas: Array) -> Array:
-        """The function under DRAWS draws of the surface's own posterior."""
-        mean, std = self.gp.predict(thetas)
-        field = self.gp.normal_field(thetas, self.inducing_points, self.normals)
-        return self._link(mean[:, None] + std[:, None] * field)
-
     def tabulate(self, thetas: Array) -> Table:
-        values = self._link(self.gp.mean(thetas))
+        mean, std = self.gp.predict(thetas)
+        values = self._link(mean)
         surrogate = jax.vmap(self._surrogate_error)(thetas, values)
         # How the surrogate's error varies with θ is not kept. It is taken to change by about its
         # own size from one side of the box to the other.
         frequencies, phases = self.waves
         angles = jnp.tensordot(self._standard(thetas), frequencies, 1) + phases
         field = jnp.cos(angles).sum(axis=-1) * np.sqrt(2 / phases.shape[-1])
-        errors = _ALLOWANCE * (self.draws(thetas) - values[:, None]) + surrogate[:, None] * field
+        own = self.gp.normal_field(thetas, self.inducing_points, self.normals)
+        draws = self._link(mean[:, None] + std[:, None] * own)
+        errors = _ALLOWANCE * (draws - values[:, None]) + surrogate[:, None] * field
         return Table(values, surrogate, errors)
 
 
-_draws = compiled(Surface.draws)
-
-
-def surface_draws(surface: Surface, thetas: np.ndarray) -> np.ndarray:
-    return in_chunks(partial(_draws, surface), thetas, chunk=128)
+def posterior_draws(surface: Surface, thetas: np.ndarray) -> np.ndarray:
+    """The function under DRAWS draws of the surface's own posterior."""
+    alone = replace(surface, posterior_stds=np.zeros(surface.posterior_stds.shape))
+    table = tabulate_many(alone, thetas)
+    return table.values[:, None] + table.draws / _ALLOWANCE
 
 
 def node_count(box: Box) -> int:
@@ -145,24 +142,42 @@ def fit_surface(
     elif scale == "positive":
         values = np.maximum(latent, noise / 2 + 1e-100)
         latent, noise, posterior_stds = np.log(values), noise / values, posterior_stds / values
-    scaling = box.centre, np.where(box.free, box.width / 4, 1.0)
     # The floor keeps nodes that all but coincide from making the fit singular.
     variances = noise**2 + 1e-10 * np.var(latent) + 1e-200
-    data = Data.of(nodes, latent, "fitted", scaling, variances, room=node_count(box) + _LATER_NODES)
+    data = _data(box, nodes, latent, variances)
     # A fit that explains new nodes much worse than the old ones is searched afresh.
-    gp = refit(data, jax.device_get(previous.gp)) if previous else None
-    if gp is None or previous is None or gp.evidence < previous.gp.evidence - _SEARCH_AFRESH:
+    gp = refit(data, on_host(previous.gp)) if previous else None
+    if gp is None or previous is None or gp.evidence < float(previous.gp.evidence) - _SEARCH_AFRESH:
         gp = fit(data)[0]
     random = generator(key)
     inducing_points = box.at(unit_points("sobol", random, _INDUCING_POINTS, box.size))
-    normals = random.standard_normal((len(inducing_points), DRAWS))
-    frequencies = random.standard_normal((box.size, DRAWS, _WAVES)) / 4
-    waves = frequencies, random.uniform(0, 2 * np.pi, (DRAWS, _WAVES))
-    parts = (
-        pad(posterior_stds, len(gp.data.y), 0.0),
-        np.float64(resolution),
-        inducing_points,
-        normals,
-        waves,
-    )
-    return Surface(scale, *jax.device_put((gp, *parts)))
+    surface = _assembled(scale, gp, posterior_stds, resolution, inducing_points, random)
+    return jax.device_put(surface)
+
+
+def prepare_surface(box: Box, scale: str) -> Surface:
+    """Compile `fit_surface`. Gives a surface that has the right shapes, and no meaning."""
+    ones = np.ones(1)
+    gp = prepare_fit(_data(box, box.centre[None], ones, ones))
+    inducing_points = np.zeros((_INDUCING_POINTS, box.size))
+    return _assembled(scale, gp, ones, 0.0, inducing_points, np.random.default_rng(0))
+
+
+def _data(box: Box, nodes: np.ndarray, latent: np.ndarray, variances: np.ndarray) -> Data:
+    scaling = box.centre, np.where(box.free, box.width / 4, 1.0)
+    return Data.of(nodes, latent, "fitted", scaling, variances, room=node_count(box) + _LATER_NODES)
+
+
+def _assembled(
+    scale: str,
+    gp: GP,
+    posterior_stds: np.ndarray,
+    resolution: float,
+    inducing_points: Numbers,
+    random: np.random.Generator,
+) -> Surface:
+    normals: Numbers = random.standard_normal((len(inducing_points), DRAWS))
+    frequencies = random.standard_normal((inducing_points.shape[1], DRAWS, _WAVES)) / 4
+    waves: Numbers = frequencies, random.uniform(0, 2 * np.pi, (DRAWS, _WAVES))
+    stds: Numbers = pad(posterior_stds, len(gp.data.y), 0.0)
+    return Surface(scale, gp, stds, np.float64(resolution), inducing_points, normals, waves)

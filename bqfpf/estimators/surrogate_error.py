@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
-from bqfpf.core.batching import in_chunks, pad, padded_size
-from bqfpf.core.compiling import compiled
+from bqfpf.core.batching import pad, padded_size
+from bqfpf.core.compiling import compiled_quickly
+from bqfpf.core.precision import FARTHEST
 from bqfpf.core.randomness import resampled
 from bqfpf.estimators.believed import Points
 from bqfpf.gp.system import Belief, SystemGP, correlations
@@ -22,21 +22,6 @@ _LEAST_CORRELATION = 0.02
 _SMOOTH_ALLOWANCE, _ROUGH_ALLOWANCE = 1.5, 1.8
 
 
-def shifts(belief: Belief) -> Array:
-    """What each sample's chance of failure gains if the limit state moves by one std."""
-    return norm.pdf(belief.score.clip(-37, 37)) * belief.std / belief.spread
-
-
-@compiled
-def _chances(belief: Belief) -> tuple[Array, Array]:
-    return ndtr(belief.score), shifts(belief)
-
-
-def chances(belief: Belief) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's chance of failure, and its shift."""
-    return in_chunks(lambda *parts: _chances(Belief(*parts)), *belief, chunk=4096)
-
-
 class ErrorTerms(NamedTuple):
     """Of a weighted sum of chances of failure, to first order in the GPs' errors."""
 
@@ -45,13 +30,13 @@ class ErrorTerms(NamedTuple):
     rows: Array  # drawn in proportion to their share of `coherent`
 
 
-@compiled
+@compiled_quickly
 def error_terms(weights: Array, belief: Belief, offset: Array) -> ErrorTerms:
     """`offset` is a uniform random number."""
     interpolated = (belief.std / belief.spread) ** 2  # noise needs no allowance: it is measured
     allowance = jnp.where(belief.rough, _ROUGH_ALLOWANCE, _SMOOTH_ALLOWANCE)
-    terms = weights * shifts(belief) * (1 + (allowance - 1) * interpolated)
-    score = belief.score.clip(-37, 37)
+    terms = weights * belief.shift * (1 + (allowance - 1) * interpolated)
+    score = belief.score.clip(-FARTHEST, FARTHEST)
     by_noise = weights @ (norm.pdf(score) * score * (1 - interpolated) * belief.noise_error)
     return ErrorTerms(terms.sum(), by_noise, resampled(terms + 1e-300, PAIRS, offset))
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bqfpf.core.arrays import Numbers
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled, compiled_quickly
 from bqfpf.core.pytree import frozen
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts
@@ -13,7 +13,6 @@ from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts
 IMMATERIAL = 0.002
 WELL_MEASURED = 0.2  # the relative error of noise that a dozen runs or more have shown
 _MOSTLY = 0.8  # a stray value or two among signs changes nothing
-_OPEN = 1e4  # standard deviations, for a response that is infinite
 
 
 @frozen
@@ -45,18 +44,6 @@ class Component:
         covariance = self.gp.covariance(points, points) + self.bracket**2
         return (covariance / std / std[:, None]).clip(-1, 1)
 
-    def standardised(self, points: Array, responses: Array) -> tuple[Array, Array]:
-        """Responses as normal scores of their prediction, and their log densities."""
-        mean, std = self.predict(points)
-        floor = IMMATERIAL * self.slope + 1e-10 * abs(mean)  # the latter for round-off
-        spread = jnp.hypot(jnp.hypot(std, self.noise), floor)
-        finite = jnp.isfinite(responses)
-        values = jnp.where(finite, responses, 0.0)
-        scores = (self.warp(values) - mean) / spread
-        # Tails as heavy as Student's allow for the fitted variance.
-        densities = jnp.log(self.warp.slope(values) / spread) - 2.5 * jnp.log1p(scores**2 / 4)
-        return jnp.where(finite, scores, jnp.sign(responses) * (abs(scores) + _OPEN)), densities
-
 
 def at_limit_state(gp: GP) -> tuple[Array, Array]:
     """The typical slope there, and flags for the third of the runs that are nearest to it."""
@@ -67,7 +54,7 @@ def at_limit_state(gp: GP) -> tuple[Array, Array]:
     return jnp.where(slope > 0, jnp.maximum(slope, 1e-12 * gp.data.y_scale), gp.data.y_scale), near
 
 
-@compiled
+@compiled_quickly
 def bend_warp(bend: Numbers, scale: Numbers) -> OutputWarp:
     """The warp that is a bend alone, given for responses in units of `scale`."""
     coordinates = WarpCoordinates(bend=bend, log_pole_margins=jnp.zeros(2))

@@ -8,7 +8,7 @@ from jax import Array
 
 from bqfpf.core.arrays import Number, Numbers
 from bqfpf.core.batching import pad, padded_size
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled_quickly
 from bqfpf.core.pytree import frozen, static
 from bqfpf.gp.kernels import Kernel
 
@@ -29,7 +29,7 @@ class Data:
     x_scale: Numbers
     y_shift: Number
     y_scale: Number
-    warps: Numbers  # how each input enters
+    warps: Numbers | None  # how each input enters; None if all are plain, which compiles sooner
     kernel: Kernel | None = field(default=None, metadata={"static": True})  # the user's own
 
     @classmethod
@@ -40,7 +40,7 @@ class Data:
         trend: str,
         scaling: tuple[np.ndarray, np.ndarray],
         noise: np.ndarray | None = None,
-        warps: np.ndarray | int = PLAIN,
+        warps: np.ndarray | None = None,
         room: int = 0,
     ) -> "Data":
         """`room` is a number of rows to expect, so that they all share one compiled size."""
@@ -50,7 +50,6 @@ class Data:
         if noise is not None:
             scale = max(scale, np.sqrt(np.min(noise)))
             noise = pad(noise / scale**2, size, 0.0)
-        warps = np.broadcast_to(warps, x.shape[1:])
         mask = pad(np.ones(len(y)), size, 0.0)
         x, y = standardise(pad(x, size), *scaling, warps), pad((y - shift) / scale, size, 0.0)
         return cls(trend, x, y, mask, noise, *scaling, shift, np.float64(scale), warps)
@@ -69,8 +68,12 @@ def padded_rows(rows: int) -> int:
     return 32 if rows <= 32 else padded_size(rows, 64)
 
 
-@compiled
-def standardise(x: Array, shift: Array, scale: Array, warps: Array) -> Array:
+def standardise(x: Numbers, shift: Numbers, scale: Numbers, warps: Numbers | None) -> Numbers:
+    return (x - shift) / scale if warps is None else _warped(x, shift, scale, warps)
+
+
+@compiled_quickly
+def _warped(x: Array, shift: Array, scale: Array, warps: Array) -> Array:
     if x.shape[-1] > 1:
         source = jnp.take(x, warps - INDICATOR, axis=-1, mode="clip")
         x = jnp.where(warps >= INDICATOR, shift + (source == shift), x)

@@ -61,6 +61,7 @@ class GradientGP(GP):
     def _standard(self, points: Array) -> Array:
         data = self.data
         points = jnp.pad(points, ((0, 0), (0, len(data.x_shift) - points.shape[1])))
+        assert data.warps is not None
         x = jax.lax.cond(  # among many inputs the logarithms would take most of the time
             (data.warps == PLAIN).all(),
             lambda: (points - data.x_shift) / data.x_scale,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bqfpf.core.arrays import on_host
 from bqfpf.core.compiling import compiled
 from bqfpf.core.descent import descend
 from bqfpf.core.threads import one_blas_thread
@@ -54,10 +55,17 @@ def refit(data: Data, previous: GP, tune: bool = True) -> GP:
 def _searched(data: Data, start: Hyperparameters, steps: int, rate: float, weight: float) -> GP:
     vector = np.append(start.log_lengths, start[2:5])
     with one_blas_thread():
-        gp, loss = jax.device_get(
+        gp, loss = on_host(
             search_hyperparameters(data, np.int64(start.kernel), vector, steps, rate, weight)
         )
     return replace(gp, evidence=np.float64(-loss))
+
+
+def prepare_fit(data: Data) -> GP:
+    """Compile `fit` for such data. Gives the shapes of a fit."""
+    vector = np.zeros(data.x.shape[1] + 3)
+    gp, _ = search_hyperparameters.prepare(data, np.int64(0), vector, 1, 1.0, 1.0)
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), gp)
 
 
 @jax.custom_jvp

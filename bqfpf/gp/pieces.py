@@ -80,9 +80,8 @@ def _alike(labels: np.ndarray, others: np.ndarray) -> bool:
 def extended(runs: Runs, pieces: Pieces, whole: Model, thorough: bool) -> Pieces | None:
     """With each new run in the piece that predicted it best. None if one GP now does better."""
     valued, known = runs.observations.valued, len(pieces.labels)
-    densities = standardised(
-        pieces.components[: len(pieces.experts)], runs.points, runs.observations.low
-    )[1]
+    smooth = pieces.components[: len(pieces.experts)]
+    densities = standardised(smooth, runs.points, runs.observations.low)[0].log_densities
     labels = np.where(valued, densities.argmax(axis=0), -1)
     labels[:known] = np.where(valued[:known] & (pieces.labels >= 0), pieces.labels, labels[:known])
     if np.bincount(labels[valued], minlength=len(pieces.experts)).min() < least_runs(runs):
@@ -148,8 +147,9 @@ def _continuous(runs: Runs, labels: np.ndarray, experts: tuple[Model, ...]) -> P
     fitted = tuple(expert.fitted.component for expert in experts)
     own = labels == np.arange(count)[:, None]
     # Piece × run: the log chance that the piece is at least the run's low end, or at most its high.
-    above = np.where(own, 0.0, log_ndtr(-standardised(fitted, runs.points, seen.low)[0]))
-    below = np.where(own, 0.0, log_ndtr(standardised(fitted, runs.points, seen.high)[0]))
+    low_end, high_end = standardised(fitted, runs.points, *seen)
+    above = np.where(own, 0.0, log_ndtr(-low_end.scores))
+    below = np.where(own, 0.0, log_ndtr(high_end.scores))
 
     def implied(cut_sets: CutSets) -> tuple[float, np.ndarray, np.ndarray]:
         """The likeliest bounds under which these cut sets give every run, and their log chance."""

@@ -75,16 +75,16 @@ class GP:
         return self.project(self._cross(x), self.data.basis(x))
 
     def mean(self, points: Array) -> Array:
-        return self.data.y_shift + self.data.y_scale * self._at(points)[0]
+        return self._mean(self._standard(points))
+
+    def _mean(self, x: Array) -> Array:
+        through_data = self._cross(x) @ (self.weights * self.data.mask)
+        standard = self.data.basis(x) @ self.coefficients + through_data
+        return self.data.y_shift + self.data.y_scale * standard
 
     def at_runs(self) -> tuple[Array, Array]:
         """The mean at each training point, and its gradient by the standardised inputs."""
-
-        def means(x: Array) -> Array:
-            mean = self.project(self._cross(x), self.data.basis(x))[0]
-            return self.data.y_shift + self.data.y_scale * mean
-
-        found, pull_back = jax.vjp(means, self.data.x)
+        found, pull_back = jax.vjp(self._mean, self.data.x)
         return found, pull_back(jnp.ones_like(found))[0]
 
     def leading_coordinates(self, points: Array) -> Array:

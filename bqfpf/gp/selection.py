@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bqfpf.core.arrays import on_host
 from bqfpf.core.batching import in_chunks, pad, padded_size
 from bqfpf.core.compiling import compiled
 from bqfpf.core.threads import one_blas_thread
@@ -159,7 +160,7 @@ class Runs:
         start = jax.tree.map(lambda leaf: np.asarray(leaf, float), start)
         with one_blas_thread():
             fitted = fit_censored(training, choice.form, start, start_range, sites, steps, rate)
-            fitted = jax.device_get(fitted)
+            fitted = on_host(fitted)
         if dither and not choice.form.noisy:
             assumed = replace(fitted.component, noise_error=np.asarray(_DITHER_ERROR))
             fitted = fitted._replace(component=assumed)

@@ -9,17 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
 
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks, pad, padded_size
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled, compiled_quickly
+from bqfpf.core.precision import FARTHEST
 from bqfpf.core.pytree import frozen
 from bqfpf.core.system_rule import SystemRule, governing_mode
-from bqfpf.gp.component import Component
+from bqfpf.gp.component import IMMATERIAL, Component
+from bqfpf.gp.warps import OutputWarp
 
 _LEAST_PADDED = 6
-_CHUNK = 1024  # one size for all rows, since each is compiled for every size of the GPs
-_CAUTION = 2.0  # standard deviations within which failure is plausible
+_OPEN = 1e4  # standard deviations, for a response that is infinite
+# Rows in each step: one size, since each is compiled for every size of the GPs. A large GP takes
+# fewer, so that a few points do not cost as much as a thousand.
+_CHUNK, _CHUNK_OF_A_LARGE_GP, _LARGE = 1024, 256, 128
+CAUTION = 2.0  # standard deviations within which failure is plausible
 
 
 class Mode(NamedTuple):
@@ -44,6 +50,14 @@ class Belief(NamedTuple):
     component: Array
     distance: Array  # of the means' system from its limit state, which the surest may hide
     face: Array  # the component whose mean that is
+    chance: Array  # that a run fails
+    shift: Array  # what that chance gains if the limit state moves by one std
+
+    @classmethod
+    def blank(cls, count: int) -> "Belief":
+        """Of the right types, to compile for."""
+        types = {"by_sign": bool, "rough": bool, "component": int, "face": int}
+        return cls._make(np.zeros(count, types.get(name, float)) for name in cls._fields)
 
     @property
     def spread(self) -> Array:
@@ -76,14 +90,17 @@ class SystemGP:
         if count > len(modes):  # padded, so that other pieces compile nothing
             sets += sets[-1:] * (padded_size(len(sets), _LEAST_PADDED) - len(sets))
             components += components[-1:] * (padded_size(count, _LEAST_PADDED) - count)
-        system = cls(
-            jax.tree.map(lambda *leaves: np.stack(leaves), *components),
+        return cls(
+            jax.tree.map(lambda *leaves: np.array(leaves), *components),
             np.array([np.isin(range(len(components)), members) for _, members in sets]),
             np.arange(len(modes))[:, None] == [index for index, _ in sets],
             np.int64(count),
             rule,
         )
-        return jax.device_put(system)
+
+    def brackets(self) -> np.ndarray:
+        """On the host: each component's error in the place of zero, in the inputs' spreads."""
+        return np.asarray(self.components.bracket) / np.asarray(self.components.slope)
 
     def over(self, function: Callable[[Component], Array]) -> Array:
         """For each component, with ones for the padding."""
@@ -130,21 +147,31 @@ class SystemGP:
 
     def believe(self, points: Array) -> Belief:
         mean, std, spread = self._predictions(points)
-        index, columns = self._deciding(mean / spread), jnp.arange(len(points))
-        components, failing = self.components, ndtr(-(mean / spread)[index, columns])
-        face, cautious = self._deciding(mean), mean - _CAUTION * spread
+        components, cautious = self.components, mean - CAUTION * spread
+        index, face = self._deciding(mean / spread), self._deciding(mean)
+
+        def of(values: Array, chosen: Array = index) -> Array:
+            """From a row for each component, the chosen one's at each point."""
+            values = jnp.broadcast_to(jnp.reshape(values, (len(mean), -1)), mean.shape)
+            return values[0] if len(mean) == 1 else values[chosen, jnp.arange(len(points))]
+
+        score = -of(mean / spread)
+        chance = ndtr(score)
+        if_failed, if_safe = map(of, components.no_value.T)
         return Belief(
-            mean[index, columns],
-            std[index, columns],
-            (components.noise / components.slope)[index],
-            components.noise_error[index],
-            failing * components.no_value[index, 0] + (1 - failing) * components.no_value[index, 1],
-            components.by_sign[index],
-            components.gp.hyperparameters.kernel[index] > 0,
-            cautious[self._deciding(cautious), columns],
-            index,
-            mean[face, columns],
-            face,
+            mean=of(mean),
+            std=of(std),
+            noise=of(components.noise / components.slope),
+            noise_error=of(components.noise_error),
+            no_value=chance * if_failed + (1 - chance) * if_safe,
+            by_sign=of(components.by_sign),
+            rough=of(components.gp.hyperparameters.kernel > 0),
+            margin=of(cautious, self._deciding(cautious)),
+            component=index,
+            distance=of(mean, face),
+            face=face,
+            chance=chance,
+            shift=norm.pdf(score.clip(-FARTHEST, FARTHEST)) * of(std / spread),
         )
 
     def predict(self, points: Array) -> tuple[Array, Array]:
@@ -175,15 +202,19 @@ _believe = compiled(SystemGP.believe)
 def beliefs(system: SystemGP, points: Numbers) -> Belief:
     """At any number of points."""
     points = widened(points, system.components)
-    chunks = range(0, len(points), _CHUNK)
-    parts = [_believe(system, pad(points[start : start + _CHUNK], _CHUNK)) for start in chunks]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(points)], *parts)
+    size = _CHUNK if system.components.gp.weights.shape[-1] < _LARGE else _CHUNK_OF_A_LARGE_GP
+    starts = range(0, len(points), size)
+    parts = [_believe(system, pad(points[start : start + size], size)) for start in starts]
+    fields = zip(*parts, strict=True)
+    return Belief._make(np.concatenate([*map(np.asarray, one)])[: len(points)] for one in fields)
 
 
 def widened(points: Numbers, component: Component) -> np.ndarray:
     """With the GPs' constant inputs, so that problems share compiled code."""
     points = np.asarray(points)
-    return np.pad(points, ((0, 0), (0, component.gp.data.x_shift.shape[-1] - points.shape[1])))
+    wide = np.zeros((len(points), component.gp.data.x_shift.shape[-1]))
+    wide[:, : points.shape[1]] = points
+    return wide
 
 
 def correlations(system: SystemGP, points: Numbers, governing: Numbers) -> Array:
@@ -198,14 +229,39 @@ def _correlations(system: SystemGP, points: Array, governing: Array) -> Array:
     return (among * own[:, None] * own[:, :, None]).sum(axis=0)
 
 
-_standardised = compiled(Component.standardised)
+class Standardised(NamedTuple):
+    """Responses against their predictions."""
+
+    scores: Numbers
+    log_densities: Numbers
 
 
 def standardised(
-    components: Sequence[Component], points: np.ndarray, responses: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Component × run: responses as normal scores of their predictions, and their log densities."""
-    points = widened(points, components[0])
-    found = [in_chunks(partial(_standardised, c), points, responses, chunk=16) for c in components]
-    scores, densities = np.nan_to_num(found, neginf=-1e9).swapaxes(0, 1)
-    return scores, densities
+    components: Sequence[Component], points: np.ndarray, *responses: np.ndarray
+) -> list[Standardised]:
+    """For each set of responses at these points, as arrays of component × run."""
+    found = []
+    for component in components:
+        belief = beliefs(SystemGP.of([Mode((component,))]), points)
+        # Without its GP, so that one program serves all sizes.
+        compare = partial(_compared, component.warp, component.slope)
+        found.append(
+            [in_chunks(compare, belief.mean, belief.spread, y, chunk=16) for y in responses]
+        )
+    return list(map(Standardised._make, np.nan_to_num(found, neginf=-1e9).transpose(1, 2, 0, 3)))
+
+
+@compiled_quickly
+def _compared(
+    warp: OutputWarp, slope: Array, mean: Array, spread: Array, responses: Array
+) -> Standardised:
+    floor = IMMATERIAL + 1e-10 * abs(mean)  # the latter for round-off
+    mean, spread = slope * mean, slope * jnp.hypot(spread, floor)
+    finite = jnp.isfinite(responses)
+    values = jnp.where(finite, responses, 0.0)
+    warped, stretch = jax.jvp(warp.__call__, (values,), (jnp.ones_like(values),))
+    scores = (warped - mean) / spread
+    # Tails as heavy as Student's allow for the fitted variance.
+    densities = jnp.log(stretch / spread) - 2.5 * jnp.log1p(scores**2 / 4)
+    beyond = jnp.sign(responses) * (abs(scores) + _OPEN)
+    return Standardised(jnp.where(finite, scores, beyond), densities)

@@ -13,11 +13,12 @@ from jax.typing import ArrayLike
 
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.errors import InputError
+from bqfpf.core.precision import FARTHEST
 from bqfpf.inputs import tails
 from bqfpf.inputs.arguments import number, require
 from bqfpf.inputs.distribution import ByTransform
 from bqfpf.inputs.tails import TINY, normal_score
-from bqfpf.inputs.transforms import FARTHEST, Kind, Transform, log_mass, register
+from bqfpf.inputs.transforms import Kind, Transform, log_mass, register
 
 _LEAST_CHANCE = 1e-150  # stands in for zero, whose logarithm has no derivative
 _SUM_SLACK = 1e-6

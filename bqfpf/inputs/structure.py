@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled_quickly
 from bqfpf.inputs.program import Inputs
 
 
@@ -58,7 +58,7 @@ def structure_of(inputs: Inputs, arguments: Sequence[str]) -> Structure:
         same = np.isclose(seen[:, 1:], seen[:, :1], rtol=1e-13, atol=0, equal_nan=True)
         return ~same.all(axis=0) & box.free[:, None]
 
-    values, supports, terms = map(changes, compiled(jax.vmap(observe))(u, thetas))
+    values, supports, terms = map(changes, compiled_quickly(jax.vmap(observe))(u, thetas))
     direct = np.array(values.any(axis=1))
     # A branch that no probe took still shows in the program's graph.
     for name in _reaching(inputs, arguments):

@@ -21,10 +21,10 @@ from jax.typing import ArrayLike
 from numpyro.distributions import truncated
 
 from bqfpf.core.errors import InputError
+from bqfpf.core.precision import FARTHEST
 from bqfpf.inputs import tails
 from bqfpf.inputs.tails import TINY, log_complement, normal_score
 
-FARTHEST = 37.0  # the normal score of the least probability that is told from zero
 _ROUND_OFF = 1e-9
 _BELOW_ONE = 1 - 2.0**-53
 _DEFINING = {"cdf", "icdf", "log_prob", "sample", "rsample", "sample_with_intermediates"}

@@ -96,7 +96,7 @@ def _draw(inputs: Inputs, u: Array, theta: Array) -> tuple[Array, Array]:
     return holds, inputs.sites.join(trace.values)
 
 
-@compiled_with(0)
+@compiled_with(0, quickly=True)
 def _drawn(inputs: Inputs, u: Array, thetas: Array) -> tuple[Array, Array]:
     return jax.vmap(partial(_draw, inputs))(u, thetas)
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import compress
 from typing import NamedTuple, Protocol, Self
 
+import jax
 import numpy as np
 
 from bqfpf.core.limits import GP_INPUTS
@@ -124,13 +125,14 @@ class Surrogate:
 
     @cached_property
     def system(self) -> SystemGP:
-        return SystemGP.of(self._calibrated, self.rule if len(self.modes) > 1 else None)
+        rule = self.rule if len(self.modes) > 1 else None
+        return jax.device_put(SystemGP.of(self._calibrated, rule))
 
     def system_of(self, flags: np.ndarray | None) -> SystemGP:
         """Of the flagged modes only, in series."""
         if flags is None:
             return self.system
-        return SystemGP.of(list(compress(self._calibrated, flags)))
+        return jax.device_put(SystemGP.of(list(compress(self._calibrated, flags))))
 
     @property
     def moment_gp(self) -> MomentGP:

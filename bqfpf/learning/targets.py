@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import log_ndtr, ndtr
+from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
 from scipy.spatial.distance import cdist
 
+from bqfpf.core.arrays import on_host
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.randomness import resampled
 from bqfpf.estimators.believed import believed
-from bqfpf.estimators.surrogate_error import error_terms, shifts, standard_error
+from bqfpf.estimators.surrogate_error import ErrorTerms, error_terms, standard_error
 from bqfpf.gp.component import WELL_MEASURED
 from bqfpf.gp.system import Belief, SystemGP, beliefs, correlations
 from bqfpf.learning.batches import CANDIDATES, diverse
@@ -59,12 +60,13 @@ class _Appraisal(NamedTuple):
     candidates: Array  # drawn in proportion to their share of the error
     boundary: Array  # drawn from where the sign is least sure
     checks: Array  # drawn from about the limit state, whatever the GP claims to know there
+    terms: ErrorTerms
     error: float = 0.0
 
 
 @compiled
 def _appraise(weights: Array, belief: Belief, offset: Array) -> _Appraisal:
-    terms, density = weights * shifts(belief), norm.pdf(belief.score)
+    terms, density = weights * belief.shift, norm.pdf(belief.score)
     # The root of the weights reaches further along the limit state, where a surprise is likelier.
     near = norm.pdf(belief.distance / jnp.maximum(belief.spread, _NEAR)) * jnp.sqrt(weights)
     near *= 1.01 - belief.no_value
@@ -74,13 +76,18 @@ def _appraise(weights: Array, belief: Belief, offset: Array) -> _Appraisal:
         [terms, terms * density * _information(belief) ** 2, jnp.where(belief.by_sign, sure, near)]
     )
     return _Appraisal(
-        weights @ ndtr(belief.score),
+        weights @ belief.chance,
         terms
         @ ((belief.noise > belief.std) & (belief.noise_error < WELL_MEASURED))
         / (terms.sum() + 1e-300),
         weights @ (density * belief.noise / belief.spread),
         *jax.vmap(lambda one: resampled(one + 1e-300, CANDIDATES, offset))(masses),
+        error_terms(weights, belief, offset),
     )
+
+
+def prepare_appraisal() -> None:
+    _appraise.prepare(np.zeros(_SAMPLES), Belief.blank(_SAMPLES), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,17 +138,15 @@ class RelativeError:
 
 def _appraised(system: SystemGP, target: Target, key: Array) -> tuple[Target, _Appraisal]:
     random, mixture = generator(key), target.mixture
-    normals = random.standard_normal((_SAMPLES, target.space.dimension))
-    w = np.asarray(mixture.placed(random.random(_SAMPLES), normals))
-    weights = np.asarray(mixture.ratios(w)) / _SAMPLES
+    w, ratios = map(np.concatenate, zip(*on_host(mixture.blocks(random, _SAMPLES)), strict=True))
+    weights = ratios / _SAMPLES
     points, belief = believed(target.space.sliced(system), system, w)
-    offset = random.random()
-    found = jax.device_get(_appraise(weights, belief, offset))
+    found = on_host(_appraise(weights, belief, random.random()))
     found = found._replace(
         candidates=points[found.candidates],
         boundary=points[found.boundary],
         checks=points[found.checks],
-        error=standard_error(system, points, belief, error_terms(weights, belief, offset)),
+        error=standard_error(system, points, belief, found.terms),
     )
     if (belief.margin <= 0).any():
         mixture = mixture.adapted(Sample(w, belief.margin, weights, np.arange(_SAMPLES), 0.0))
@@ -160,7 +165,7 @@ def _on_untested_faces(surrogate: Surrogate, system: SystemGP, checks: np.ndarra
 
     How pieces join is inferred from runs that may all lie elsewhere, so each face needs its own.
     """
-    if system.count == len(system.modes):
+    if int(system.count) == len(system.modes):
         return checks[:0]
     faces, at_runs = beliefs(system, checks).face, beliefs(system, surrogate.points)
     size = int(system.count)
@@ -196,7 +201,7 @@ def most_informative(
 
 def _zero_is_extrapolated(system: SystemGP, belief: Belief) -> bool:
     """Whether the warp's error makes up most of the variance: only a run nearer zero lowers it."""
-    of_warp = np.asarray(system.components.bracket / system.components.slope)[belief.component]
+    of_warp = system.brackets()[belief.component]
     shares = (of_warp / belief.std) ** 2 * (1 - belief.no_value)
     return bool(np.median(shares) > 0.5)
 

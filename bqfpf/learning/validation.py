@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled_quickly
 from bqfpf.gp.component import IMMATERIAL
 from bqfpf.gp.observations import Observations
 from bqfpf.gp.system import Mode, SystemGP, beliefs, standardised
@@ -53,7 +53,7 @@ def inflation(residuals: tuple[Residual, ...]) -> float:
     return float(_likeliest_scale(np.pad(ends, (padding, (0, 0))), np.pad(weights, padding))) ** 2
 
 
-@compiled
+@compiled_quickly
 def _likeliest_scale(ends: Array, weights: Array) -> Array:
     low, high = ends.T[:, None] / _SCALES[:, None]
     high = jnp.maximum(high, low + 1e-6 / _SCALES[:, None])
@@ -63,7 +63,8 @@ def _likeliest_scale(ends: Array, weights: Array) -> Array:
 def residuals(mode: Mode, points: np.ndarray, seen: Observations) -> list[Residual]:
     """Of new runs. A value belongs to whichever piece predicts it best, and a sign to all."""
     pieces, rows = mode.components[: mode.pieces], np.arange(len(points))
-    by_piece = np.array([standardised(pieces, points, end)[0] for end in seen]).clip(-_OPEN, _OPEN)
+    by_piece = np.array([end.scores for end in standardised(pieces, points, *seen)])
+    by_piece = by_piece.clip(-_OPEN, _OPEN)
     of_value = by_piece[:, _sizes(by_piece).argmin(axis=0), rows]
     belief = beliefs(SystemGP.of([mode]), points)
     limit = (-belief.mean / np.hypot(belief.spread, IMMATERIAL)).clip(-_OPEN / 2, _OPEN / 2)

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled_quickly
 from bqfpf.core.limit_state import Calls, LimitState
 from bqfpf.mcmc.proposals import Proposal
 
@@ -41,7 +42,7 @@ def transition(
     return chains, info, calls.plus(more)
 
 
-@compiled
+@compiled_quickly
 def _decided(chains: ChainState, proposed: ChainState, level: Array) -> tuple[ChainState, StepInfo]:
     accepted = proposed.margin <= level
     position = jnp.where(accepted[:, None], proposed.position, chains.position)
@@ -49,7 +50,7 @@ def _decided(chains: ChainState, proposed: ChainState, level: Array) -> tuple[Ch
     return ChainState(position, margin), StepInfo(accepted, proposed)
 
 
-@compiled
+@compiled_quickly
 def _adapted(step_size: Array, accepted: Array, target: float, done: Array) -> Array:
     """A Robbins-Monro step towards the target rate of acceptance."""
     factor = jnp.exp((accepted.mean(dtype=float) - target) / jnp.sqrt(1.0 + done))
@@ -75,6 +76,6 @@ def run_chains(
         return (chains, step_size, calls.plus(more)), chains
 
     start = seeds, step_size, Calls.none(g.dimension)
-    (_, step_size, calls), visited = g.scan(one_round, start, jnp.arange(len(rounds)))
+    (_, step_size, calls), visited = g.scan(one_round, start, np.arange(len(rounds)))
     visited = ChainState(visited.position.reshape(-1, g.dimension), visited.margin.ravel())
     return (visited, step_size), calls

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled, compiled_quickly
 from bqfpf.core.limit_state import Calls, LimitState
 
 _FAR_TAIL = 30.0  # in standard deviations; ndtr underflows not far beyond
@@ -36,7 +36,7 @@ class Proposal:
         return self.normals_per_input * dimension + self.more_normals
 
 
-@compiled
+@compiled_quickly
 def _rotated(position: Array, momentum: Array, angle: Array) -> Array:
     return jnp.cos(angle) * position + jnp.sin(angle) * momentum
 

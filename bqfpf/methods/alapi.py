@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bqfpf.analysis.findings import Findings, assess, find_bounds
+from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.analysis.pointwise import pointwise_findings
 from bqfpf.analysis.remedies import too_few_failures
 from bqfpf.analysis.trail import Runs
@@ -17,6 +17,7 @@ from bqfpf.driver.learning import learn, start
 from bqfpf.driver.sampled import sampled
 from bqfpf.driver.shortfalls import out_of_calls
 from bqfpf.estimators.evidence import assemble
+from bqfpf.estimators.programs import assess
 from bqfpf.estimators.reweighting import ratios_in, worst_efficiency
 from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.kernels import KERNELS, Kernel

@@ -16,15 +16,15 @@ from jax.typing import ArrayLike
 
 from bqfpf.analysis.bounds import Bound, Bounds
 from bqfpf.analysis.design_point import DesignPoint
-from bqfpf.analysis.findings import assess, band_bounds, find_bounds
+from bqfpf.analysis.findings import band_bounds, find_bounds
 from bqfpf.analysis.narrowing import Within, narrowed, upper_if_known
 from bqfpf.analysis.sobol import Sobol
 from bqfpf.analysis.verdict import Verdict, target_pf
 from bqfpf.analysis.worst_case import worst_case
 from bqfpf.core.arrays import Numbers
-from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import AccuracyWarning, InputError
 from bqfpf.estimators.estimate import Estimate, Estimator
+from bqfpf.estimators.programs import assess, value_at
 from bqfpf.estimators.reweighting import padded_alike
 from bqfpf.inputs.box import Theta
 from bqfpf.report.layout import Section, as_html, as_text
@@ -36,11 +36,6 @@ from bqfpf.simulators.runner import Step
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@compiled
-def _value(estimator: Estimator, theta: Array) -> Array:
-    return estimator.value(theta)
 
 
 def _std(estimator: Estimator, theta: Array) -> Array:
@@ -121,7 +116,7 @@ class Result:
 
     def __call__(self, theta: Theta = ()) -> Array:
         """The estimate at θ. It is a pure function, for jit, vmap and grad."""
-        return self._at(_value, self._origin.system.box.read(theta))
+        return self._at(value_at, self._origin.system.box.read(theta))
 
     def std(self, theta: Theta = ()) -> Array:
         """The standard error at θ, from sampling and surrogate together."""

@@ -16,7 +16,7 @@ from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.limits import NUMBERS
 from bqfpf.core.pytree import frozen, static
-from bqfpf.core.randomness import normals, uniforms
+from bqfpf.core.randomness import folded, normals, uniforms
 
 MOST_KEPT = 2e7  # numbers of a sample that are held in memory for other thresholds
 DESIGNS = ("random", "latin", "sobol")
@@ -35,7 +35,7 @@ class Design(NamedTuple):
 
 
 def keys_from(key: Array) -> Iterator[Array]:
-    return (jax.random.fold_in(key, index) for index in count())
+    return (folded(key, index) for index in count())
 
 
 def split(key: Array, count: int) -> list[Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bqfpf.core.arrays import Number, Numbers, namespace_of
+from bqfpf.core.arrays import Number, Numbers, namespace_of, on_host
 from bqfpf.core.batching import in_chunks, pad
 from bqfpf.core.compiling import compiled
 from bqfpf.core.limits import NUMBERS
@@ -142,7 +142,7 @@ class Mixture(NamedTuple):
         return UnitNormals._make([*parts, present])
 
     def ratios(self, w: np.ndarray) -> np.ndarray:
-        return in_chunks(partial(_ratios, self._padded()), w, chunk=_BLOCK)
+        return in_chunks(partial(_ratios, self._padded()), w, chunk=_BLOCK, one_size=True)
 
     def placed(self, choices: np.ndarray, noise: np.ndarray) -> np.ndarray:
         return in_chunks(partial(_placed, self._padded()), choices, noise, chunk=_BLOCK)
@@ -151,14 +151,16 @@ class Mixture(NamedTuple):
         """This many samples to adapt from, or up to eight times more where many centres share."""
         return size * min(1 + len(self.centres) // _LEAST_ROOM, 8)
 
-    def sample(self, response: Driver, random: np.random.Generator, size: int) -> Sample:
+    def blocks(self, random: np.random.Generator, size: int) -> list[tuple[Array, Array]]:
+        """At least this many samples and their ratios, in equal blocks on the device."""
         NUMBERS.check(size * self.centres.shape[1])
         draw = partial(_draw, self._padded(), key_from(random))
-        blocks = [
-            draw(index, _BLOCK, self.basis is not None) for index in range(-(-size // _BLOCK))
-        ]
+        return [draw(index, _BLOCK, self.basis is not None) for index in range(-(-size // _BLOCK))]
+
+    def sample(self, response: Driver, random: np.random.Generator, size: int) -> Sample:
+        blocks = self.blocks(random, size)
         margins = response.in_blocks([w for w, _ in blocks], size)
-        w, ratios = (np.concatenate(part)[:size] for part in zip(*blocks, strict=True))
+        w, ratios = (np.concatenate(part)[:size] for part in zip(*on_host(blocks), strict=True))
         weights, groups, resolution = _weighted_sample(margins, ratios)
         return Sample(w, margins, weights, groups, float(resolution))
 

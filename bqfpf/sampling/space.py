@@ -1,6 +1,7 @@
 """The standard normal space that samplers work in."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,12 +18,16 @@ from bqfpf.core.limit_state import with_stand_ins
 from bqfpf.core.pytree import frozen, static
 from bqfpf.core.system_rule import SystemRule, system_margin
 from bqfpf.gp.signs import Predictor
+from bqfpf.gp.system import CAUTION
 from bqfpf.inputs.validity import widest_valid
 from bqfpf.sampling.auxiliary import AUXILIARIES
 from bqfpf.sampling.slicing import sliced_point
 from bqfpf.simulators.system import System
 
-_CAUTION = 2.0  # standard deviations: an extreme is sought wherever a surrogate allows one
+# Rows in each step. Each size is a program of its own, so another must be worth its compiling.
+_CHUNK = 1024
+_MANY_ROWS, _CHUNK_OF_MANY = 2**16, 8192
+_LIGHT = 32  # coordinates, among which a whole chunk costs little more than a few rows
 
 
 class Samples(NamedTuple):
@@ -97,7 +102,11 @@ class Space:
 
     def samples(self, w: Numbers) -> Samples:
         """Many rows of w, realised in chunks."""
-        samples = in_chunks(lambda rows: _realise(self, rows), w)
+        chunk = _CHUNK_OF_MANY if len(w) >= _MANY_ROWS else _CHUNK
+        is_light = (
+            self.dimension <= _LIGHT and not self.system.free and not self.system.inputs.fields
+        )
+        samples = in_chunks(partial(_realise, self), w, chunk=chunk, one_size=is_light)
         if not np.isfinite(samples.points).all():
             row, column = np.argwhere(~np.isfinite(samples.points))[0]
             inputs = self.system.inputs
@@ -128,7 +137,7 @@ class SlicedSpace(Space):
     def _margin(self, point: Array, side: Array) -> Array:
         if self.surrogate is not None:
             mean, std = self.surrogate.predict(point[None])
-            return (mean - side * _CAUTION * std)[0]
+            return (mean - side * CAUTION * std)[0]  # an extreme may lie wherever it allows
         modes, on_error = self.system.model.modes(point).astype(float), self.system.on_error
         margin = system_margin(with_stand_ins(modes, on_error), self.rule)
         return jnp.where(jnp.isnan(modes).any() & (on_error == "stop"), jnp.nan, margin)

@@ -134,6 +134,12 @@ class SubsetSimulation:
             (samples, step_size), _ = self._next_samples(response, proposal, key, level)
             course = level.onward
 
+    def prepare(self, dimension: int, key: Array) -> None:
+        """Compile the steps of `sample` that do not depend on g."""
+        w = normals(key, np.int64(0), (self._size, dimension))
+        margins: Numbers = np.zeros(self._size)
+        _level.prepare(self._chains, key, ChainState(w, margins), *self._start())
+
     @property
     def _chains(self) -> int:
         return round(self.samples * self.p0)

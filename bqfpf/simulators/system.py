@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled_quickly
 from bqfpf.core.system_rule import SERIES, SystemKind, SystemRule, rule_of
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.program import Inputs
@@ -57,7 +57,7 @@ class System:
         box, steps = self.box, np.arange(1, 4)[:, None]
         u = 2 * np.sin(steps * np.arange(1, self.inputs.dimension + 1) + steps)
         thetas = box.at(np.cos(steps * np.arange(1, box.size + 1)) ** 2)
-        drawn = compiled(jax.vmap(self.realise))(u, thetas)
+        drawn = compiled_quickly(jax.vmap(self.realise))(u, thetas)
         return np.stack([box.low, box.high]), np.hstack(drawn)
 
     @cached_property

@@ -12,6 +12,7 @@ from bqfpf.gp.gradient_fit import WIDTH, Coordinates, Training, conditioned, fla
 from bqfpf.gp.gradient_gp import Rows, row_correlation
 from bqfpf.gp.prior import Hyperparameters
 from bqfpf.gp.subspace import active_subspace
+from bqfpf.gp.system import standardised
 from bqfpf.learning.gradient_kriging import GradientKriging
 from bqfpf.learning.redundancy import follow_the_rest, without_redundant
 from bqfpf.learning.surrogate import inputs_like
@@ -148,7 +149,7 @@ def test_errors_at_new_points_are_as_large_as_claimed_where_directions_are_left_
         inputs_like(random.normal(size=(2000, inputs)), True), gradients=gradients
     )
     (component,) = blank.updated(x, y, False).mode.components
-    scores = component.standardised(new, jax.vmap(g)(new))[0]
+    scores = standardised([component], new, jax.vmap(g)(new))[0].scores[0]
     assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.3
     assert component.noise == pytest.approx(0.004 * np.sqrt(2 * inputs), rel=0.35)
 
