@@ -13,9 +13,10 @@ from jax import Array
 
 from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
 from bqfpf.core.arrays import Number, Numbers
+from bqfpf.core.compiling import compiled_with
 from bqfpf.core.descent import descend
 from bqfpf.estimators.estimate import Assessment, Estimate, Estimator
-from bqfpf.estimators.programs import EstimatorProgram
+from bqfpf.estimators.programs import is_cheap
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
 
@@ -90,7 +91,7 @@ def locate_extremes(
 def prepare_search(estimator: Estimator, box: Box, scale: str) -> None:
     """Compile `locate_extremes` for such an estimator."""
     ends, starts = (box.low, box.high), candidates_in(box)
-    search_extreme.of(estimator).prepare(
+    search_extreme.prepare(
         estimator, ends, scale == "probability", None, 1.0, starts, len(starts), ends
     )
 
@@ -106,7 +107,7 @@ def climbed(
     )
 
 
-@partial(EstimatorProgram, static=(2,))
+@compiled_with(2, is_brief=is_cheap)
 def search_extreme(
     estimator: Estimator,
     ends: tuple[Array, Array],

@@ -34,4 +34,4 @@ def _prepare_bounds(box: Box) -> None:
     surface = prepare_surface(box, "probability")
     prepare_search(surface, box, "probability")
     prepare_tabulation(surface, box.size)
-    assess.of(surface).prepare(surface, box.centre)
+    assess.prepare(surface, box.centre)

@@ -3,12 +3,13 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, cached_property, update_wrapper
+from functools import cache, update_wrapper
 from pathlib import Path
 from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
+from jax.stages import Compiled, Wrapped
 
 from bqfpf.core import executables
 
@@ -40,56 +41,71 @@ def _options(optimised: bool) -> executables.Options:
 class Program:
     """A function that is compiled once for each form of its arguments.
 
-    Those at the `static` places are part of the program. One that is not `optimised` compiles in
-    half the time, and runs two or three times slower. That choice is never revised as a process
-    goes on, since it changes the last digits, and one key must give one result.
+    Those at the `static` places are part of the program. Where `is_brief` says of the arguments
+    that all its runs will take less time than optimising it would, it compiles in half the time
+    and runs two or three times slower. That must follow from their form alone: it changes the last
+    digits, and one key must give one result.
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: tuple[int, ...], optimised: bool
+        self, function: Callable[..., Any], static: tuple[int, ...], is_brief: Callable[..., bool]
     ) -> None:
         update_wrapper(self, function, updated=())
-        self._function, self._static, self._optimised = function, static, optimised
+        self._function, self._static, self._is_brief = function, static, is_brief
         self._is_the_librarys = executables.is_library_function(function)
         self._nested = jax.jit(function, static_argnums=static)
+        self._outermost: dict[executables.Options, Wrapped] = {}
 
-    @cached_property
-    def _outermost(self) -> jax.stages.Wrapped:
-        """JAX allows options on the outermost program only."""
-        options = dict(_options(self._optimised))
-        return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
-
-    def _stored(self, arguments: tuple[object, ...]) -> jax.stages.Compiled | None:
-        if not self._is_the_librarys:
-            return None
-        return executables.stored(
-            self._function, _options(self._optimised), self._static, arguments
-        )
+    def _chosen(self, arguments: tuple[object, ...]) -> Compiled | Wrapped:
+        function, static = self._function, self._static
+        options = _options(not self._is_brief(*arguments))
+        if self._is_the_librarys and (
+            found := executables.stored(function, options, static, arguments)
+        ):
+            return found
+        if options not in self._outermost:
+            jitted = jax.jit(function, static_argnums=static, compiler_options=dict(options))
+            self._outermost.setdefault(options, jitted)
+        return self._outermost[options]
 
     def __call__(self, *arguments: Any) -> Any:
-        if is_tracing():
+        if is_tracing():  # JAX allows options on the outermost program only
             return self._nested(*arguments)
-        if executable := self._stored(arguments):
-            return executable(*executables.data_of(arguments, self._static))
-        return self._outermost(*arguments)
+        program = self._chosen(arguments)
+        if isinstance(program, Compiled):
+            return program(*executables.data_of(arguments, self._static))
+        return program(*arguments)
 
     def prepare(self, *arguments: object) -> Any:
         """Compile for arguments like these, which may be mere shapes. Gives the output's shapes."""
-        return (self._stored(arguments) or self._outermost.lower(*arguments).compile()).out_info
+        program = self._chosen(arguments)
+        if not isinstance(program, Compiled):
+            program = program.lower(*arguments).compile()
+        return program.out_info
+
+
+def always(*_: object) -> bool:
+    return True
+
+
+def never(*_: object) -> bool:
+    return False
 
 
 def compiled(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Program:
-    return Program(function, static, optimised=True)
+    return Program(function, static, never)
 
 
 def compiled_quickly(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Program:
-    """For a program that takes less time in all its runs than optimising it would."""
-    return Program(function, static, optimised=False)
+    """For a program that is always brief."""
+    return Program(function, static, always)
 
 
-def compiled_with(*static: int, quickly: bool = False) -> Callable[[Callable[..., Any]], Program]:
-    """For a function whose arguments at these places are part of the program."""
-    return lambda function: Program(function, static, optimised=not quickly)
+def compiled_with(
+    *static: int, is_brief: Callable[..., bool] = never
+) -> Callable[[Callable[..., Any]], Program]:
+    """As a decorator, with the places of the arguments that are part of the program."""
+    return lambda function: Program(function, static, is_brief)
 
 
 def make_room(share: float = 0.6) -> None:

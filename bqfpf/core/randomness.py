@@ -1,11 +1,15 @@
 """Random numbers on the device."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bqfpf.core.arrays import Number
 from bqfpf.core.compiling import compiled_quickly, compiled_with
+
+_FEW_NUMBERS = 8192
 
 
 def stream(key: Array, index: Number) -> Array:
@@ -27,7 +31,7 @@ def folded(key: Array, index: Number) -> Array:
     return jax.random.fold_in(key, index)
 
 
-@compiled_with(2)
+@compiled_with(2, is_brief=lambda key, index, shape: math.prod(shape) <= _FEW_NUMBERS)
 def normals(key: Array, index: Number, shape: tuple[int, ...]) -> Array:
     """Standard normal numbers from a stream."""
     return jax.random.normal(stream(key, index), shape)

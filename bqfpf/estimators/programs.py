@@ -1,16 +1,14 @@
 """Compiled functions of any estimator."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial, update_wrapper
+from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 
-from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks
-from bqfpf.core.compiling import Program, compiled, compiled_quickly, is_tracing
+from bqfpf.core.compiling import compiled_with, is_tracing
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.estimators.estimate import Assessment, Estimator, Table
 
@@ -18,24 +16,11 @@ _MOST_ROWS, _MOST_NUMBERS = 512, 2e7  # in memory for one chunk of θ
 _CHEAP = 2048  # an estimator's cost, at which even a search of it takes only milliseconds
 
 
-class EstimatorProgram:
-    """A compiled function of an estimator and more. It is optimised only for a costly estimator."""
-
-    def __init__(self, function: Callable[..., Numbers], static: tuple[int, ...] = ()) -> None:
-        update_wrapper(self, function, updated=())
-        self._quick, self._optimised = (
-            compiled_quickly(function, static),
-            compiled(function, static),
-        )
-
-    def of(self, estimator: Estimator) -> Program:
-        return self._quick if estimator.cost <= _CHEAP else self._optimised
-
-    def __call__(self, estimator: Estimator, *arguments: object) -> Numbers:
-        return self.of(estimator)(estimator, *arguments)
+def is_cheap(estimator: Estimator, *_: object) -> bool:
+    return estimator.cost <= _CHEAP
 
 
-@EstimatorProgram
+@compiled_with(is_brief=is_cheap)
 def tabulate(estimator: Estimator, thetas: Array) -> Table:
     return estimator.tabulate(thetas)
 
@@ -50,20 +35,20 @@ def tabulate_many(estimator: Estimator, thetas: np.ndarray, most: int = _MOST_RO
 
 
 def prepare_tabulation(estimator: Estimator, parameters: int) -> None:
-    tabulate.of(estimator).prepare(estimator, np.zeros((_chunk(estimator, _MOST_ROWS), parameters)))
+    tabulate.prepare(estimator, np.zeros((_chunk(estimator, _MOST_ROWS), parameters)))
 
 
-@EstimatorProgram
+@compiled_with(is_brief=is_cheap)
 def assess(estimator: Estimator, theta: Array) -> Assessment:
     return estimator.assess(theta)
 
 
-@EstimatorProgram
+@compiled_with(is_brief=is_cheap)
 def _value(estimator: Estimator, theta: Array) -> Array:
     return estimator.value(theta)
 
 
-@EstimatorProgram
+@compiled_with(is_brief=is_cheap)
 def _value_and_gradient(estimator: Estimator, theta: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(estimator.value)(theta)
 

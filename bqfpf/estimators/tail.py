@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from bqfpf.core.errors import InputError
@@ -66,6 +65,8 @@ class Tail:
         probability = min(probability, masses[-1] * (1 - 1e-9))
         if self.spreads is None:
             return float(values[np.searchsorted(masses, probability)])
+        from scipy.optimize import brentq  # slow to import
+
         reach = _REACH * self.spreads.max() + np.spacing(np.abs(values).max())
         low, high = values[0] - reach, values[-1] + reach
         tolerance = 1e-10 * (high - low)

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from bqfpf.core.compiling import compiled_with
+from bqfpf.core.compiling import always, compiled_with
 from bqfpf.core.errors import InputError
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.program import Inputs
@@ -96,7 +96,7 @@ def _draw(inputs: Inputs, u: Array, theta: Array) -> tuple[Array, Array]:
     return holds, inputs.sites.join(trace.values)
 
 
-@compiled_with(0, quickly=True)
+@compiled_with(0, is_brief=always)
 def _drawn(inputs: Inputs, u: Array, thetas: Array) -> tuple[Array, Array]:
     return jax.vmap(partial(_draw, inputs))(u, thetas)
 

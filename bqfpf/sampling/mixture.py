@@ -10,7 +10,7 @@ from jax import Array
 
 from bqfpf.core.arrays import Number, Numbers, namespace_of, on_host
 from bqfpf.core.batching import in_chunks, pad
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled, compiled_quickly
 from bqfpf.core.limits import NUMBERS
 from bqfpf.core.randomness import normals, stream, uniforms
 from bqfpf.sampling.designs import key_from
@@ -72,7 +72,8 @@ class UnitNormals(NamedTuple):
     ) -> tuple[Array, Array]:
         """Samples and their ratios, independent from one `block` of the key's to the next.
 
-        `coarse` normal numbers have single precision. Among many inputs they take most of the time.
+        `coarse` normal numbers have single precision, and take a fraction of the time. They end
+        5.4 standard deviations from a centre, which one in 14 million would pass.
         """
         shape = size, self.centres.shape[1]
         if coarse:
@@ -102,8 +103,12 @@ class UnitNormals(NamedTuple):
         return UnitNormals(self.centres + trust[:, None] * moves, sums.masses, self.present)
 
 
-_ratios, _placed = compiled(UnitNormals.ratios), compiled(UnitNormals.placed)
-_draw = compiled(UnitNormals.draw, static=(3, 4))
+_ratios, _placed = compiled_quickly(UnitNormals.ratios), compiled(UnitNormals.placed)
+
+
+@compiled
+def _draw(mixture: UnitNormals, key: Array, block: Number) -> tuple[Array, Array]:
+    return mixture.draw(key, block, _BLOCK, coarse=True)
 
 
 @compiled
@@ -155,7 +160,7 @@ class Mixture(NamedTuple):
         """At least this many samples and their ratios, in equal blocks on the device."""
         NUMBERS.check(size * self.centres.shape[1])
         draw = partial(_draw, self._padded(), key_from(random))
-        return [draw(index, _BLOCK, self.basis is not None) for index in range(-(-size // _BLOCK))]
+        return [draw(index) for index in range(-(-size // _BLOCK))]
 
     def sample(self, response: Driver, random: np.random.Generator, size: int) -> Sample:
         blocks = self.blocks(random, size)

@@ -23,6 +23,7 @@ from bqfpf.sampling.sampler import Driver, Sample
 _LEAST_PROBABILITY = 1e-16  # below this, no failure is reported as none found
 _MOST_STALLS = 3  # levels in a row that a plateau of g may hold up
 _LEAST_CHAINS = 1.5  # which rounds to two
+_FEW_CHAINS = 100
 _MOST_ROOM = 2**14  # rows; to reweight more in vain costs more than to compile another size
 _KERNEL_NAMES: dict[object, str] = {kernels.hmc: "hmc", kernels.pcn: "pcn", kernels.mmh: "mmh"}
 
@@ -174,7 +175,7 @@ class SubsetSimulation:
         return g.run(run_chains, proposal, noise, level.seeds, level.threshold, level.step_size)
 
 
-@compiled_with(0)
+@compiled_with(0, is_brief=lambda chains, *_: chains <= _FEW_CHAINS)
 def _level(chains: int, key: Array, samples: ChainState, step_size: Array, course: Course) -> Level:
     size = len(samples.margin)
     threshold = next_threshold(samples.margin, chains)
