@@ -14,6 +14,7 @@ from jax import Array
 
 from bqfpf.analysis.notes import beyond_data, with_notes
 from bqfpf.analysis.remedies import Remedies
+from bqfpf.core.ahead import compiling_ahead
 from bqfpf.core.compiling import is_tracing, make_room
 from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
 from bqfpf.core.garbage import few_full_collections
@@ -328,18 +329,18 @@ def _run(
     def attempt(anew: bool) -> Found:
         runner = new_runner()
         try:
-            known_by = [*settings, jax.random.key_data(key)]
-            with few_full_collections(), runner.journalled(known_by, anew, from_earlier):
+            with runner.journalled([*settings, jax.random.key_data(key)], anew, from_earlier):
                 return work(runner)
         except BaseException as error:  # an interrupt, too, must not lose the runs
             vars(error).update(runs=runner.finished_runs(), modes=runner.mode_names)
             raise
 
     make_room()
-    try:
-        return attempt(anew=False)
-    except Diverged:
-        return attempt(anew=True)
+    with few_full_collections(), compiling_ahead():
+        try:
+            return attempt(anew=False)
+        except Diverged:
+            return attempt(anew=True)
 
 
 def _warned(result: Outcome) -> Outcome:

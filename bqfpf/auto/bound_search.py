@@ -135,8 +135,8 @@ class BoundSearch(Generic[AnIntegrator]):
             places = np.vstack([theta, self._places_around(theta, side, candidates_in(self.box))])
             values, _, draws = tabulate_many(surface, places)
             rival = (side * values + _BAND * np.sqrt(np.mean(draws**2, axis=1))).argmax()
-            lead = abs(values[0] - values[rival]) / max(values[rival], 1e-300)
-            found.append(Candidate(theta, places[rival], lead))
+            value, other = float(values[0]), float(values[rival])
+            found.append(Candidate(theta, places[rival], abs(value - other) / max(other, 1e-300)))
         return found
 
     def findings(self) -> Findings:

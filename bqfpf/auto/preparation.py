@@ -1,11 +1,11 @@
-"""The programs that a surrogate route for a probability is sure to need, known before any run."""
+"""The programs that a surrogate route is sure to need, which are known before its first run."""
 
-from collections.abc import Callable
 from functools import partial
 
 from jax import Array
 
 from bqfpf.analysis.bounds import prepare_search
+from bqfpf.core.ahead import ahead
 from bqfpf.estimators.believed import MANY_INPUTS
 from bqfpf.estimators.programs import assess, prepare_tabulation
 from bqfpf.estimators.surface import prepare_surface
@@ -16,18 +16,15 @@ from bqfpf.sampling.space import Space
 from bqfpf.simulators.system import System
 
 
-def preparations(system: System, key: Array) -> list[Callable[[], object]]:
+def prepare_for_probability(system: System, key: Array) -> None:
     """In the order in which they are needed, but for the slowest, which starts first."""
-    tasks: list[Callable[[], object]] = []
-    if system.box.free.any():
-        tasks.append(partial(_prepare_bounds, system.box))
-    whole, at_a_place = Space.whole(system).dimension, system.inputs.dimension
-    if at_a_place > MANY_INPUTS:  # the regions are sought in a subspace that the runs will show
-        return [*tasks, prepare_appraisal]
-    tasks += [partial(prepare_regions, whole, key), prepare_appraisal]
-    if at_a_place < whole:
-        tasks.append(partial(prepare_regions, at_a_place, key))
-    return tasks
+    box, inputs = system.box, system.inputs.dimension
+    if box.free.any():
+        ahead(partial(_prepare_bounds, box), "bounds", box.size, int(box.free.sum()))
+    # Among many inputs the regions are sought in a subspace, whose size the runs will show.
+    for dimension in (Space.whole(system).dimension, inputs) if inputs <= MANY_INPUTS else ():
+        ahead(partial(prepare_regions, dimension, key), "regions", dimension)
+        ahead(prepare_appraisal, "appraisal")
 
 
 def _prepare_bounds(box: Box) -> None:

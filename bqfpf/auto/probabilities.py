@@ -90,7 +90,7 @@ class Probabilities:
         if self.gp is None:
             return sample.margins <= 0, np.zeros(1)
         points, belief = self._response(space).believed(sample.w)
-        failed, shifts = belief.chance, belief.shift
+        failed, shifts = np.asarray(belief.chance), np.asarray(belief.shift)
         if closely:
             error = surrogate_error(self.gp, points, sample.weights, belief, self.random.random())
             shifts = shifts * (error / (sample.weights @ shifts + 1e-300))

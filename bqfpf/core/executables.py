@@ -17,6 +17,7 @@ import zlib
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache, lru_cache
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,16 +30,12 @@ from jax.tree_util import PyTreeDef
 
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import replacing
+from bqfpf.core.settings import setting
 
 _PACKAGE = Path(__file__).parents[1]
 _DEPENDENCIES = "jax", "jaxlib", "numpy", "numpyro", "optax", "scipy"
 # The settings of JAX that change what a program computes.
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-)
+_SETTINGS = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 _MOST_LOADED = 2048
 
 Options = tuple[tuple[str, int], ...]  # for the compiler
@@ -81,7 +78,7 @@ def stored(
         return None
     leaves, tree = jax.tree.flatten(data_of(arguments, static))
     fixed = tuple((place, arguments[place]) for place in static)
-    settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+    settings = tuple(map(setting, _SETTINGS))
     forms = tuple(map(_form, leaves))
     return _slot(_Signature(function, options, fixed, tree, forms, settings)).executable()
 
@@ -92,13 +89,12 @@ def forget() -> None:
 
 
 def _is_wanted() -> bool:
-    settings = jax.config
-    folder = settings.jax_compilation_cache_dir
-    if not folder or "://" in str(folder) or not settings.jax_enable_compilation_cache:
+    folder = setting("compilation_cache_dir")
+    if not folder or "://" in str(folder) or not setting("enable_compilation_cache"):
         return False
-    is_debugging = settings.jax_disable_jit or settings.jax_debug_nans or settings.jax_debug_infs
+    is_debugging = any(map(setting, ("disable_jit", "debug_nans", "debug_infs")))
     # JAX's limit on the cache's size would not count these files.
-    return _has_one_cpu() and not is_debugging and settings.jax_compilation_cache_max_size < 0
+    return _has_one_cpu() and not is_debugging and setting("compilation_cache_max_size") < 0
 
 
 @cache
@@ -150,7 +146,7 @@ def _described(tree: PyTreeDef) -> list[object]:
 
 
 def _folder() -> Path:
-    return Path(jax.config.jax_compilation_cache_dir)
+    return Path(setting("compilation_cache_dir"))
 
 
 def _path(signature: _Signature) -> Path:
@@ -176,7 +172,7 @@ def _machine() -> list[object]:
     processor: object = platform.node()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = [__import__(name).__version__ for name in _DEPENDENCIES]
+    versions = [import_module(name).__version__ for name in _DEPENDENCIES]
     return [processor, sys.version, versions, os.environ.get("XLA_FLAGS")]
 
 

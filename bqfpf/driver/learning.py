@@ -9,6 +9,7 @@ from jax import Array
 
 from bqfpf.driver.gradient_check import Runs, checked
 from bqfpf.learning.gradient_surrogate import GradientSurrogate
+from bqfpf.learning.growth import prepare_growth
 from bqfpf.learning.initial_design import bearing_runs, first_points
 from bqfpf.learning.learner import ActiveLearner, Criterion, State
 from bqfpf.learning.redundancy import without_redundant
@@ -52,6 +53,7 @@ def learn(
         if state.converged or not len(points) or is_hopeless(state, budget):
             return state
         if proposal.measure > _STALLED * proposal.target and not evaluate:
+            prepare_growth(state.surrogate, budget)
             around = star(state.surrogate, points[0])
             points = around if 0 < len(around) < budget - runner.calls < np.inf else points
         if evaluate:

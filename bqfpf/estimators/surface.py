@@ -38,9 +38,8 @@ _SEARCH_AFRESH = 3.0  # a fall in log evidence, by a factor of twenty
 class Surface:
     scale: str = static()
     gp: GP
-    posterior_stds: (
-        Array  # the surrogate's error at each node; for a positive quantity, as a share of it
-    )
+    # The surrogate's error at each node; for a positive quantity, as a share of it.
+    posterior_stds: Numbers
     resolution: Number  # the least probability that one failure at a node stands for
     inducing_points: Array  # where the draws of the posterior are made, from `normals`
     normals: Array
@@ -100,7 +99,7 @@ class Surface:
         return Table(values, surrogate, errors)
 
 
-def posterior_draws(surface: Surface, thetas: np.ndarray) -> np.ndarray:
+def posterior_draws(surface: Surface, thetas: np.ndarray) -> Numbers:
     """The function under DRAWS draws of the surface's own posterior."""
     alone = replace(surface, posterior_stds=np.zeros(surface.posterior_stds.shape))
     table = tabulate_many(alone, thetas)
@@ -179,5 +178,5 @@ def _assembled(
     normals: Numbers = random.standard_normal((len(inducing_points), DRAWS))
     frequencies = random.standard_normal((inducing_points.shape[1], DRAWS, _WAVES)) / 4
     waves: Numbers = frequencies, random.uniform(0, 2 * np.pi, (DRAWS, _WAVES))
-    stds: Numbers = pad(posterior_stds, len(gp.data.y), 0.0)
+    stds = pad(posterior_stds, len(gp.data.y), 0.0)
     return Surface(scale, gp, stds, np.float64(resolution), inducing_points, normals, waves)

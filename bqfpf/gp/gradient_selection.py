@@ -6,13 +6,14 @@ They are ranked by how well each predicts the value of a run that is left out wh
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.ahead import ahead
+from bqfpf.core.arrays import Numbers, on_host
 from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.component import IMMATERIAL, Component, bend_warp
@@ -207,15 +208,16 @@ class Runs:
             on_device, kernel = jax.device_put(training), np.int64(choice.kernel)
 
             def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-                value, gradient = jax.device_get(
-                    loss_and_gradient(scaled * sizes, on_device, kernel)
-                )
+                value, gradient = on_host(loss_and_gradient(scaled * sizes, on_device, kernel))
                 return (
                     (value, gradient * sizes)
                     if np.isfinite(gradient + value).all()
                     else (1e12, 0 * sizes)
                 )
 
+            table = [pad(np.flatnonzero(runs == run), WIDTH, -1) for run in self._tested]
+            given = on_device, kernel, pad(table, _TESTED)
+            ahead(partial(conditioned.prepare, vector, *given), "conditioned", len(training.mask))
             if evaluations:
                 bounds = np.column_stack([low, high]) / sizes[:, None]
                 options = {"maxfun": evaluations, "maxls": 6, "ftol": 1e-5, "maxcor": 20}
@@ -223,8 +225,7 @@ class Runs:
                     sizes
                     * minimize(loss, vector / sizes, jac=True, bounds=bounds, options=options).x
                 )
-            table = [pad(np.flatnonzero(runs == run), WIDTH, -1) for run in self._tested]
-            found = jax.device_get(conditioned(vector, on_device, kernel, pad(table, _TESTED)))
+            found = on_host(conditioned(vector, *given))
         return self._model(choice, unflat(vector), training, found, projection, subspace, slope)
 
     def _model(
@@ -255,7 +256,7 @@ class Runs:
         gp = self._gp(choice, training, found, projection, slope)
         component = Component(
             replace(gp, variance=gp.variance * (1 + (misfit - 1) * interpolated)),
-            jax.device_get(bend_warp(np.float64(at.bend), np.float64(slope))),
+            on_host(bend_warp(np.float64(at.bend), np.float64(slope))),
             noise=_scalar(slope * np.sqrt(noise)),
             noise_error=_scalar(noise_error),
             interpolated=_scalar(interpolated),

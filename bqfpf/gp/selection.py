@@ -15,7 +15,7 @@ from jax import Array
 
 from bqfpf.core.arrays import on_host
 from bqfpf.core.batching import in_chunks, pad, padded_size
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled, compiled_quickly
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.censored import Bounds, Coordinates, Fitted, Form, Sites, Training, fit_censored
 from bqfpf.gp.component import IMMATERIAL, Component
@@ -94,7 +94,7 @@ class Inputs(NamedTuple):
         return scaling, np.pad(warps, spare)
 
 
-@compiled
+@compiled_quickly
 def _warped(points: Array, shift: Array, scale: Array, warps: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda x: standardise(x, shift, scale, warps), (points,), (0 * points + 1,))
 
@@ -138,9 +138,15 @@ class Runs:
             found.append(Data.of(points, zeros, "proper", scaling, None, warps))
         return found
 
-    def fit(self, choice: Choice, start: Model | Coordinates, steps: int, rate: float) -> Model:
-        """From fixed coordinates, or from a model of these runs or of the first of them."""
-        observations, dropped = relaxed(self.observations, choice.sign_limits)
+    def _dither(self, choice: Choice) -> float:
+        """Rounding inside a solver, as of its inputs, scatters a response before the grid does."""
+        return self.step / np.sqrt(12) * (self.noise is None and not choice.rounded_last)
+
+    def arguments(
+        self, choice: Choice, start: Model | Coordinates
+    ) -> tuple[Training, Form, Coordinates, ResponseRange, Sites]:
+        """Those of `fit_censored`, but for its steps."""
+        observations = relaxed(self.observations, choice.sign_limits)[0]
         data, seen = self.data[choice.input_warp], _range_of(observations)
         size = len(data.x)
         open_low, open_high = np.isinf(observations.low), np.isinf(observations.high)
@@ -148,27 +154,30 @@ class Runs:
         high = np.where(open_high, low, observations.high)
         bounds = Bounds(*(pad(part, size, 0) for part in (low, high, open_low, open_high)))
         data = replace(data, mask=pad(1.0 - (open_low & open_high), size, 0.0))
-        # Rounding inside a solver, as of its inputs, scatters a response before it meets the grid.
-        dither = self.step / np.sqrt(12) * (self.noise is None and not choice.rounded_last)
-        training = Training(data, bounds, seen, np.float64(self.noise or dither))
+        training = Training(data, bounds, seen, np.float64(self.noise or self._dither(choice)))
         sites, start_range = Sites(np.full(size, 1e-6), np.zeros(size), np.float64(1)), seen
         if isinstance(start, Model):
             precision, shift, variance = start.fitted.sites
             sites = Sites(pad(precision[:size], size, 1e-6), pad(shift[:size], size, 0.0), variance)
             start_range = start.seen
             start = start.fitted.coordinates
-        start = jax.tree.map(lambda leaf: np.asarray(leaf, float), start)
+        at = jax.tree.map(lambda leaf: np.asarray(leaf, float), start)
+        return training, choice.form, at, start_range, sites
+
+    def fit(self, choice: Choice, start: Model | Coordinates, steps: int, rate: float) -> Model:
+        """From fixed coordinates, or from a model of these runs or of the first of them."""
+        training, *rest = self.arguments(choice, start)
         with one_blas_thread():
-            fitted = fit_censored(training, choice.form, start, start_range, sites, steps, rate)
-            fitted = on_host(fitted)
-        if dither and not choice.form.noisy:
+            fitted = on_host(fit_censored(training, *rest, steps, rate))
+        dropped = relaxed(self.observations, choice.sign_limits)[1]
+        if self._dither(choice) and not choice.form.noisy:
             assumed = replace(fitted.component, noise_error=np.asarray(_DITHER_ERROR))
             fitted = fitted._replace(component=assumed)
         if choice.form.ridge:
             fitted = fitted._replace(component=self._for_new_runs(fitted.component))
         evidence = float(fitted.evidence) + dropped - self._cost(choice, float(fitted.resolution))
         usable = np.isfinite(evidence) and np.isfinite(fitted.component.gp.weights).all()
-        return Model(choice, fitted, seen, evidence if usable else -np.inf)
+        return Model(choice, fitted, training.seen, evidence if usable else -np.inf)
 
     def _for_new_runs(self, component: Component) -> Component:
         """A fitted direction leaves the runs less error than new ones will have (Akaike, 1970)."""

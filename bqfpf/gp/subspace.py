@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.batching import pad, padded_size
-from bqfpf.core.compiling import compiled
+from bqfpf.core.compiling import compiled_quickly
 
 MOST_DIRECTIONS = 24  # with no more inputs than this, none is left out for want of room
 MOST_GRADIENTS = 96  # so that with one row for each axis they fill a compiled size
@@ -46,10 +46,10 @@ def _eigen(gram: Array) -> tuple[Array, Array]:
     return values * kept, vectors * jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1.0)), 0)
 
 
-_leading = compiled(_eigen)
+_leading = compiled_quickly(_eigen)
 
 
-@compiled
+@compiled_quickly
 def _held_out_remainders(gram: Array, weights: Array) -> Array:
     """For each number of directions, from one up, by cross-validation."""
 

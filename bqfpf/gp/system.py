@@ -199,10 +199,14 @@ class SystemGP:
 _believe = compiled(SystemGP.believe)
 
 
+def _chunk(system: SystemGP) -> int:
+    return _CHUNK if system.components.gp.weights.shape[-1] < _LARGE else _CHUNK_OF_A_LARGE_GP
+
+
 def beliefs(system: SystemGP, points: Numbers) -> Belief:
     """At any number of points."""
     points = widened(points, system.components)
-    size = _CHUNK if system.components.gp.weights.shape[-1] < _LARGE else _CHUNK_OF_A_LARGE_GP
+    size = _chunk(system)
     starts = range(0, len(points), size)
     parts = [_believe(system, pad(points[start : start + size], size)) for start in starts]
     fields = zip(*parts, strict=True)
@@ -227,6 +231,13 @@ def _correlations(system: SystemGP, points: Array, governing: Array) -> Array:
     among = system.over(lambda component: component.correlations(points))
     own = governing == jnp.arange(len(among))[:, None]
     return (among * own[:, None] * own[:, :, None]).sum(axis=0)
+
+
+def prepare_system(system: SystemGP, pairs: int) -> None:
+    """Compile `beliefs` for such a system, and `correlations` among so many points."""
+    width = system.components.gp.data.x_shift.shape[-1]
+    _believe.prepare(system, np.zeros((_chunk(system), width)))
+    _correlations.prepare(system, np.zeros((pairs, width)), np.zeros(pairs, int))
 
 
 class Standardised(NamedTuple):

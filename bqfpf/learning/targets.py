@@ -75,13 +75,17 @@ def _appraise(weights: Array, belief: Belief, offset: Array) -> _Appraisal:
     masses = jnp.stack(
         [terms, terms * density * _information(belief) ** 2, jnp.where(belief.by_sign, sure, near)]
     )
+    drawn = jax.vmap(lambda one: resampled(one + 1e-300, CANDIDATES, offset))
+    candidates, boundary, checks = drawn(masses)
     return _Appraisal(
         weights @ belief.chance,
         terms
         @ ((belief.noise > belief.std) & (belief.noise_error < WELL_MEASURED))
         / (terms.sum() + 1e-300),
         weights @ (density * belief.noise / belief.spread),
-        *jax.vmap(lambda one: resampled(one + 1e-300, CANDIDATES, offset))(masses),
+        candidates,
+        boundary,
+        checks,
         error_terms(weights, belief, offset),
     )
 

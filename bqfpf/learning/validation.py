@@ -1,5 +1,6 @@
 """How well a surrogate predicted runs that it had not yet seen, and whether it fits its own."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -41,6 +42,7 @@ class Residual(NamedTuple):
 _UNTESTED = Residual(2.0, 2.0, False)
 
 
+@lru_cache(maxsize=32)  # each step asks several times
 def inflation(residuals: tuple[Residual, ...]) -> float:
     """By how much a GP has lately understated its variance, by maximum likelihood."""
     recent = (_UNTESTED, *residuals)[-128:]

@@ -13,12 +13,11 @@ from bqfpf.auto.learned_moment import learn_moment, moment_findings, widest_mome
 from bqfpf.auto.learned_probability import is_enough, learn_probability, widest_error
 from bqfpf.auto.learned_quantile import learn_quantile
 from bqfpf.auto.moments import Moments
-from bqfpf.auto.preparation import preparations
+from bqfpf.auto.preparation import prepare_for_probability
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.auto.quantiles import Quantiles, QuantileSearch, Tails
 from bqfpf.auto.reweighted_box import reweighted_findings
 from bqfpf.auto.worst_case_search import bound_search
-from bqfpf.core.ahead import in_the_background
 from bqfpf.core.errors import InputError, check_count, check_fraction
 from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED
 from bqfpf.driver.shortfalls import UNTESTED
@@ -95,9 +94,8 @@ class Auto:
             findings = self._sampled(runner, key)
             learned = None
         else:
-            with in_the_background(preparations(runner.system, key)):
-                calls = self._learning_calls
-                learned = learn_probability(runner, self.rtol, calls, key, self.target)
+            prepare_for_probability(runner.system, key)
+            learned = learn_probability(runner, self.rtol, self._learning_calls, key, self.target)
             findings = replace(learned.findings, surrogate=learned.surrogate.system)
         error = widest_error(findings, self.target)
         settled = self.target is not None and is_settled(findings.bounds.upper, self.target)

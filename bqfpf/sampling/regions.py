@@ -63,7 +63,7 @@ def prepare_regions(dimension: int, key: Array) -> None:
     mixture = Mixture(np.zeros((1, dimension)), np.ones(1))
     ((w, ratios),) = on_host(mixture.blocks(generator(key), 1))
     mixture.adapted(Sample(w, -ratios, ratios, np.arange(len(w)), 0.0))
-    mixture.ratios(w)
+    mixture.ratios(np.asarray(w))
 
 
 def find_regions(response: Driver, key: Array, known: Mixture | None = None) -> Regions:
