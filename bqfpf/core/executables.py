@@ -28,7 +28,6 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
-from bqfpf.core.errors import InputError
 from bqfpf.core.files import replacing
 from bqfpf.core.settings import setting
 
@@ -36,6 +35,7 @@ _PACKAGE = Path(__file__).parents[1]
 _DEPENDENCIES = "jax", "jaxlib", "numpy", "numpyro", "optax", "scipy"
 # The settings of JAX that change what a program computes.
 _SETTINGS = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
+_NUMBERS = bool, int, float
 _MOST_LOADED = 2048
 
 Options = tuple[tuple[str, int], ...]  # for the compiler
@@ -115,7 +115,8 @@ class _Slot:
 
     def __init__(self, signature: _Signature) -> None:
         self._signature, self._lock = signature, threading.Lock()
-        self._is_plain = _is_plain(signature.fixed) and _is_plain(signature.tree)
+        has_numbers = all(type(leaf) is tuple or leaf in _NUMBERS for leaf in signature.leaves)
+        self._is_plain = has_numbers and _is_plain((signature.fixed, signature.tree))
         self._executable: Compiled | None = None
 
     def executable(self) -> Compiled | None:
@@ -135,9 +136,9 @@ def _is_plain(value: object) -> bool:
         kind, data = value.node_data() or (tuple, None)
         is_known = kind.__module__.partition(".")[0] in ("builtins", _PACKAGE.name)
         return is_known and _is_plain(data) and all(map(_is_plain, value.children()))
-    if type(value) in (tuple, list):
-        return all(map(_is_plain, value))  # type: ignore[call-overload]
-    return type(value) in (type(None), bool, int, float, str)
+    if type(value) is tuple or type(value) is list:
+        return all(map(_is_plain, value))
+    return type(value) in (type(None), str, *_NUMBERS)
 
 
 def _described(tree: PyTreeDef) -> list[object]:
@@ -220,8 +221,8 @@ def _load_lapack() -> None:
 def _written(path: Path, executable: Compiled) -> Compiled:
     # If the source has been edited under a running process, its digest no longer names the code.
     if _sources() == _sources.__wrapped__():
-        parts = serialize_executable.serialize(executable)
-        with suppress(OSError, InputError):  # a cache that cannot be written costs only time
+        with suppress(Exception):  # whatever keeps it from being written costs only time
+            parts = serialize_executable.serialize(executable)
             path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(path) as scratch:
                 scratch.write_bytes(zlib.compress(pickle.dumps(parts), 1))
