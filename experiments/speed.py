@@ -1,130 +1,124 @@
 """Each row beside its peer, in one run. It needs the `peers` extra, and an idle machine.
 
-Cold is the first call in this process, with no compilation cache. Warm is the median of further
-calls with new keys, up to the bounds.
+Cold is the first call, with no compilation cache. Warm is the median of further calls with new
+keys, up to the bounds.
 """
 
+import argparse
 import os
-import subprocess
+import shutil
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable
+from itertools import groupby
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
-import numpy as np
-from scipy.special import betaincinv, ndtr
-from threadpoolctl import threadpool_limits
 
 import bqfpf as bq
-from experiments import peers
-from experiments.references import MOMENTS, REFERENCES
-from experiments.subset import PROBLEMS
-from experiments.table import header, options, row
+from experiments import speed_black_boxes as black_boxes
+from experiments import speed_cold as cold
+from experiments import speed_warm as warm
+from experiments.sides import RELEASE, Sides, timed
+from experiments.table import header
 
 
-def timed(work: Callable[[int], object], keys: Iterable[int]) -> tuple[np.ndarray, list]:
-    seconds, found = [], []
-    for key in keys:
-        start = time.perf_counter()
-        found.append(work(key))
-        seconds.append(time.perf_counter() - start)
-    return np.array(seconds), found
+class Work(NamedTuple):
+    measure: Callable[[Sides, argparse.Namespace], None]
+    titles: tuple[str, ...]
+    release: bool = False
+    modules: tuple[str, ...] = ()
+    peer_modules: tuple[str, ...] = ()  # those that --peer-python must have
+
+    @property
+    def name(self) -> str:
+        return self.measure.__name__
 
 
-def compare(name: str, own: Callable, peer: str, peers_work: Callable) -> None:
-    ours, theirs = timed(own, range(8))[0], np.median(timed(peers_work, range(3))[0])
-    with threadpool_limits(1):  # small matrices may go faster so
-        theirs = min(theirs, np.median(timed(peers_work, range(3))[0]))
-    warm = np.median(ours[1:])
-    times = [f"{ours[0]:.1f} s", f"{warm:.2f} s", peer, f"{theirs:.2f} s"]
-    row([name, *times, f"{theirs / warm:.1f}"])
+WORKS = (
+    Work(cold.readme, cold.TITLES, release=True),
+    Work(cold.dome, cold.TITLES, release=True),
+    Work(cold.masses, cold.TITLES, release=True),
+    Work(cold.process, cold.TITLES, modules=("openturns",)),
+    Work(cold.second, cold.COMPILING_TITLES, release=True),
+    Work(warm.axle, warm.TITLES, release=True, modules=("openturns",)),
+    Work(warm.subset, warm.TITLES, release=True, modules=("openturns",)),
+    Work(warm.alapi, warm.TITLES, modules=("sklearn",)),
+    Work(warm.nipi, warm.TITLES, modules=("emukit", "GPy")),
+    Work(warm.beta, warm.TITLES),
+    Work(black_boxes.smooth, black_boxes.SMOOTH_TITLES, peer_modules=("pystra", "threadpoolctl")),
+    Work(black_boxes.cantilever, black_boxes.CANTILEVER_TITLES, peer_modules=("dakota", "scipy")),
+)
 
 
-def alapi() -> None:
-    problem, method = REFERENCES["four-branch I"].problem, bq.ALAPI(tol=1e-9, max_calls=93)
-
-    def own(key: int) -> object:
-        return bq.failure_probability(problem, method, key=key).bounds()
-
-    compare("ALAPI, four-branch I, 93 calls", own, "scikit-learn", peers.alapi_scikit_learn)
+def interpreter(text: str) -> str:
+    """Absolute, since each side has its own folder. A resolved link would leave its environment."""
+    if not (found := shutil.which(text)):
+        raise argparse.ArgumentTypeError(f"{text} is not a program. Give a Python interpreter.")
+    return os.path.abspath(found)
 
 
-def axle() -> None:
-    problem = REFERENCES["front axle"].problem
-
-    def own(key: int) -> object:
-        return bq.failure_probability(problem, key=key).bounds()
-
-    compare("Front-axle bounds", own, "OpenTURNS", peers.axle_bounds)
-
-
-def process() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-
-        def run(*words: str) -> Callable[[int], object]:
-            return lambda key: subprocess.run(
-                [sys.executable, *words, str(key)], env=environment, capture_output=True, check=True
-            )
-
-        ours = timed(run("-m", "bqfpf", "run", "models/front_axle.py", "--seed"), range(4))[0]
-        theirs = np.median(timed(run("experiments/peers.py"), range(3))[0])
-    for name, seconds in (("first ever", ours[0]), ("cached", np.median(ours[1:]))):
-        cells = [f"{seconds:.1f} s", "", "OpenTURNS", f"{theirs:.2f} s", f"{theirs / seconds:.2f}"]
-        row([f"The same as `bqfpf run`, {name}", *cells])
-
-
-def subset() -> None:
-    for name, samples, peer in (
-        ("rare cubic", 100_000, peers.subset_rare_cubic),
-        ("linear, 100 inputs", 10_000, peers.subset_linear),
-    ):
-        (problem, truth), method = PROBLEMS[name], bq.ASI(bq.SubsetSimulation(samples))
-
-        def own(key: int, problem: bq.Problem = problem, method: object = method) -> float:
-            return bq.failure_probability(problem, method, key=key).constant.value
-
-        runs = timed(own, range(40)), timed(peer, range(40))
-        seconds = [np.median(run[0]) for run in runs]
-        errors = [np.sqrt(np.mean((np.array(run[1]) / truth - 1) ** 2)) for run in runs]
-        ours, theirs = (f"{s:.2f} s, {e:.1%}" for s, e in zip(seconds, errors, strict=True))
-        gain = seconds[1] / seconds[0] * (errors[1] / errors[0]) ** 2
-        cells = [f"{runs[0][0][0]:.1f} s", ours, "OpenTURNS", theirs, f"{gain:.1f}"]
-        row([f"Subset simulation, {name}", *cells])
-
-
-def nipi() -> None:
-    for space in ("augmented", "inputs"):
-        method = bq.NIPI(tol=1e-9, max_calls=85, space=space)
-
-        def own(key: int, method: object = method) -> object:
-            return bq.moment(MOMENTS["wide cubic"].problem, "mean", method, key=key).bounds()
-
-        compare(f"NIPI, wide cubic, 50 + 35 calls, {space}", own, "Emukit", peers.nipi_emukit)
-
-
-def beta() -> None:
-    shapes = bq.PBox(bq.beta, mean=bq.Interval(0.3, 0.5), std=bq.Interval(0.1, 0.2))
-    transform = jax.jit(jax.vmap(bq.Problem({"x": shapes}, lambda x: x).transform))
-    random = np.random.default_rng(0)
-    u, theta = random.normal(size=(10**6, 1)), random.uniform([0.3, 0.1], [0.5, 0.2], (10**6, 2))
-    mean, total = theta[:, 0], theta[:, 0] * (1 - theta[:, 0]) / theta[:, 1] ** 2 - 1
-    compare(
-        "Beta transform, a million points",
-        lambda _: jax.block_until_ready(transform(u, theta)),
-        "SciPy",
-        lambda _: betaincinv(mean * total, (1 - mean) * total, ndtr(u[:, 0])),
+def options() -> argparse.Namespace:
+    names = ", ".join(work.name for work in WORKS)
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--only", default="", metavar="A,B", help=f"run only these: {names}")
+    add("--seeds", type=int, default=3, help="how often the slower runs are repeated")
+    add("--first-seed", type=int, default=0)
+    add("--quick", action="store_true", help="one seed, and the smallest sizes")
+    text = f"an interpreter that has commit {RELEASE} (default: install it in a temporary folder)"
+    add("--release", type=interpreter, metavar="PYTHON", help=text)
+    text = "an interpreter that has Pystra and Dakota (default: this one)"
+    add("--peer-python", type=interpreter, default=sys.executable, metavar="PYTHON", help=text)
+    chosen = parser.parse_args()
+    parts = chosen.only.split(",")
+    for part in parts:
+        if not any(part in work.name for work in WORKS):
+            parser.error(f"no row is called {part}. Choose among {names}.")
+    if chosen.seeds < 1:
+        parser.error("--seeds must be at least 1.")
+    chosen.works = [work for work in WORKS if any(part in work.name for part in parts)]
+    chosen.keys = range(
+        chosen.first_seed, chosen.first_seed + (1 if chosen.quick else chosen.seeds)
     )
+    return chosen
+
+
+def check_peers(works: list[Work], sides: Sides) -> None:
+    """Before any timing, so that a long run does not end halfway."""
+    install = 'Run pip install ".[peers]"'
+    elsewhere = f"{install} under Python 3.12 or later, and give that as --peer-python"
+    complaints = []
+    for work in works:
+        for side, modules, remedy in (
+            (sides.own, work.modules, install),
+            (sides.peer, work.peer_modules, elsewhere),
+        ):
+            if missing := [module for module in modules if not side.location(module)]:
+                lack = f"{work.name} needs {' and '.join(missing)}, which {side.python} lacks"
+                complaints.append(f"The row {lack}. {remedy}, or choose other rows with --only.")
+    if complaints:
+        sys.exit("\n".join(complaints))
+    if any(work.release for work in works):
+        print(f"The release runs under {sides.release.python}.", file=sys.stderr)
 
 
 def main() -> None:
-    chosen = options(__doc__, seeds=1)
+    chosen = options()
+    warnings.simplefilter("ignore", bq.AccuracyWarning)
     jax.config.update("jax_enable_compilation_cache", False)
-    header("Work", "Cold", "Warm", "Peer", "Its time", "Times better")
-    for work in (axle, process, alapi, subset, nipi, beta):
-        if chosen.wants(work.__name__):
-            work()
+    spent = []
+    with tempfile.TemporaryDirectory() as scratch:
+        sides = Sides(Path(scratch), chosen.release, chosen.peer_python)
+        check_peers(chosen.works, sides)
+        for titles, works in groupby(chosen.works, lambda work: work.titles):
+            header(*titles)
+            for work in works:
+                spent.append(f"{work.name} {timed(work.measure, sides, chosen).seconds:.0f} s")
+            print()
+    print(f"Measuring took: {', '.join(spent)}.", file=sys.stderr)
 
 
 if __name__ == "__main__":
