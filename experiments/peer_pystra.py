@@ -29,4 +29,4 @@ def smooth(name: str, threads: int | None, seed: int) -> dict:
             result = analysis.run()
     except RuntimeError as error:  # how Pystra reports a fit that failed
         return {"failure": str(error)}
-    return {"pf": result.failure_probability, "calls": g.calls, "converged": result.converged}
+    return {"pf": result.failure_probability, "calls": g.calls, "status": result.status}

@@ -1,6 +1,8 @@
 """Rows of experiments/speed.py: calls and errors on black boxes, beside Pystra and Dakota."""
 
 from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,7 +14,7 @@ from experiments.smooth_problems import SMOOTH, reference
 from experiments.table import row
 
 SMOOTH_TITLES = (
-    *("Problem", "Inputs", "Reference", "Cold", "Warm", "Calls", "Error"),
+    *("Problem", "Inputs", "Reference", "Warm", "Calls", "Error"),
     *("Pystra's time", "Its calls", "Its error", "Times faster"),
 )
 CANTILEVER_TITLES = (
@@ -28,9 +30,16 @@ def median_calls(runs: list[Timed]) -> float:
 
 def smooth_cells(runs: list[Timed], truth: float) -> list[str]:
     error = f"{np.median([abs(run.found['pf'] / truth - 1) for run in runs]):.1%}"
-    if unconverged := sum(not run.found["converged"] for run in runs):
-        error += f", {unconverged}/{len(runs)} not converged"
+    for status, count in Counter(run.found["status"] for run in runs).items():
+        if status != "converged":
+            error += f", {count}/{len(runs)} {status}"
     return [f"{median_seconds(runs):.2f} s", f"{median_calls(runs):g}", error]
+
+
+def warm_run(own: Callable[..., Timed], name: str, key: int) -> Timed:
+    """Any key may be the first to reach a padded size. A run that compiled is made again."""
+    run = own("smooth", name, key)
+    return own("smooth", name, key) if run.found["programs"] else run
 
 
 def smooth(sides: Sides, chosen: Namespace) -> None:
@@ -40,11 +49,10 @@ def smooth(sides: Sides, chosen: Namespace) -> None:
         threads = min((1, None), key=lambda n: peer("smooth", THREADS_TRIED_ON, n, 0).seconds)
         for name, problem in SMOOTH.items():
             truth, cov = reference(problem)
-            cold = own("smooth", name, chosen.keys.stop)
-            works = [partial(own, "smooth", name), partial(peer, "smooth", name, threads)]
+            works = [partial(warm_run, own, name), partial(peer, "smooth", name, threads)]
             ours, attempts = in_turns(works, chosen.keys)
             theirs = [run for run in attempts if "failure" not in run.found]
-            cells = [name, len(problem.inputs), f"{truth:.2e} ± {cov:.1%}", f"{cold.seconds:.1f} s"]
+            cells = [name, len(problem.inputs), f"{truth:.2e} ± {cov:.1%}"]
             cells += smooth_cells(ours, truth)
             if not theirs:
                 row([*cells, f"failed: {attempts[0].found['failure']}", "", "", ""])
@@ -57,7 +65,7 @@ def smooth(sides: Sides, chosen: Namespace) -> None:
             row([*cells, f"{gains[-1]:.2f}"])
     own_calls, its_calls = (f"{mean:.1f}" for mean in gmean(calls))
     means = [own_calls, "", "", its_calls, "", f"{gmean(gains):.2f}"]
-    row([f"Geometric mean of {len(gains)}", "", "", "", "", *means])
+    row([f"Geometric mean of {len(gains)}", "", "", "", *means])
 
 
 def bound_errors(bounds: list, truths: list[float]) -> str:

@@ -1,6 +1,8 @@
 """bqfpf's side of the rows that run in a worker. The release runs this file too."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import jax
@@ -55,19 +57,28 @@ def second_problem() -> bq.Problem:
     return bq.Problem(inputs, bq.BlackBox(lambda strength, force, area: strength - force / area))
 
 
-def programs_compiled(second: bool, key: int) -> dict:
-    """From building the problem to its summary."""
-    names = []
+@contextmanager
+def compilations() -> Iterator[Counter]:
+    """How often each program is compiled meanwhile, by name."""
+    programs = Counter()
 
     def listen(event: str, seconds: float, **details: object) -> None:
         if event.endswith("/backend_compile_duration"):
-            names.append(str(details["fun_name"]).removeprefix("jit(").removesuffix(")"))
+            programs[str(details["fun_name"]).removeprefix("jit(").removesuffix(")")] += 1
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    result = bq.failure_probability(second_problem() if second else first_problem(), key=key)
-    str(result)
-    jax.monitoring.unregister_event_duration_listener(listen)
-    return {"programs": Counter(names), "calls": result.calls}
+    try:
+        yield programs
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def programs_compiled(second: bool, key: int) -> dict:
+    """From building the problem to its summary."""
+    with compilations() as programs:
+        result = bq.failure_probability(second_problem() if second else first_problem(), key=key)
+        str(result)
+    return {"programs": programs, "calls": result.calls}
 
 
 def distribution(marginal: Marginal) -> object:
@@ -87,8 +98,11 @@ def smooth_black_box(name: str) -> tuple[bq.Problem, Counted]:
 def smooth(name: str, key: int) -> dict:
     problem, g = smooth_black_box(name)
     before = g.calls
-    result = bq.failure_probability(problem, key=key)
-    return {"pf": result.constant.value, "calls": g.calls - before, "converged": result.converged}
+    with compilations() as programs:
+        result = bq.failure_probability(problem, key=key)
+        pf = result.constant.value
+    status = "converged" if result.converged else "not converged"
+    return {"pf": pf, "calls": g.calls - before, "status": status, "programs": programs}
 
 
 def cantilever_bounds(modes: list[str], key: int) -> dict:
