@@ -106,9 +106,11 @@ def learn_probability(
     surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
     logbook = Logbook(runner.earlier_runs)
     clearance = CLEARANCE
-    average = _target(search(surrogate), Space.whole(runner.system))
-    surrogate = stage(surrogate, [average], _ROUGHLY * rtol, 0).surrogate
     latest = search(surrogate)
+    state = stage(surrogate, [_target(latest, Space.whole(runner.system))], _ROUGHLY * rtol, 0)
+    if state.surrogate is not surrogate:
+        surrogate = state.surrogate
+        latest = search(surrogate)
     tol = _SHARE * rtol
     idle = 0
     visits = 0

@@ -31,10 +31,24 @@ def folded(key: Array, index: Number) -> Array:
     return jax.random.fold_in(key, index)
 
 
-@compiled_with(2, is_brief=lambda key, index, shape: math.prod(shape) <= _FEW_NUMBERS)
+def _are_few(key: Array, index: Number, shape: tuple[int, ...]) -> bool:
+    return math.prod(shape) <= _FEW_NUMBERS
+
+
+@compiled_with(2, is_brief=_are_few)
 def normals(key: Array, index: Number, shape: tuple[int, ...]) -> Array:
     """Standard normal numbers from a stream."""
     return jax.random.normal(stream(key, index), shape)
+
+
+@compiled_with(2, is_brief=_are_few)
+def coarse_normals(key: Array, index: Number, shape: tuple[int, ...]) -> Array:
+    """The same in single precision, which takes half the time.
+
+    They end at 5.4, which one in 14 million would pass. So they are for steps and for scatter
+    about a centre, and not for a sample that must reach a far tail by itself.
+    """
+    return jax.random.normal(stream(key, index), shape, jnp.float32).astype(float)
 
 
 def uniforms(key: Array, index: Number, shape: tuple[int, ...] = ()) -> Array:
@@ -51,8 +65,10 @@ def resampled(weights: Array, count: int, offset: Number) -> Array:
 
 
 def evenly_chosen(flags: Array, count: int, offset: Array) -> Array:
-    """The same for equal weights on the flagged rows, which is far less to compile."""
+    """The same for equal weights on the flagged rows. Among few, a sort is far less to compile."""
     size = len(flags)
+    if size > _FEW_NUMBERS:
+        return resampled(flags.astype(float), count, offset)
     flagged_first = jax.lax.sort(jnp.arange(size) + size * ~flags, is_stable=False) % size
     places = ((jnp.arange(count) + offset) / count * flags.sum()).astype(int)
     return flagged_first[jnp.clip(places, 0, jnp.maximum(flags.sum() - 1, 0))]

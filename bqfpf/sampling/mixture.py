@@ -12,7 +12,7 @@ from bqfpf.core.arrays import Number, Numbers, namespace_of, on_host
 from bqfpf.core.batching import in_chunks, pad
 from bqfpf.core.compiling import compiled, compiled_quickly
 from bqfpf.core.limits import NUMBERS
-from bqfpf.core.randomness import normals, stream, uniforms
+from bqfpf.core.randomness import coarse_normals, normals, uniforms
 from bqfpf.sampling.designs import key_from
 from bqfpf.sampling.sampler import Driver, Sample
 
@@ -70,16 +70,10 @@ class UnitNormals(NamedTuple):
     def draw(
         self, key: Array, block: Number, size: int, coarse: bool = False
     ) -> tuple[Array, Array]:
-        """Samples and their ratios, independent from one `block` of the key's to the next.
-
-        `coarse` normal numbers have single precision, and take a fraction of the time. They end
-        5.4 standard deviations from a centre, which one in 14 million would pass.
-        """
-        shape = size, self.centres.shape[1]
-        if coarse:
-            noise = jax.random.normal(stream(key, 2 * block), shape, jnp.float32).astype(float)
-        else:
-            noise = normals(key, 2 * block, shape)
+        """Samples and their ratios, independent from one `block` of the key's to the next."""
+        noise = (coarse_normals if coarse else normals)(
+            key, 2 * block, (size, self.centres.shape[1])
+        )
         w = self.placed(uniforms(key, 2 * block + 1, (size,)), noise)
         return w, self.ratios(w)
 

@@ -13,7 +13,7 @@ from scipy.cluster.vq import kmeans2
 from scipy.special import ndtri
 
 from bqfpf.core.arrays import Numbers, on_host
-from bqfpf.core.randomness import normals
+from bqfpf.core.randomness import coarse_normals
 from bqfpf.mcmc.chains import FIRST_STEP_SIZE, ChainState, run_chains
 from bqfpf.mcmc.proposals import PROPOSALS
 from bqfpf.sampling.designs import generator, split
@@ -188,7 +188,7 @@ def _settled(response: Driver, key: Array, failures: ChainState) -> np.ndarray:
     step_size: Numbers = np.float64(FIRST_STEP_SIZE)
     for level in np.arange(_SETTLING_LEVELS):
         response.require(PILOT * (1 + proposal.uses_gradient))
-        noise = normals(key, level, (PILOT, proposal.normals(response.dimension)))
+        noise = coarse_normals(key, level, (PILOT, proposal.normals(response.dimension)))
         (visited, step_size), _ = response.run(
             run_chains, proposal, noise, seeds, np.float64(0.0), step_size
         )

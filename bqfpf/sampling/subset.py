@@ -14,7 +14,7 @@ from bqfpf.core.compiling import compiled_with
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limit_state import Calls, LimitState
 from bqfpf.core.limits import NUMBERS, SAMPLES
-from bqfpf.core.randomness import evenly_chosen, normals, uniforms
+from bqfpf.core.randomness import coarse_normals, evenly_chosen, uniforms
 from bqfpf.mcmc import kernels
 from bqfpf.mcmc.chains import FIRST_STEP_SIZE, ChainState, run_chains
 from bqfpf.mcmc.proposals import PROPOSALS, Proposal, own_proposal
@@ -137,7 +137,7 @@ class SubsetSimulation:
 
     def prepare(self, dimension: int, key: Array) -> None:
         """Compile the steps of `sample` that do not depend on g."""
-        w = normals(key, np.int64(0), (self._size, dimension))
+        w = coarse_normals(key, np.int64(0), (self._size, dimension))
         margins: Numbers = np.zeros(self._size)
         _level.prepare(self._chains, key, ChainState(w, margins), *self._start())
 
@@ -164,14 +164,14 @@ class SubsetSimulation:
         return np.float64(FIRST_STEP_SIZE), Course(zero, one, groups, zero)
 
     def _first_samples(self, g: LimitState, key: Array) -> tuple[ChainState, Calls]:
-        w = normals(key, jax.device_put(np.int64(0)), (self._size, g.dimension))
+        w = coarse_normals(key, jax.device_put(np.int64(0)), (self._size, g.dimension))
         margins, calls = g.evaluate(w)
         return ChainState(w, margins), calls
 
     def _next_samples(
         self, g: LimitState, proposal: Proposal, key: Array, level: Level
     ) -> tuple[tuple[ChainState, Array], Calls]:
-        noise = normals(key, level.stream, (self._size, proposal.normals(g.dimension)))
+        noise = coarse_normals(key, level.stream, (self._size, proposal.normals(g.dimension)))
         return g.run(run_chains, proposal, noise, level.seeds, level.threshold, level.step_size)
 
 
@@ -200,10 +200,10 @@ def _joined(levels: list[Level]) -> Sample:
     """The last level, and of each earlier one the part that the next does not cover."""
     strata = []
     for level in levels:
-        rows = level.is_last | (level.samples.margin > level.threshold)
-        weights = np.full(len(rows), level.weight)
-        strata.append([part[rows] for part in (*level.samples, weights, level.groups)])
-    w, margins, weights, groups = map(np.concatenate, zip(*strata, strict=True))
+        rows = np.flatnonzero(level.is_last | (level.samples.margin > level.threshold))
+        kept = [part.take(rows, axis=0) for part in (*level.samples, level.groups)]
+        strata.append([*kept, np.full(len(rows), level.weight)])
+    w, margins, groups, weights = map(np.concatenate, zip(*strata, strict=True))
     # Anything from the seeds' share to the whole of the last level may fail.
     size = len(levels[-1].groups)
     room = size if size <= _MOST_ROOM else 0
@@ -217,10 +217,22 @@ def next_threshold(margins: Numbers, count: int) -> Number:
     would come out too high by one part in `count`.
     """
     xp = namespace_of(margins)
-    # Floats that are not negative are ordered as their bits are, and XLA sorts those much faster.
+    # Floats that are not negative are ordered as their bits are.
     bits = xp.where(margins > 0, margins, 0.0).view(np.int64)
-    beyond = xp.sort(bits, stable=False)[count].view(float)
+    beyond = _order_statistic(bits, count).view(float)
     below = (margins < beyond).sum()
     # Among tied responses, the whole plateau is taken in if too few samples lie beneath it.
     plateau = (below == 0) | ((below < count / 2) & (beyond < margins.max()))
     return xp.maximum(xp.where(plateau, beyond, xp.nextafter(beyond, -np.inf)), 0.0)
+
+
+def _order_statistic(integers: Numbers, rank: int) -> Number:
+    """Of some that are not negative. Bit by bit, XLA finds it in a fraction of a sort's time."""
+    if not isinstance(integers, Array):
+        return np.partition(integers, rank)[rank]
+
+    def with_next_bit(done: Array, found: Array) -> Array:
+        trial = found | (1 << (62 - done))
+        return jnp.where((integers < trial).sum() <= rank, trial, found)
+
+    return jax.lax.fori_loop(0, 63, with_next_bit, jnp.zeros((), integers.dtype))
