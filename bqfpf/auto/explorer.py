@@ -7,7 +7,7 @@ from jax import Array
 
 from bqfpf.auto.quantiles import AtThreshold
 from bqfpf.driver.learning import told
-from bqfpf.gp.system import beliefs
+from bqfpf.gp.beliefs import beliefs
 from bqfpf.learning.exploration import least_known, may_hide_noise, near_replicate
 from bqfpf.learning.learner import State
 from bqfpf.learning.states import untried_states

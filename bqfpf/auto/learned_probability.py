@@ -18,7 +18,7 @@ from bqfpf.auto.settling import CLEARANCE, Settling, course
 from bqfpf.auto.worst_case_search import bound_search
 from bqfpf.driver.learning import is_hopeless, learn
 from bqfpf.driver.shortfalls import UNTESTED
-from bqfpf.gp.system import beliefs
+from bqfpf.gp.beliefs import beliefs
 from bqfpf.learning.learner import State
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import NEGLIGIBLE, RelativeError, Target

@@ -10,8 +10,9 @@ from jax import Array
 from bqfpf.analysis.trail import Runs
 from bqfpf.core.compiling import compiled_quickly
 from bqfpf.estimators.estimate import Z95
+from bqfpf.gp.beliefs import beliefs
 from bqfpf.gp.component import IMMATERIAL
-from bqfpf.gp.system import Mode, SystemGP, beliefs
+from bqfpf.gp.system import Mode, SystemGP
 from bqfpf.gp.warps import OutputWarp
 from bqfpf.learning.surrogate import Surrogate
 

@@ -23,8 +23,9 @@ from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.surrogate_error import surrogate_error
 from bqfpf.estimators.tail import Tail
+from bqfpf.gp.beliefs import beliefs
 from bqfpf.gp.component import Component
-from bqfpf.gp.system import Mode, beliefs
+from bqfpf.gp.system import Mode
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import Mixture, failure_share

@@ -15,7 +15,8 @@ from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Z95, Assessment
 from bqfpf.estimators.surrogate_error import surrogate_error
 from bqfpf.estimators.weighted_sum import WeightedSum
-from bqfpf.gp.system import SystemGP, beliefs
+from bqfpf.gp.beliefs import beliefs
+from bqfpf.gp.system import SystemGP
 from bqfpf.learning.learner import Proposal
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import RelativeError, Target

@@ -4,7 +4,8 @@ import numpy as np
 
 from bqfpf.core.arrays import Numbers
 from bqfpf.driver.response import Response
-from bqfpf.gp.system import SystemGP, beliefs
+from bqfpf.gp.beliefs import beliefs
+from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 

@@ -15,8 +15,9 @@ from bqfpf.driver.derived import SurrogateMean
 from bqfpf.driver.learning import MOST_LEARNED, robust_surrogate
 from bqfpf.driver.linearising import tangent_near
 from bqfpf.driver.response import Response
+from bqfpf.gp.beliefs import beliefs
 from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.system import SystemGP, beliefs
+from bqfpf.gp.system import SystemGP
 from bqfpf.learning.kriging import Kriging
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.design_points import drawn_in, explained

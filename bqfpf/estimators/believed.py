@@ -10,7 +10,8 @@ from jax import Array
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
-from bqfpf.gp.system import Belief, SystemGP, beliefs
+from bqfpf.gp.beliefs import beliefs
+from bqfpf.gp.system import Belief, SystemGP
 from bqfpf.sampling.space import Space
 
 MANY_INPUTS = 64

@@ -13,7 +13,8 @@ from bqfpf.core.compiling import compiled_quickly
 from bqfpf.core.precision import FARTHEST
 from bqfpf.core.randomness import resampled
 from bqfpf.estimators.believed import Points
-from bqfpf.gp.system import Belief, SystemGP, correlations
+from bqfpf.gp.beliefs import correlations
+from bqfpf.gp.system import Belief, SystemGP
 
 PAIRS = 256  # points whose correlations stand for those of all
 _LEAST_CORRELATION = 0.02

@@ -16,11 +16,11 @@ from scipy.special import log_ndtr
 
 from bqfpf.core.batching import pad
 from bqfpf.core.threads import one_blas_thread
+from bqfpf.gp.beliefs import standardised
 from bqfpf.gp.component import Component
 from bqfpf.gp.observations import Observations, signs
 from bqfpf.gp.partition import MOST_PIECES, partition
 from bqfpf.gp.selection import POOR_FIT, WARM, Model, Runs, search, tune
-from bqfpf.gp.system import standardised
 
 PIECE_COST = 5.0  # log evidence, for the hyperparameters of a further piece
 _LEAST_GAIN = 0.3  # log likelihood for each run, below which groups are not worth a full fit

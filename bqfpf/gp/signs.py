@@ -12,7 +12,8 @@ from jax.scipy.special import ndtr
 from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
-from bqfpf.gp.system import SystemGP, beliefs
+from bqfpf.gp.beliefs import beliefs
+from bqfpf.gp.system import SystemGP
 
 
 class Predictor(Protocol):

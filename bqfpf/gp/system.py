@@ -1,7 +1,6 @@
 """GPs joined into modes by their cut sets, and modes into a system by its rule."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,19 +11,13 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
 from bqfpf.core.arrays import Numbers
-from bqfpf.core.batching import in_chunks, pad, padded_size
-from bqfpf.core.compiling import compiled, compiled_quickly
+from bqfpf.core.batching import padded_size
 from bqfpf.core.precision import FARTHEST
 from bqfpf.core.pytree import frozen
 from bqfpf.core.system_rule import SystemRule, governing_mode
-from bqfpf.gp.component import IMMATERIAL, Component
-from bqfpf.gp.warps import OutputWarp
+from bqfpf.gp.component import Component
 
 _LEAST_PADDED = 6
-_OPEN = 1e4  # standard deviations, for a response that is infinite
-# Rows in each step: one size, since each is compiled for every size of the GPs. A large GP takes
-# fewer, so that a few points do not cost as much as a thousand.
-_CHUNK, _CHUNK_OF_A_LARGE_GP, _LARGE = 1024, 256, 128
 CAUTION = 2.0  # standard deviations within which failure is plausible
 
 
@@ -54,10 +47,11 @@ class Belief(NamedTuple):
     shift: Array  # what that chance gains if the limit state moves by one std
 
     @classmethod
-    def blank(cls, count: int) -> "Belief":
-        """Of the right types, to compile for."""
+    def of(cls, rows: np.ndarray) -> "Belief":
+        """From a row of floats for each field."""
         types = {"by_sign": bool, "rough": bool, "component": int, "face": int}
-        return cls._make(np.zeros(count, types.get(name, float)) for name in cls._fields)
+        fields = zip(cls._fields, rows, strict=True)
+        return cls._make(row.astype(types.get(name, float), copy=False) for name, row in fields)
 
     @property
     def spread(self) -> Array:
@@ -194,85 +188,3 @@ class SystemGP:
         index = self._governing_each(mean)
         columns = jnp.arange(len(points))
         return mean[index, columns], std[index, columns]
-
-
-_believe = compiled(SystemGP.believe)
-
-
-def _chunk(system: SystemGP) -> int:
-    return _CHUNK if system.components.gp.weights.shape[-1] < _LARGE else _CHUNK_OF_A_LARGE_GP
-
-
-def beliefs(system: SystemGP, points: Numbers) -> Belief:
-    """At any number of points."""
-    points = widened(points, system.components)
-    size = _chunk(system)
-    starts = range(0, len(points), size)
-    parts = [_believe(system, pad(points[start : start + size], size)) for start in starts]
-    fields = zip(*parts, strict=True)
-    return Belief._make(np.concatenate([*map(np.asarray, one)])[: len(points)] for one in fields)
-
-
-def widened(points: Numbers, component: Component) -> np.ndarray:
-    """With the GPs' constant inputs, so that problems share compiled code."""
-    points = np.asarray(points)
-    wide = np.zeros((len(points), component.gp.data.x_shift.shape[-1]))
-    wide[:, : points.shape[1]] = points
-    return wide
-
-
-def correlations(system: SystemGP, points: Numbers, governing: Numbers) -> Array:
-    """Between the errors at these points, each in the component that governs there."""
-    return _correlations(system, widened(points, system.components), governing)
-
-
-@compiled
-def _correlations(system: SystemGP, points: Array, governing: Array) -> Array:
-    among = system.over(lambda component: component.correlations(points))
-    own = governing == jnp.arange(len(among))[:, None]
-    return (among * own[:, None] * own[:, :, None]).sum(axis=0)
-
-
-def prepare_system(system: SystemGP, pairs: int) -> None:
-    """Compile `beliefs` for such a system, and `correlations` among so many points."""
-    width = system.components.gp.data.x_shift.shape[-1]
-    _believe.prepare(system, np.zeros((_chunk(system), width)))
-    _correlations.prepare(system, np.zeros((pairs, width)), np.zeros(pairs, int))
-
-
-class Standardised(NamedTuple):
-    """Responses against their predictions."""
-
-    scores: Numbers
-    log_densities: Numbers
-
-
-def standardised(
-    components: Sequence[Component], points: np.ndarray, *responses: np.ndarray
-) -> list[Standardised]:
-    """For each set of responses at these points, as arrays of component × run."""
-    found = []
-    for component in components:
-        belief = beliefs(SystemGP.of([Mode((component,))]), points)
-        # Without its GP, so that one program serves all sizes.
-        compare = partial(_compared, component.warp, component.slope)
-        found.append(
-            [in_chunks(compare, belief.mean, belief.spread, y, chunk=16) for y in responses]
-        )
-    return list(map(Standardised._make, np.nan_to_num(found, neginf=-1e9).transpose(1, 2, 0, 3)))
-
-
-@compiled_quickly
-def _compared(
-    warp: OutputWarp, slope: Array, mean: Array, spread: Array, responses: Array
-) -> Standardised:
-    floor = IMMATERIAL + 1e-10 * abs(mean)  # the latter for round-off
-    mean, spread = slope * mean, slope * jnp.hypot(spread, floor)
-    finite = jnp.isfinite(responses)
-    values = jnp.where(finite, responses, 0.0)
-    warped, stretch = jax.jvp(warp.__call__, (values,), (jnp.ones_like(values),))
-    scores = (warped - mean) / spread
-    # Tails as heavy as Student's allow for the fitted variance.
-    densities = jnp.log(stretch / spread) - 2.5 * jnp.log1p(scores**2 / 4)
-    beyond = jnp.sign(responses) * (abs(scores) + _OPEN)
-    return Standardised(jnp.where(finite, scores, beyond), densities)

@@ -7,7 +7,7 @@ from jax import Array
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from bqfpf.gp.system import beliefs
+from bqfpf.gp.beliefs import beliefs
 from bqfpf.learning.learner import State
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import Target

@@ -12,12 +12,13 @@ from typing import cast
 
 import numpy as np
 
+from bqfpf.gp.beliefs import beliefs
 from bqfpf.gp.component import IMMATERIAL
 from bqfpf.gp.gradient_gp import GradientGP
 from bqfpf.gp.gradient_selection import differentiated_inputs
 from bqfpf.gp.selection import Inputs
 from bqfpf.gp.subspace import MOST_DIRECTIONS, MOST_GRADIENTS
-from bqfpf.gp.system import Mode, SystemGP, beliefs
+from bqfpf.gp.system import Mode, SystemGP
 from bqfpf.learning.gradient_kriging import GradientKriging
 from bqfpf.learning.surrogate import Check, Surrogate, Tested
 

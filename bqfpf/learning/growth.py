@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from bqfpf.core.ahead import ahead
+from bqfpf.gp.beliefs import prepare_system
 from bqfpf.gp.censored import fit_censored
 from bqfpf.gp.data import padded_rows
 from bqfpf.gp.observations import exact
 from bqfpf.gp.selection import Inputs, Model, Runs
-from bqfpf.gp.system import Mode, SystemGP, prepare_system
+from bqfpf.gp.system import Mode, SystemGP
 from bqfpf.learning.batches import CANDIDATES
 from bqfpf.learning.robust import RobustKriging
 from bqfpf.learning.surrogate import Surrogate

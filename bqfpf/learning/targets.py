@@ -20,8 +20,9 @@ from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.randomness import resampled
 from bqfpf.estimators.believed import believed
 from bqfpf.estimators.surrogate_error import ErrorTerms, error_terms, standard_error
+from bqfpf.gp.beliefs import beliefs, correlations
 from bqfpf.gp.component import WELL_MEASURED
-from bqfpf.gp.system import Belief, SystemGP, beliefs, correlations
+from bqfpf.gp.system import Belief, SystemGP
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal
 from bqfpf.learning.surrogate import Surrogate
@@ -91,7 +92,8 @@ def _appraise(weights: Array, belief: Belief, offset: Array) -> _Appraisal:
 
 
 def prepare_appraisal() -> None:
-    _appraise.prepare(np.zeros(_SAMPLES), Belief.blank(_SAMPLES), 0.0)
+    belief = Belief.of(np.zeros((len(Belief._fields), _SAMPLES)))
+    _appraise.prepare(np.zeros(_SAMPLES), belief, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

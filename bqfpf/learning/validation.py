@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.compiling import compiled_quickly
+from bqfpf.gp.beliefs import beliefs, standardised
 from bqfpf.gp.component import IMMATERIAL
 from bqfpf.gp.observations import Observations
-from bqfpf.gp.system import Mode, SystemGP, beliefs, standardised
+from bqfpf.gp.system import Mode, SystemGP
 from bqfpf.gp.truncated import truncated_normal
 
 REFUTED = 3.0  # standard deviations: a sound claim is refuted by one run in 370

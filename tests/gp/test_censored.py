@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bqfpf.gp.beliefs import beliefs
 from bqfpf.gp.observations import observe
 from bqfpf.gp.pieces import find_pieces
 from bqfpf.gp.prior import prior_correlation
 from bqfpf.gp.selection import Choice, Inputs, Runs, search
-from bqfpf.gp.system import Mode, SystemGP, beliefs
+from bqfpf.gp.system import Mode, SystemGP
 from bqfpf.gp.truncated import truncated_normal
 from bqfpf.gp.warps import ResponseRange, WarpCoordinates, WarpParts, coordinate_limits
 

@@ -8,11 +8,11 @@ from helpers import central_differences
 
 from bqfpf.core.batching import pad
 from bqfpf.gp import ridge
+from bqfpf.gp.beliefs import standardised
 from bqfpf.gp.gradient_fit import WIDTH, Coordinates, Training, conditioned, flat, loss_and_gradient
 from bqfpf.gp.gradient_gp import Rows, row_correlation
 from bqfpf.gp.prior import Hyperparameters
 from bqfpf.gp.subspace import active_subspace
-from bqfpf.gp.system import standardised
 from bqfpf.learning.gradient_kriging import GradientKriging
 from bqfpf.learning.redundancy import follow_the_rest, without_redundant
 from bqfpf.learning.surrogate import inputs_like
