@@ -9,10 +9,9 @@ from bqfpf.driver.learning import learn, start
 from bqfpf.driver.response import Response
 from bqfpf.driver.shortfalls import out_of_calls
 from bqfpf.gp.kernels import KERNELS
-from bqfpf.gp.signs import predictions
 from bqfpf.learning.criteria import UFunction, UOfLevel
 from bqfpf.learning.kriging import Kriging
-from bqfpf.learning.pool import Pool
+from bqfpf.learning.pool import Pool, predict_pool
 from bqfpf.learning.surrogate import Surrogate, inputs_like
 from bqfpf.sampling.designs import normal_design, split
 from bqfpf.sampling.sampler import Sample, Sampler
@@ -39,7 +38,7 @@ def sample_actively(response: Response, sampler: Sampler, max_calls: int, key: A
         criterion = UOfLevel(Pool.of(points), len(w), round(len(w) * p0))
         surrogate = learn(runner, surrogate, criterion, level_key, 0, max_calls).surrogate
         response.gp = surrogate.gp
-        return predictions(surrogate.gp, points)[0]
+        return predict_pool(surrogate.gp, points)[0]
 
     if isinstance(sampler, SubsetSimulation):
         sampler.sample(response, level_key, partial(review, sampler.p0))

@@ -15,7 +15,7 @@ from bqfpf.gp.posterior import GP
 from bqfpf.gp.signs import indicator_moments
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal
-from bqfpf.learning.pool import Pool, predict_pool
+from bqfpf.learning.pool import Pool, Taken, predict_pool, take
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.subset import next_threshold
 
@@ -47,7 +47,7 @@ def upvc(mean: Array, std: Array, points: Array) -> Array:
 
 @compiled_with(0, 1)
 def _choose(
-    acquisition: Acquisition, count: int, gp: GP, pool: Pool, mean: Array, std: Array
+    acquisition: Acquisition, count: int, gp: GP | None, pool: Pool, mean: Array, std: Array
 ) -> Array:
     """Rows of the pool: the acquisition's best, and then others that the first leave in doubt."""
     scores = jnp.asarray(acquisition(mean, std, pool.points), float)
@@ -58,7 +58,7 @@ def _choose(
         )
     scores = jnp.nan_to_num(scores, nan=-1e300)
     best = jnp.where(pool.used, -jnp.inf, scores).argmax(keepdims=True)
-    if count == 1:
+    if count == 1 or gp is None:
         return best
     spreads = pool.weights * indicator_moments(mean / std)[1] * ~pool.used
     others = resampled(spreads + 1e-300, CANDIDATES - 1, 0.5)
@@ -66,7 +66,11 @@ def _choose(
     return rows[diverse(gains, gp.correlations(pool.points[rows]), count)]
 
 
-@compiled
+def _for_batch(gp: GP, count: int) -> GP | None:
+    """One run is chosen without the GP, and so by one program for all its sizes."""
+    return gp if count > 1 else None
+
+
 def _sums(weights: Array, mean: Array, std: Array) -> Array:
     """The failure probability's posterior mean, and the bound on its standard deviation."""
     return jnp.stack(indicator_moments(-mean / std)) @ weights
@@ -76,26 +80,46 @@ class _Watch(NamedTuple):
     """An even sample of the points whose sign is not sure, which stands for the whole pool."""
 
     rows: Array
+    points: Array
     weights: Array
     sure_failures: Array
 
 
-@compiled
-def _watch(weights: Array, mean: Array, std: Array) -> _Watch:
+def _watch(pool: Pool, mean: Array, std: Array) -> _Watch:
+    weights = pool.weights
     u = jnp.where(weights > 0, jnp.abs(mean / std), jnp.inf)
     # The limit doubles until it takes in enough points, which is far cheaper than a sort.
     limits = _RESTING * 2.0 ** jnp.arange(0, 24, 0.5)
     enough = jax.lax.map(lambda limit: (u <= limit).sum() >= _WATCHED / 2, limits)
     awake = (u <= jnp.where(enough.any(), limits[enough.argmax()], jnp.inf)) & (weights > 0)
     shares = jnp.full(_WATCHED, weights @ awake / _WATCHED)
-    return _Watch(
-        resampled(weights * awake, _WATCHED, 0.5), shares, weights @ (~awake & (mean <= 0))
-    )
+    rows = resampled(weights * awake, _WATCHED, 0.5)
+    return _Watch(rows, pool.points[rows], shares, weights @ (~awake & (mean <= 0)))
 
 
-@compiled
-def _part(pool: Pool, watch: _Watch) -> Pool:
-    return Pool(pool.points[watch.rows], watch.weights, pool.used[watch.rows])
+@compiled_with(0, 1)
+def _watched_round(
+    acquisition: Acquisition,
+    count: int,
+    gp: GP | None,
+    pool: Pool,
+    watch: _Watch,
+    mean: Array,
+    std: Array,
+) -> tuple[Array, Taken]:
+    """The sums and the next runs, from the watched points alone."""
+    part = Pool(watch.points, watch.weights, pool.used[watch.rows])
+    rows = watch.rows[_choose(acquisition, count, gp, part, mean, std)]
+    return _sums(part.weights, mean, std).at[0].add(watch.sure_failures), take(pool, rows)
+
+
+@compiled_with(0, 1)
+def _whole_round(
+    acquisition: Acquisition, count: int, gp: GP | None, pool: Pool, mean: Array, std: Array
+) -> tuple[Array, Taken, _Watch]:
+    """The same from the whole pool, and the points to watch from now on."""
+    rows = _choose(acquisition, count, gp, pool, mean, std)
+    return _sums(pool.weights, mean, std), take(pool, rows), _watch(pool, mean, std)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,29 +138,23 @@ class Kappa:
 
     def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, "Kappa"]:
         gp, runs = surrogate.gp, len(surrogate.points)
+        choice = self.acquisition, batch, _for_batch(gp, batch), self.pool
         if self.watch is not None and runs < self.rest_until:
-            part = _part(self.pool, self.watch)
-            prediction = predict_pool(gp, part.points)
-            estimate, kappa = self._kappa(part, prediction, self.watch.sure_failures)
-            rows = _choose(self.acquisition, batch, gp, part, *prediction)
-            points, pool = self.pool.taken(self.watch.rows[rows])
-            if kappa >= self.tol and len(points):
-                proposal = Proposal(estimate, kappa, self.tol, "kappa", False, points)
-                return proposal, replace(self, pool=pool)
-        prediction = predict_pool(gp, self.pool.points)
-        estimate, kappa = self._kappa(self.pool, prediction, 0.0)
-        points, pool = self.pool.taken(_choose(self.acquisition, batch, gp, self.pool, *prediction))
-        proposal = Proposal(estimate, kappa, self.tol, "kappa", kappa < self.tol, points)
-        watch = _watch(pool.weights, *prediction)
-        return proposal, replace(self, pool=pool, watch=watch, rest_until=2 * runs)
+            prediction = predict_pool(gp, self.watch.points)
+            proposal, after = self._proposal(*_watched_round(*choice, self.watch, *prediction))
+            if not proposal.settled and len(proposal.points):
+                return proposal, after
+        sums, taken, watch = _whole_round(*choice, *predict_pool(gp, self.pool.points))
+        proposal, after = self._proposal(sums, taken)
+        return proposal, replace(after, watch=watch, rest_until=2 * runs)
 
-    def _kappa(
-        self, pool: Pool, prediction: tuple[Array, Array], resting: Array | float
-    ) -> tuple[float, float]:
-        failures, spread = np.asarray(_sums(pool.weights, *prediction)).tolist()
-        failures += float(resting)
+    def _proposal(self, sums: Array, taken: Taken) -> tuple[Proposal, "Kappa"]:
+        failures, spread = np.asarray(sums).tolist()
         # With no failure in the pool κ would be 0/0: one sample is the least that it resolves.
-        return failures, spread / max(failures, 1 / self.size)
+        kappa = spread / max(failures, 1 / self.size)
+        points, pool = self.pool.after(taken)
+        proposal = Proposal(failures, kappa, self.tol, "kappa", kappa < self.tol, points)
+        return proposal, replace(self, pool=pool)
 
 
 @compiled
@@ -165,7 +183,8 @@ class UFunction:
         summary = _u_summary(self.pool, groups, groups.max() + 1, *prediction)
         estimate, sampling, spread, least = np.asarray(summary).tolist()
         settled = least > _SURE_U or spread < sampling / 2
-        points, pool = self.pool.taken(_choose(upvc, batch, surrogate.gp, self.pool, *prediction))
+        rows = _choose(upvc, batch, _for_batch(surrogate.gp, batch), self.pool, *prediction)
+        points, pool = self.pool.taken(rows)
         proposal = Proposal(estimate, least, _SURE_U, "least U", settled, points)
         return proposal, replace(self, pool=pool)
 
@@ -196,7 +215,8 @@ class UOfLevel:
         summary = _level_summary(self.pool.weights, threshold, mean, std)
         inside, spread, least = np.asarray(summary).tolist()
         settled = spread < max(inside, 1 / self.size) / 2
-        rows = _choose(upvc, batch, surrogate.gp, self.pool, mean - threshold, std)
+        gp = _for_batch(surrogate.gp, batch)
+        rows = _choose(upvc, batch, gp, self.pool, mean - threshold, std)
         points, pool = self.pool.taken(rows)
         return Proposal(np.nan, least, _SURE_U, "least U", settled, points), replace(
             self, pool=pool

@@ -8,12 +8,12 @@ that it had not seen, and explains the sign of each of its own.
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self
 
-import jax
 import numpy as np
 from jax import Array
 
 from bqfpf.gp.subspace import MOST_DIRECTIONS
 from bqfpf.learning.surrogate import Surrogate
+from bqfpf.sampling.designs import split
 
 _RUNS_PER_CHECK = 30  # a g that took many runs has many places to be wrong in
 _FAR = 1.25  # times the tolerance
@@ -60,7 +60,7 @@ class ActiveLearner:
         return State(surrogate, criterion, key)
 
     def ask(self, state: State) -> tuple[Proposal, State]:
-        key, own_key = jax.random.fold_in(state.key, 0), jax.random.fold_in(state.key, 1)
+        key, own_key = split(state.key, 2)
         proposal, criterion = state.criterion.propose(state.surrogate, self._batch(state), own_key)
         passed = state.passed if proposal.settled else 0.0
         wanted = max(self.checks, len(state.surrogate.points) // _RUNS_PER_CHECK)

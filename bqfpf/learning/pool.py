@@ -1,9 +1,9 @@
 """Candidate points for a surrogate's next run."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,6 +11,7 @@ from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
+from bqfpf.gp.many_points import means_and_stds
 from bqfpf.gp.posterior import GP
 
 _CHUNK = 2048
@@ -37,19 +38,34 @@ class Pool:
 
     def taken(self, rows: Array) -> tuple[np.ndarray, "Pool"]:
         """The points of those rows that are unused, and the pool with them used."""
-        points, was_used, used = _take(self, rows)
-        points, was_used, rows = jax.device_get((points, was_used, rows))
+        return self.after(take(self, rows))
+
+    def after(self, taken: "Taken") -> tuple[np.ndarray, "Pool"]:
+        """The same, of rows that a compiled program has taken."""
+        rows, points, was_used = map(np.asarray, (taken.rows, taken.points, taken.was_used))
         first = np.sort(np.unique(rows, return_index=True)[1])
-        return points[first[~was_used[first]]], replace(self, used=used)
+        return points[first[~was_used[first]]], replace(self, used=taken.used)
+
+
+class Taken(NamedTuple):
+    rows: Array
+    points: Array
+    was_used: Array
+    used: Array  # of the whole pool, with these rows
 
 
 @compiled
-def _take(pool: Pool, rows: Array) -> tuple[Array, Array, Array]:
-    return pool.points[rows], pool.used[rows], pool.used.at[rows].set(True)
+def take(pool: Pool, rows: Array) -> Taken:
+    return Taken(rows, pool.points[rows], pool.used[rows], pool.used.at[rows].set(True))
 
 
-@compiled
-def predict_pool(gp: GP, points: Array) -> tuple[Array, Array]:
-    """The mean and standard deviation at a pool's points, a chunk at a time."""
-    mean, std = jax.lax.map(gp.predict, points.reshape(-1, _CHUNK, points.shape[1]))
-    return jnp.ravel(mean), jnp.ravel(std)
+_predict = compiled(means_and_stds)
+
+
+def predict_pool(gp: GP, points: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation, by one program for pools of any size."""
+    count = len(points)
+    chunks = pad(points, -(-count // _CHUNK) * _CHUNK).reshape(-1, _CHUNK, points.shape[1])
+    gp = jax.device_put(gp) if len(chunks) > 1 else gp  # it pays only over many chunks
+    means, stds = zip(*(_predict(gp, chunk) for chunk in chunks), strict=True)
+    return np.concatenate(means)[:count], np.concatenate(stds)[:count]

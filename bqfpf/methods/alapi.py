@@ -22,10 +22,10 @@ from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.kernels import KERNELS, Kernel
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import TRENDS
-from bqfpf.gp.signs import failure_scores, indicator_moments, thinned
+from bqfpf.gp.signs import indicator_moments, thinned
 from bqfpf.learning.criteria import Acquisition, Kappa, upvc
 from bqfpf.learning.kriging import Kriging
-from bqfpf.learning.pool import Pool
+from bqfpf.learning.pool import Pool, predict_pool
 from bqfpf.learning.schedule import Schedule
 from bqfpf.learning.surrogate import Surrogate, inputs_like
 from bqfpf.sampling.designs import normal_design, split
@@ -129,9 +129,8 @@ class ALAPI:
         system, (probe_key, noise_key, fresh_key) = space.system, split(key, 3)
 
         def count(points: np.ndarray) -> tuple[WeightedSum, np.ndarray]:
-            failed, posterior_stds = jax.device_get(
-                thinned(*indicator_moments(failure_scores(gp, points)))
-            )
+            mean, std = predict_pool(gp, points)
+            failed, posterior_stds = jax.device_get(thinned(*indicator_moments(-mean / std)))
             return WeightedSum.of_failures(failed, groups, posterior_stds=posterior_stds)
 
         weighted_sum, kept = count(samples.points)
