@@ -12,7 +12,7 @@ from bqfpf.estimators.moment_error import MomentGP, predicted, surrogate_varianc
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.weighted_moment import sample_moment
-from bqfpf.sampling.designs import keys_from, normal_design
+from bqfpf.sampling.designs import REPLICATES, Design, keys_from, normal_design
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
@@ -31,33 +31,41 @@ class Moments:
         statistic: Statistic,
         fits: Sequence[MomentGP] = (),
     ) -> None:
-        self.runner, self.statistic, self.fits = runner, statistic, fits
+        self.runner, self.statistic, self.fits = runner, statistic, jax.device_put(fits)
         self.scale, self.keys, self.learned = statistic.scale, keys_from(key), bool(fits)
         self.spread = 0.0  # the least that the integrand of an odd moment has shown
 
-    def _run(self, space: Space, size: int) -> Assessment:
-        w, groups = normal_design("sobol", next(self.keys), size, space.dimension)
-        if self.fits:
-            responses = predicted(self.fits[0], space.sliced(self.fits[0].gp).samples(w).points)
-        else:
-            responses = Response(self.runner, space)(w)
+    def _design(self, space: Space, size: int, replicates: int = REPLICATES) -> Design:
+        return normal_design("sobol", next(self.keys), size, space.dimension, replicates)
+
+    def _points(self, space: Space, w: np.ndarray) -> np.ndarray:
+        return space.sliced(self.fits[0].gp).samples(w).points
+
+    def _sampled(self, responses: np.ndarray, groups: np.ndarray) -> Assessment:
         if self.statistic.order % 2:
             self.spread = min(self.spread or np.inf, float(np.std(responses**self.statistic.order)))
-        return jax.device_get(sample_moment(self.statistic, responses, groups, np.ones(size)))
+        found = sample_moment(self.statistic, responses, groups, np.ones(len(groups)))
+        return Assessment._make(map(np.asarray, found))
 
-    def _with_surrogate_error(self, space: Space, found: Assessment, size: int) -> Assessment:
-        if not self.fits:
-            return found
-        w = normal_design("sobol", next(self.keys), size, space.dimension, replicates=1).points
-        points = space.sliced(self.fits[0].gp).samples(w).points
-        parts = [surrogate_variance(fit, self.statistic, points) for fit in self.fits]
+    def _run(self, space: Space, size: int) -> Assessment:
+        w, groups = self._design(space, size)
+        if self.fits:
+            return self._sampled(predicted(self.fits[0], self._points(space, w)), groups)
+        return self._sampled(Response(self.runner, space)(w), groups)
+
+    def _with_surrogate_error(self, found: Assessment, nodes: np.ndarray) -> Assessment:
+        parts = [surrogate_variance(fit, self.statistic, nodes) for fit in self.fits]
         values, gains, variances = np.array(parts).T
         value = found.value + values.mean() - values[0] + gains.mean()
         return found._replace(value=value, surrogate=np.sqrt(variances.mean() + values.var()))
 
     def rough(self, space: Space, rtol: float) -> Assessment:
-        size = 4096 if self.fits else 8192 if self.runner.limit is None else 1024
-        return self._with_surrogate_error(space, self._run(space, size), 512)
+        if not self.fits:
+            return self._run(space, 8192 if self.runner.limit is None else 1024)
+        (w, groups), nodes = self._design(space, 4096), self._design(space, 512, 1).points
+        points = self._points(space, np.vstack([w, nodes]))  # one chunk has room for both
+        found = self._sampled(predicted(self.fits[0], points[: len(w)]), groups)
+        return self._with_surrogate_error(found, points[len(w) :])
 
     def accurate(self, space: Space, rtol: float) -> Assessment:
         size = 65536 if self.runner.limit is None or self.fits else 8192
@@ -68,9 +76,11 @@ class Moments:
             size = max(abs(found.value), self.spread / 10)
             return found.sampling <= rtol / (20 if runs < 4 else 5) * size or runs >= 32
 
-        return self._with_surrogate_error(
-            space, repeat(lambda: self._run(space, size), enough), 2048
-        )
+        found = repeat(lambda: self._run(space, size), enough)
+        if not self.fits:
+            return found
+        nodes = self._points(space, self._design(space, 2048, 1).points)
+        return self._with_surrogate_error(found, nodes)
 
     def refined(self, theta: np.ndarray, side: int) -> np.ndarray:
         """Quasi-random nodes are exact enough for the surface to place a moment's extremes."""

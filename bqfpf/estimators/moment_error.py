@@ -16,6 +16,7 @@ from bqfpf.core.arrays import Numbers
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.estimators.statistic import Statistic
+from bqfpf.gp.many_points import Nodes, means
 from bqfpf.gp.posterior import GP
 
 # On the variance of interpolation. Fitted to a smooth g, the squared-exponential kernel is about
@@ -38,48 +39,62 @@ class MomentGP(NamedTuple):
 
 @compiled
 def _predicted(model: MomentGP, points: Array) -> Array:
-    return model.response(model.gp.mean(points))
+    return model.response(means(model.gp, points))
 
 
 def predicted(model: MomentGP, points: np.ndarray) -> np.ndarray:
     """The smooth part of the response, in its own units."""
-    return in_chunks(partial(_predicted, jax.device_put(model)), points, chunk=4096)
+    return in_chunks(partial(_predicted, model), points, chunk=4096)
 
 
-def linearised(model: MomentGP, statistic: Statistic, points: Array) -> tuple[Array, Array]:
-    """The moment over these points, and its derivative by the GP's value at each."""
+class Integral(NamedTuple):
+    """A moment over some nodes, linearised in the GP."""
 
-    def moment(latent: Array) -> Array:
-        return statistic.of(model.response(latent), 1 / len(points))[0]
+    value: Array
+    gain: Array  # what skew and noise add to it
+    variance: Array
+    slopes: Array  # its derivative by the GP's value at each node
+    covariances: Array  # with those values
 
-    return jax.value_and_grad(moment)(model.gp.mean(points))
 
-
-def _gains(model: MomentGP, statistic: Statistic, points: Array) -> tuple[Array, Array]:
+def _gains(model: MomentGP, statistic: Statistic, nodes: Nodes) -> tuple[Array, Array]:
     """What the moment gains from the posterior's skew once it is bent back, and from the noise.
 
     The skew vanishes as the fit becomes exact. Where it does not, g is rough and the GP's even
     spread of errors is wrong by about as much again, so it also counts as an error.
     """
-    gp, weight = model.gp, 1 / len(points)
-    mean, std = gp.predict(points)
+    gp, mean, std = model.gp, nodes.mean, nodes.std
+    weight = 1 / len(mean)
     plain = statistic.of(model.response(mean), weight)[0]
     shifted = mean + gp.hyperparameters.bend / gp.data.y_scale * std**2 / 2
     scattered = (model.response(mean)[:, None] + model.noise * _HERMITE[0]).ravel()
-    with_noise = statistic.of(scattered, jnp.tile(weight * _HERMITE[1], len(points)))[0]
+    with_noise = statistic.of(scattered, jnp.tile(weight * _HERMITE[1], len(mean)))[0]
     return statistic.of(model.response(shifted), weight)[0] - plain, with_noise - plain
 
 
-def _variance_of_sum(model: MomentGP, points: Array, slopes: Array) -> Array:
+def _allowance(model: MomentGP, points: Array, std: Array, slopes: Array) -> Array:
+    """The factor on the posterior variance of a sum."""
     gp = model.gp
     allowance = jnp.where(gp.hyperparameters.kernel == 0, _SMOOTH_ALLOWANCE, 1.0)
     if gp.data.trend == "linear":  # g is rough, and in places more so than the GP expects anywhere
         misfit = jnp.maximum(gp.misfit_in_sum(points, slopes), 1)
         allowance = jnp.maximum(allowance, _ROUGH_ALLOWANCE) * misfit
-    std = gp.predict(points)[1]
     interpolated = jnp.mean((std / jnp.hypot(std, model.noise)) ** 2)  # noise is measured
-    variance = jnp.maximum(slopes @ gp.covariance_with_sum(points, points, slopes), 0.0)
-    return (1 + (allowance - 1) * interpolated) * variance
+    return 1 + (allowance - 1) * interpolated
+
+
+def integral(model: MomentGP, statistic: Statistic, points: Array, nodes: Nodes) -> Integral:
+    """Over these points, at which the model's GP has given `nodes`."""
+
+    def moment(latent: Array) -> Array:
+        return statistic.of(model.response(latent), 1 / len(points))[0]
+
+    value, slopes = jax.value_and_grad(moment)(nodes.mean)
+    by_skew, by_noise = _gains(model, statistic, nodes)
+    covariances = nodes.covariance_with_sum(slopes)
+    variance = _allowance(model, points, nodes.std, slopes) * jnp.maximum(slopes @ covariances, 0.0)
+    variance += by_skew**2 + (2 * model.noise_error * by_noise) ** 2
+    return Integral(value, by_skew + by_noise, variance, slopes, covariances)
 
 
 @compiled_with(1)
@@ -87,10 +102,8 @@ def surrogate_variance(
     model: MomentGP, statistic: Statistic, points: Array
 ) -> tuple[Array, Array, Array]:
     """The moment over these points, what skew and noise add, and the posterior variance."""
-    value, slopes = linearised(model, statistic, points)
-    by_skew, by_noise = _gains(model, statistic, points)
-    variance = _variance_of_sum(model, points, slopes) + by_skew**2
-    return value, by_skew + by_noise, variance + (2 * model.noise_error * by_noise) ** 2
+    found = integral(model, statistic, points, Nodes.of(model.gp, points))
+    return found.value, found.gain, found.variance
 
 
 @compiled

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.spatial.distance import cdist
 
 from bqfpf.core.compiling import compiled, compiled_with
-from bqfpf.estimators.moment_error import MomentGP, linearised, surrogate_variance
+from bqfpf.estimators.moment_error import Integral, MomentGP, integral
 from bqfpf.estimators.statistic import Statistic
+from bqfpf.gp.many_points import Nodes
 from bqfpf.gp.posterior import GP
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal
@@ -18,6 +20,12 @@ from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import keys_from, normal_design
 from bqfpf.sampling.space import Space
 
+_CANDIDATES = 512  # the first of each space's nodes
+# A GP's variance does not depend on the responses, so runs can be planned ahead for as long as
+# its hyperparameters would be held anyway: while the runs grow by this share.
+_PLANNED_SHARE = 0.06
+_MOST_PLANNED = 16
+_FAR = 3.0  # times the tolerance: tuning and calibration may take the error down by that much
 _correlations = compiled(GP.correlations)
 
 
@@ -32,7 +40,8 @@ class MomentError:
     """Stops on the largest posterior standard deviation of a moment over one of the `spaces`.
 
     `error_scales` takes the moments and their integrands' spreads, and gives what each standard
-    deviation is measured against.
+    deviation is measured against. With one space, and while the error is far from `tol`, a round
+    plans several runs, each as if the earlier ones had been made.
     """
 
     statistic: Statistic
@@ -46,38 +55,109 @@ class MomentError:
         model, runs, keys = surrogate.moment_gp, len(surrogate.points), keys_from(key)
         # Fresh nodes, or the runs would come to fit them and not the integral.
         targets = [nodes_of(space.sliced(model.gp), next(keys)) for space in self.spaces]
-        candidates = np.vstack([points[:512] for points in targets])
+        candidates = np.vstack([points[:_CANDIDATES] for points in targets])
         # The sum's own noise must stay below the GP's, which falls as the runs grow.
         targets = [points[: 1024 if runs < 128 else None] for points in targets]
-        found = [_reductions(model, self.statistic, points, candidates) for points in targets]
-        values, spreads, variances, reductions = map(np.array, zip(*found, strict=True))
+        fresh = cdist(candidates, surrogate.points, "hamming").min(axis=1) > 0
+        ahead = 1 if batch > 1 else int(np.clip(runs * _PLANNED_SHARE, 1, _MOST_PLANNED))
+        found = [
+            _reductions(model, self.statistic, points, candidates, fresh, ahead)
+            for points in targets
+        ]
+        values, spreads, variances, reductions, stds, plans, left = map(
+            np.array, zip(*found, strict=True)
+        )
         scales = self.error_scales(values, spreads)
         errors = np.sqrt(variances) / scales
         gains = (reductions / scales[:, None] ** 2 * errors[:, None]).sum(axis=0)
-        gains[cdist(candidates, surrogate.points, "hamming").min(axis=1) == 0] = -1.0
+        gains[~fresh] = -1.0
         rows = np.argsort(-gains, kind="stable")[:CANDIDATES]
         if batch > 1:
             rows = rows[diverse(gains[rows], _correlations(model.gp, candidates[rows]), batch)]
         rows, error = rows[:batch], errors.max()
         best = np.unique(candidates[rows[gains[rows] >= 0]], axis=0)
+        planned = plans[0][error**2 * left[0] > (_FAR * self.tol) ** 2]
+        if len(planned) > 1:
+            best = candidates[planned]
         # Under noise the error falls as the root of the runs, once they outnumber the unknowns.
-        std = np.median(_stds(model.gp, targets[0]))
+        std = np.median(stds[0])
         foreseeable = model.noise > 2 * std and runs >= 8 * (surrogate.inputs.dimension + 3)
         needed = runs * (error / self.tol) ** 2 if foreseeable else 0.0
         return Proposal(values[0], error, self.tol, "error", error < self.tol, best, needed), self
 
 
-_stds = compiled(lambda gp, points: gp.predict(points)[1])
+class _Reductions(NamedTuple):
+    value: Array  # of the moment
+    spread: Array  # of its integrand
+    variance: Array
+    reductions: Array  # what a run at each candidate would take off that variance
+    stds: Array  # the GP's, at the nodes
+    plan: Array  # candidates to run in turn
+    left: Array  # the share of the variance that is left before each; zero past the plan's end
 
 
 @compiled_with(1)
 def _reductions(
-    model: MomentGP, statistic: Statistic, points: Array, candidates: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The moment, its integrand's spread, its variance, and what each run would take off that."""
-    gp, slopes = model.gp, linearised(model, statistic, points)[1]
-    value, gain, variance = surrogate_variance(model, statistic, points)
-    spread = statistic.integrand(model.response(gp.mean(points)), 1 / len(points)).std()
-    covariances = gp.covariance_with_sum(candidates, points, slopes)
-    reductions = (covariances / jnp.hypot(gp.predict(candidates)[1], model.noise)) ** 2
-    return value + gain, spread, variance, reductions
+    model: MomentGP,
+    statistic: Statistic,
+    points: Array,
+    candidates: Array,
+    fresh: Array,
+    ahead: Array,
+) -> _Reductions:
+    gp, nodes = model.gp, Nodes.of(model.gp, points)
+    found = integral(model, statistic, points, nodes)
+    spread = statistic.integrand(model.response(nodes.mean), 1 / len(points)).std()
+    plan = jnp.zeros(_MOST_PLANNED, int), jnp.zeros(_MOST_PLANNED)
+    if len(candidates) == _CANDIDATES:  # those of a single space, which are its first nodes
+        covariances, stds = found.covariances[:_CANDIDATES], nodes.std[:_CANDIDATES]
+        plan = _planned(nodes, found, model.noise, fresh, ahead)
+    else:
+        covariances = gp.covariance_with_sum(candidates, points, found.slopes)
+        stds = gp.predict(candidates)[1]
+    reductions = (covariances / jnp.hypot(stds, model.noise)) ** 2
+    value = found.value + found.gain
+    return _Reductions(value, spread, found.variance, reductions, nodes.std, *plan)
+
+
+class _Plan(NamedTuple):
+    """Runs in turn, and the GP at the candidates once they are made."""
+
+    rows: Array
+    left: Array
+    factors: Array  # run × candidate: of the covariance that the runs explain
+    covariances: Array  # with the moment
+    variances: Array  # of a run; infinite where one is made or planned
+    share: Array  # of the moment's variance
+
+
+def _planned(
+    nodes: Nodes, found: Integral, noise: Array, fresh: Array, count: Array
+) -> tuple[Array, Array]:
+    """The best of the first nodes in turn, by rank-one updates, and the share left before each."""
+    size, whole = len(fresh), found.slopes @ found.covariances
+
+    def choose(turn: Array, plan: _Plan) -> _Plan:
+        gains = jnp.where(plan.variances > 0, plan.covariances**2 / plan.variances, 0.0)
+        row = gains.argmax()
+        useful, std = (gains[row] > 0) & (whole > 0), jnp.sqrt(plan.variances[row])
+        factor = (nodes.covariance_with(row)[:size] - plan.factors[:, row] @ plan.factors) / std
+        alike = (nodes.x[:size] == nodes.x[row]).all(axis=1)  # discrete inputs repeat
+        return _Plan(
+            plan.rows.at[turn].set(row),
+            plan.left.at[turn].set(jnp.where(useful, plan.share, 0.0)),
+            plan.factors.at[turn].set(factor),
+            plan.covariances - factor * plan.covariances[row] / std,
+            jnp.where(alike, jnp.inf, plan.variances - factor**2),
+            plan.share - gains[row] / whole,
+        )
+
+    plan = _Plan(
+        jnp.zeros(_MOST_PLANNED, int),
+        jnp.zeros(_MOST_PLANNED),
+        jnp.zeros((_MOST_PLANNED, size)),
+        found.covariances[:size],
+        jnp.where(fresh, nodes.std[:size] ** 2 + noise**2, jnp.inf),
+        jnp.ones(()),
+    )
+    return lax.fori_loop(0, count, choose, plan)[:2]

@@ -27,6 +27,7 @@ from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.data import PLAIN
 from bqfpf.gp.hyperposterior import sample_fits
 from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.many_points import trimmed
 from bqfpf.gp.selection import Inputs
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.validity import widest_valid
@@ -141,6 +142,7 @@ class NIPI:
             drawn = replace(drawn, variance=drawn.variance * inflation)
             kept = range(0, len(drawn.variance), 4)
             fits = [fits[0]._replace(gp=jax.tree.map(itemgetter(i), drawn)) for i in kept]
+        fits = [fit._replace(gp=trimmed(fit.gp)) for fit in fits]
         integrator = Moments(runner, next(keys), statistic, fits)
         return state, moment_findings(integrator, max(self.tol, 0.01), next(keys))
 
