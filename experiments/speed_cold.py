@@ -71,10 +71,10 @@ def masses(sides: Sides, chosen: Namespace) -> None:
     calls = QUICK_HELD_CALLS if chosen.quick else HELD_CALLS
     (truth,) = CASES["two masses"].truths
 
-    def held(side: Side, key: int) -> Timed:
+    def held(side: Side, must_spend: bool, key: int) -> Timed:
         with side.worker("workloads") as call:
-            run = call("held_two_masses", calls, key)
-        if run.found["calls"] != calls:
+            run = call("held_two_masses", calls, must_spend, key)
+        if must_spend and run.found["calls"] != calls:
             made = f"{run.found['calls']} calls, not {calls}"
             print(f"Unequal work: the {side.folder.name} side made {made}.", file=sys.stderr)
         return run
@@ -84,10 +84,14 @@ def masses(sides: Sides, chosen: Namespace) -> None:
         error = np.median([abs(run.found["pf"] / truth - 1) for run in runs])
         return described(runs, f"{made:g} calls", f"{error:.1%} off")
 
-    works = [partial(held, side) for side in (sides.own, sides.release)]
-    ours, theirs = in_turns(works, chosen.keys[:1])  # a run is long enough to even out the drift
-    name = f"Two masses, held to {calls} calls"
-    time_row(name, ours, "the release", theirs, with_calls_and_error)
+    both = sides.own, sides.release
+    for must_spend, name in (
+        (False, f"Two masses, within {calls} calls"),
+        (True, f"Two masses, all {calls} calls, for a tolerance out of reach"),
+    ):
+        works = [partial(held, side, must_spend) for side in both]
+        ours, theirs = in_turns(works, chosen.keys[:1] if must_spend else chosen.keys)
+        time_row(name, ours, "the release", theirs, with_calls_and_error)
 
 
 def second(sides: Sides, chosen: Namespace) -> None:

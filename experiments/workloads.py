@@ -28,10 +28,10 @@ def subset(name: str, samples: int, key: int) -> float:
     return bq.failure_probability(PROBLEMS[name][0], method, key=key).constant.value
 
 
-def held_two_masses(calls: int, key: int) -> dict:
+def held_two_masses(calls: int, must_spend: bool, key: int) -> dict:
     inputs = {name: bq.lognormal(mean=mean, std=std) for name, (mean, std) in TWO_MASSES.items()}
     g = Counted(two_masses)
-    method = bq.Auto(rtol=UNREACHABLE_RTOL, max_calls=calls)
+    method = bq.Auto(rtol=UNREACHABLE_RTOL if must_spend else bq.Auto().rtol, max_calls=calls)
     result = bq.failure_probability(bq.Problem(inputs, bq.BlackBox(g)), method, key=key)
     return {"pf": result.constant.value, "calls": g.calls}
 

@@ -7,16 +7,22 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
-from bqfpf.analysis.bounds import SIDES, Extreme, bounds_from, candidates_in, locate_extremes
+from bqfpf.analysis.bounds import (
+    SIDES,
+    Bounds,
+    Extreme,
+    bounds_from,
+    candidates_in,
+    locate_extremes,
+)
 from bqfpf.analysis.findings import Findings, find_extremes
 from bqfpf.analysis.pointwise import constant_findings, is_featureless
 from bqfpf.analysis.remedies import LEAST_SAMPLES
 from bqfpf.analysis.trail import Stage
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import Numbers, on_host
 from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.estimators.estimate import Z95, Assessment
 from bqfpf.estimators.programs import assess, tabulate_many
@@ -139,6 +145,12 @@ class BoundSearch(Generic[AnIntegrator]):
             found.append(Candidate(theta, places[rival], abs(value - other) / max(other, 1e-300)))
         return found
 
+    def sketched_bounds(self) -> Bounds:
+        """Of the surface through half of its nodes."""
+        surface = self.sketch(0.5)
+        extremes = [Extreme(theta, on_host(assess(surface, theta))) for theta in self._places]
+        return bounds_from(extremes, self.box, self.scale)
+
     def findings(self) -> Findings:
         box, scale = self.box, self.scale
         with self.runner.allowed(FOR_THE_AVERAGE if box.free.any() else 1.0):
@@ -149,7 +161,7 @@ class BoundSearch(Generic[AnIntegrator]):
         if is_featureless(self.found, constant):
             return constant_findings(box, constant, scale)
 
-        self._note([jax.device_get(assess(surface, theta)) for theta in self._places])
+        self._note([on_host(assess(surface, theta)) for theta in self._places])
         best = find_extremes(surface, box, scale, self._afresh)
         surface = self.sketch()
         for _ in range(_MOST_ROUNDS):
@@ -184,7 +196,7 @@ class BoundSearch(Generic[AnIntegrator]):
                 theta = self.integrator.refined(theta, side)
                 return Extreme(theta, self._add(self.integrator.accurate, theta))
         except OutOfCalls:
-            return Extreme(theta, jax.device_get(assess(self._surface, theta)))
+            return Extreme(theta, on_host(assess(self._surface, theta)))
 
     def _challenged(self, surface: Surface, best: Extreme, theta: np.ndarray, side: int) -> Extreme:
         """Settle the surface's claim that θ beats the best so far, or its doubt that any does."""

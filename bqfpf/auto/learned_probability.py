@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
+from bqfpf.analysis.bounds import Bounds
 from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.verdict import is_settled
 from bqfpf.auto.bound_search import BoundSearch, Candidate
@@ -15,7 +16,7 @@ from bqfpf.auto.first_runs import CHECKS, Learned, first_runs
 from bqfpf.auto.logbook import Logbook
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.auto.settling import CLEARANCE, Settling, course
-from bqfpf.auto.worst_case_search import bound_search
+from bqfpf.auto.worst_case_search import WorstCaseSearch, bound_search
 from bqfpf.driver.learning import is_hopeless, learn
 from bqfpf.driver.shortfalls import UNTESTED
 from bqfpf.gp.beliefs import beliefs
@@ -127,9 +128,12 @@ def learn_probability(
         spent = runner.calls >= max_calls or is_hopeless(state, max_calls)
         if not (state.converged or spent):
             continue
-        findings = latest.findings()
-        if not spent and visits < _MOST_VISITS:
-            unvisited = _unvisited(latest, findings, surrogate)
+        may_visit = not spent and visits < _MOST_VISITS and _has_places_to_visit(latest)
+        if may_visit:  # the surface alone may show it, and spare the exact estimates
+            unvisited = _unvisited(latest, latest.sketched_bounds(), surrogate)
+        if not unvisited:
+            findings = latest.findings()
+            unvisited = _unvisited(latest, findings.bounds, surrogate) if may_visit else []
         if unvisited:
             visits += 1
             continue
@@ -163,18 +167,20 @@ def _stands(surrogate: Surrogate) -> bool:
     return was_tried and not surrogate.check.refuted and surrogate.explains_signs()
 
 
-def _unvisited(search: BoundSearch, findings: Findings, surrogate: Surrogate) -> list[Target]:
+def _has_places_to_visit(search: BoundSearch) -> bool:
+    return bool(search.system.structure.direct) and not isinstance(search, WorstCaseSearch)
+
+
+def _unvisited(search: BoundSearch, bounds: Bounds, surrogate: Surrogate) -> list[Target]:
     """The bounds whose interval inputs have values that no run at the limit state has come near.
 
     A search favours the places where the surrogate errs outwards, so such a bound is untested.
     """
     system, targets = search.system, []
-    if findings.error is not None or not system.structure.direct:
-        return []
     scores = np.outer([-1.0, 0.5, 1.0], np.ones(system.inputs.dimension))
     near = np.abs(beliefs(surrogate.system, surrogate.points).distance) < _VISITED
     runs = surrogate.inputs.standard(surrogate.points[near])
-    for bound in findings.bounds:
+    for bound in bounds:
         space = Space.at(system, np.array(list(bound.at.values())))
         points = surrogate.inputs.standard(space.samples(scores).points)
         held = np.ptp(points, axis=0) == 0

@@ -93,7 +93,8 @@ class Probabilities:
         failed, shifts = np.asarray(belief.chance), np.asarray(belief.shift)
         if closely:
             error = surrogate_error(self.gp, points, sample.weights, belief, self.random.random())
-            shifts = shifts * (error / (sample.weights @ shifts + 1e-300))
+            # A dot product so long would wake BLAS's threads, which then spin.
+            shifts = shifts * (error / (np.sum(sample.weights * shifts) + 1e-300))
         return failed, shifts
 
     def _assess(self, space: Space, sample: Sample, closely: bool = False) -> Assessment:

@@ -31,6 +31,7 @@ def _options(optimised: bool) -> executables.Options:
         return ()
     options = {
         "xla_backend_optimization_level": int(optimised),
+        "xla_cpu_prefer_vector_width": 512,  # where the processor has it
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, _MOST_PARTS),
     }
     if jax.__version_info__ < (0, 11):

@@ -1,5 +1,7 @@
 """Stationary correlation functions."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import jax
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 KERNELS = ("squared-exponential", "matern52")
+_FEW_INPUTS = 4  # with more, distances come faster from a matrix product
 
 
 class Kernel(Protocol):
@@ -36,7 +39,15 @@ def correlation(kernel: Array, a: Array, b: Array) -> Array:
 
     `kernel` is an index into KERNELS, so that choosing another does not recompile.
     """
-    return jax.lax.switch(kernel, (squared_exponential, matern52), squared_distances(a, b))
+    shapes = squared_exponential, matern52
+    if a.shape[1] > _FEW_INPUTS:
+        return jax.lax.switch(kernel, shapes, squared_distances(a, b))
+
+    def in_one_pass(shape: Callable[[Array], Array], a: Array, b: Array) -> Array:
+        squares = ((one[:, None] - other) ** 2 for one, other in zip(a, b, strict=True))
+        return shape(sum(squares, jnp.zeros((a.shape[1], b.shape[1]))))
+
+    return jax.lax.switch(kernel, [partial(in_one_pass, shape) for shape in shapes], a.T, b.T)
 
 
 def correlation_and_slopes(kernel: Array, squared_distance: Array) -> tuple[Array, Array, Array]:

@@ -1,6 +1,6 @@
 """Hyperparameters by restricted maximum likelihood, under a weak prior on the length scales."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 
 from bqfpf.core.arrays import on_host
 from bqfpf.core.compiling import compiled
-from bqfpf.core.descent import descend
+from bqfpf.core.quasi_newton import minimise
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.data import Data
 from bqfpf.gp.kernels import KERNELS
@@ -20,6 +20,7 @@ from bqfpf.gp.prior import Hyperparameters, data_correlation
 LOG_LENGTHS = (np.log(0.02), np.log(2000.0))
 _LOG_VARIANCE = (-20.0, 15.0)
 _LOG_SLOPE_VARIANCE = (-12.0, 12.0)
+_SETTLED = 0.005  # a gain in log evidence: that of a move by a tenth of a standard error, or less
 
 
 def fit(
@@ -77,10 +78,15 @@ def log_likelihood(data: Data, hyperparameters: Hyperparameters) -> Array:
 def _log_likelihood_jvp(
     primals: tuple[Data, Hyperparameters], tangents: tuple[Data, Hyperparameters]
 ) -> tuple[Array, Array]:
-    # The derivative in the correlation matrix is known, which spares autodiff the Cholesky
-    # factor.
-    data, hyperparameters = primals
-    gp = condition(data, hyperparameters)
+    gp = condition(*primals)
+    return gp.log_likelihood, jax.jvp(_linearised(gp), primals, tangents)[1]
+
+
+def _linearised(gp: GP) -> Callable[[Data, Hyperparameters], Array]:
+    """A function whose derivative at this GP is that of the log likelihood.
+
+    The derivative in the correlation matrix is known, which spares autodiff the Cholesky factor.
+    """
     trend = gp.whiten_trend @ gp.white_basis.T @ gp.whiten
     by_matrix = jnp.outer(gp.weights, gp.weights) / gp.variance
     by_matrix += trend.T @ trend - gp.whiten.T @ gp.whiten
@@ -96,8 +102,7 @@ def _log_likelihood_jvp(
             total += (misfit - degrees_of_freedom(gp.data)) * hyperparameters.log_variance / 2
         return total
 
-    derivative = jax.jvp(linearised, primals, tangents)[1]
-    return gp.log_likelihood, derivative
+    return linearised
 
 
 def common_length(log_lengths: Array, varies: Array) -> Array:
@@ -127,11 +132,20 @@ def search_hyperparameters(
     def unpack(vector: Array) -> Hyperparameters:
         return Hyperparameters(kernel, vector[:-3], vector[-3], vector[-2], vector[-1] / 5)
 
-    def loss(vector: Array) -> Array:
-        return -log_likelihood(data, unpack(vector)) - prior_weight * log_prior(unpack(vector))
+    def evaluate(vector: Array) -> tuple[Array, Array, GP]:
+        gp = condition(data, unpack(vector))
+
+        def prior(vector: Array) -> Array:
+            return prior_weight * log_prior(unpack(vector))
+
+        def tangent(vector: Array) -> Array:
+            return -_linearised(gp)(data, unpack(vector)) - prior(vector)
+
+        gradient = jax.lax.cond(steps > 1, jax.grad(tangent), jnp.zeros_like, vector)
+        return -gp.log_likelihood - prior(vector), gradient, gp
 
     ranges = [LOG_LENGTHS] * (len(start) - 3) + [_LOG_VARIANCE, _LOG_SLOPE_VARIANCE]
     low, high = jnp.array([*ranges, [5 * limit for limit in bend_limits(data)]]).T
     start = jnp.clip(start.at[-1].multiply(5), low, high)
-    best, least = descend(loss, start, (low, high), steps, (rate, 0.01))
-    return condition(data, unpack(best)), least
+    least, gp = minimise(evaluate, start, (low, high), steps, rate, _SETTLED)
+    return gp, least

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from bqfpf.gp.gradient_gp import GradientGP
 from bqfpf.gp.posterior import GP
-from bqfpf.gp.prior import NUGGET, _trend_features, own_correlation, prior_correlation
+from bqfpf.gp.prior import NUGGET, own_correlation, prior_correlation, trend_features
 
 # Rows in a block, so that its correlations stay in the processor's cache.
 _RUNS, _SQUARE, _POINTS = 8, 128, 256
@@ -51,7 +51,7 @@ def _kernel(gp: GP, a: Array, b: Array) -> Array:
 
 def _trend_times(gp: GP, a: Array, b: Array, weights: Array) -> Array:
     """The trend's prior correlation, which is of low rank, times weights on b."""
-    of_a, of_b = (_trend_features(gp.data, gp.hyperparameters, x) for x in (a, b))
+    of_a, of_b = (trend_features(gp.data, gp.hyperparameters, x) for x in (a, b))
     return of_a @ (weights @ of_b)
 
 

@@ -30,7 +30,7 @@ class Hyperparameters(NamedTuple):
     directions: Array | None = None  # input × direction: along these the kernel falls faster
 
 
-def _trend_features(data: Data, hyperparameters: Hyperparameters, x: Array) -> Array:
+def trend_features(data: Data, hyperparameters: Hyperparameters, x: Array) -> Array:
     """Their inner product is the prior correlation of the part of the trend that has a prior."""
     slope_variance = jnp.exp(hyperparameters.log_slope_variance)
     if data.trend == "fitted":
@@ -56,15 +56,15 @@ def prior_correlation(data: Data, hyperparameters: Hyperparameters, a: Array, b:
         prior = jax.vmap(jax.vmap(data.kernel, (None, 0)), (0, None))(*scaled)
     if data.trend in TRENDS:
         return prior
-    return prior + _trend_features(data, hyperparameters, a) @ (
-        _trend_features(data, hyperparameters, b).T
+    return prior + trend_features(data, hyperparameters, a) @ (
+        trend_features(data, hyperparameters, b).T
     )
 
 
 def own_correlation(data: Data, hyperparameters: Hyperparameters, x: Array) -> Array:
     scaled = _in_length_scales(hyperparameters, x)
     own = 1.0 if data.kernel is None else jax.vmap(data.kernel)(scaled, scaled)
-    return own + (_trend_features(data, hyperparameters, x) ** 2).sum(axis=1)
+    return own + (trend_features(data, hyperparameters, x) ** 2).sum(axis=1)
 
 
 def data_correlation(data: Data, hyperparameters: Hyperparameters) -> Array:

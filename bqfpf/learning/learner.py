@@ -87,8 +87,11 @@ class ActiveLearner:
         responses: np.ndarray,
         gradients: np.ndarray | None = None,
     ) -> State:
-        surrogate = state.surrogate.told(points, responses, gradients)
         counts = state.proposal is not None and state.proposal.settled
+        if counts or state.surrogate.blank.calibrated:
+            surrogate = state.surrogate.told(points, responses, gradients)
+        else:
+            surrogate = state.surrogate.told_untested(points, responses)
         passed = state.passed + surrogate.check.worth
         passed = passed if counts and not surrogate.check.refuted else 0.0
         return state._replace(surrogate=surrogate, passed=passed, converged=False)

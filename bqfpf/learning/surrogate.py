@@ -117,7 +117,8 @@ class Surrogate:
     @property
     def gp(self) -> GP:
         """Of a surrogate with one smooth mode."""
-        return self.modes[0].model.mode.components[0].gp
+        model = self.modes[0].model
+        return model.gp if isinstance(model, Kriging) else model.mode.components[0].gp
 
     @cached_property
     def _calibrated(self) -> list[Mode]:
@@ -187,6 +188,15 @@ class Surrogate:
         modes, check = grown._updated(self.modes, len(self.points))
         grown = replace(grown, modes=modes, check=check)
         return grown._unbent() if grown._is_rough_moment() else grown
+
+    def told_untested(self, points: np.ndarray, responses: np.ndarray) -> "Surrogate":
+        """With further runs that test no claim, for models that no residual calibrates."""
+        grown = self._with_more(points, self._learned(responses))
+        modes = tuple(
+            tested._replace(model=tested.model.updated(grown.points, y, False))
+            for tested, y in zip(self.modes, grown.responses.T - self.offset, strict=True)
+        )
+        return replace(grown, modes=modes, check=Check())
 
     def _learned(self, responses: np.ndarray) -> np.ndarray:
         """The columns that get a model each."""

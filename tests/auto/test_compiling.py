@@ -77,7 +77,7 @@ def test_nothing_is_compiled_in_vain_and_a_second_problem_compiles_only_its_inpu
     first, longer = Counter(seen["first"]), Counter(seen["longer"])
     for name in ("search_hyperparameters", "search_extreme", "tabulate", "assess", "_appraise"):
         assert first[name] == 1, name
-    for name in ("normals", "_level", "_draw", "_em_step"):  # over the box, and at one θ
+    for name in ("coarse_normals", "_level", "_draw", "_em_step"):  # over the box, and at one θ
         assert first[name] == 2, name
     assert longer["fit_censored"] == longer["_correlations"] == 1
     assert seen["threads"] == ["MainThread"]
