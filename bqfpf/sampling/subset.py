@@ -58,7 +58,8 @@ class SubsetSimulation:
     """Subset simulation (Au and Beck, 2001), for small probabilities among any number of inputs.
 
     Markov chains fill ever smaller regions g <= threshold, until the threshold reaches zero. A
-    probability of 10⁻ᵏ takes about k levels at the default `p0`.
+    probability of 10⁻ᵏ takes about k levels at the default `p0`. The normal numbers that move the
+    chains have single precision.
 
     Args:
         samples: for each level; rounded up, so that all chains are equally long.
