@@ -1,4 +1,4 @@
-"""The programs that a surrogate route is sure to need, which are known before its first run."""
+"""The programs that Auto is sure to need for a probability, known before the first call of g."""
 
 from functools import partial
 
@@ -11,20 +11,35 @@ from bqfpf.estimators.programs import assess, prepare_tabulation
 from bqfpf.estimators.surface import prepare_surface
 from bqfpf.inputs.box import Box
 from bqfpf.learning.targets import prepare_appraisal
-from bqfpf.sampling.regions import prepare_regions
+from bqfpf.sampling.mixture import prepare_mixture
+from bqfpf.sampling.regions import prepare_pilot
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.system import System
 
 
-def prepare_for_probability(system: System, key: Array) -> None:
+def prepare_for_sampling(system: System, key: Array) -> None:
+    """Of g itself. Whether it will need a surface, or a search at one θ, is not yet known."""
+    if system.inputs.dimension > MANY_INPUTS:  # even one block of samples would take long
+        return
+    _prepare_regions(Space.whole(system).dimension, key)
+    ahead(partial(prepare_mixture, system.inputs.dimension), "mixture", system.inputs.dimension)
+
+
+def prepare_for_learning(system: System, key: Array) -> None:
     """In the order in which they are needed, but for the slowest, which starts first."""
     box, inputs = system.box, system.inputs.dimension
     if box.free.any():
         ahead(partial(_prepare_bounds, box), "bounds", box.size, int(box.free.sum()))
-    # Among many inputs the regions are sought in a subspace, whose size the runs will show.
-    for dimension in (Space.whole(system).dimension, inputs) if inputs <= MANY_INPUTS else ():
-        ahead(partial(prepare_regions, dimension, key), "regions", dimension)
-        ahead(prepare_appraisal, "appraisal")
+    if inputs > MANY_INPUTS:  # the regions are sought in a subspace, whose size the runs will show
+        return
+    _prepare_regions(Space.whole(system).dimension, key)
+    ahead(prepare_appraisal, "appraisal")
+    _prepare_regions(inputs, key)
+
+
+def _prepare_regions(dimension: int, key: Array) -> None:
+    ahead(partial(prepare_pilot, dimension, key), "pilot", dimension)
+    ahead(partial(prepare_mixture, dimension), "mixture", dimension)
 
 
 def _prepare_bounds(box: Box) -> None:

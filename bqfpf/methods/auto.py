@@ -13,7 +13,7 @@ from bqfpf.auto.learned_moment import learn_moment, moment_findings, widest_mome
 from bqfpf.auto.learned_probability import is_enough, learn_probability, widest_error
 from bqfpf.auto.learned_quantile import learn_quantile
 from bqfpf.auto.moments import Moments
-from bqfpf.auto.preparation import prepare_for_probability
+from bqfpf.auto.preparation import prepare_for_learning, prepare_for_sampling
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.auto.quantiles import Quantiles, QuantileSearch, Tails
 from bqfpf.auto.reweighted_box import reweighted_findings
@@ -91,10 +91,11 @@ class Auto:
                 "give max_pf to bq.optimize."
             )
         if self._samples(runner):
+            prepare_for_sampling(runner.system, key)
             findings = self._sampled(runner, key)
             learned = None
         else:
-            prepare_for_probability(runner.system, key)
+            prepare_for_learning(runner.system, key)
             learned = learn_probability(runner, self.rtol, self._learning_calls, key, self.target)
             findings = replace(learned.findings, surrogate=learned.surrogate.system)
         error = widest_error(findings, self.target)

@@ -12,7 +12,7 @@ from jax import Array
 from scipy.cluster.vq import kmeans2
 from scipy.special import ndtri
 
-from bqfpf.core.arrays import Numbers, on_host
+from bqfpf.core.arrays import Numbers
 from bqfpf.core.randomness import coarse_normals
 from bqfpf.mcmc.chains import FIRST_STEP_SIZE, ChainState, run_chains
 from bqfpf.mcmc.proposals import PROPOSALS
@@ -57,13 +57,9 @@ def kernel_for(response: Driver) -> str:
     return "hmc" if not response.is_surrogate and response.has_gradient else "pcn"
 
 
-def prepare_regions(dimension: int, key: Array) -> None:
-    """Compile the steps of `find_regions` that do not depend on g."""
+def prepare_pilot(dimension: int, key: Array) -> None:
+    """Compile the steps of its subset simulation that do not depend on g."""
     SubsetSimulation(PILOT).prepare(dimension, key)
-    mixture = Mixture(np.zeros((1, dimension)), np.ones(1))
-    ((w, ratios),) = on_host(mixture.blocks(generator(key), 1))
-    mixture.adapted(Sample(w, -ratios, ratios, np.arange(len(w)), 0.0))
-    mixture.ratios(np.asarray(w))
 
 
 def find_regions(response: Driver, key: Array, known: Mixture | None = None) -> Regions:
