@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
 from bqfpf.core.arrays import Numbers
-from bqfpf.core.compiling import compiled_with
+from bqfpf.core.compiling import compiled
 from bqfpf.gp.component import Component, at_limit_state
 from bqfpf.gp.data import Data
 from bqfpf.gp.likelihood import LOG_LENGTHS, common_length, log_prior
@@ -33,7 +33,6 @@ _OPEN = 1e4  # standard deviations, for an interval's open end
 _LEAST_GAIN = 1e-10  # the share of its cavity's variance that the weakest site removes
 _SLOWING = 0.06  # the last step of a search against its first
 _SHORTEST = 0.2  # length scale, in the inputs' spreads: what varies faster is noise
-_FEW_ROWS = 32  # an analysis fits so few for less time than optimising the program takes
 _SETS_SCALE = 3  # runs with values, with fewer of which the function has no scale of its own
 
 
@@ -258,7 +257,7 @@ def _search_box(training: Training, form: Form, like: Coordinates) -> tuple[Arra
     return flat(low), flat(high), flat(steps)
 
 
-@compiled_with(is_brief=lambda training, *_: len(training.data.mask) <= _FEW_ROWS)
+@compiled
 def fit_censored(
     training: Training,
     form: Form,

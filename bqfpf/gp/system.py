@@ -15,7 +15,7 @@ from bqfpf.core.batching import padded_size
 from bqfpf.core.precision import FARTHEST
 from bqfpf.core.pytree import frozen
 from bqfpf.core.system_rule import SystemRule, governing_mode
-from bqfpf.gp.component import Component
+from bqfpf.gp.component import IMMATERIAL, Component
 
 _LEAST_PADDED = 6
 CAUTION = 2.0  # standard deviations within which failure is plausible
@@ -27,6 +27,15 @@ class Mode(NamedTuple):
     components: tuple[Component, ...]
     cut_sets: tuple[tuple[int, ...], ...] = ((0,),)
     pieces: int = 1  # the first components; any others are switches between them
+
+    @property
+    def has_stray_scatter(self) -> bool:
+        """Whether one piece is noisy and another exact.
+
+        A solver's noise would show in both. That piece may just hold the runs that fit no other.
+        """
+        noisy = [bool(c.noise > IMMATERIAL * c.slope) for c in self.components[: self.pieces]]
+        return any(noisy) and not all(noisy)
 
 
 class Belief(NamedTuple):

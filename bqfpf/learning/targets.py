@@ -131,9 +131,9 @@ class RelativeError:
             boundary = _mixed([one.boundary for one in found], errors**2, random)
             points = most_informative(system, candidates, boundary, batch)
         # Under noise the error falls as the root of the runs, once they outnumber the unknowns.
-        foreseeable = found[worst].noisy_share > 0.8 and runs >= 8 * (
-            surrogate.inputs.dimension + 3
-        )
+        has_enough = runs >= 8 * (surrogate.inputs.dimension + 3)
+        is_stray = any(tested.model.mode.has_stray_scatter for tested in surrogate.modes)
+        foreseeable = found[worst].noisy_share > 0.8 and has_enough and not is_stray
         rtol = self.final_rtol or self.rtol
         fewest = (1.96 * found[worst].one_run_error / scales[worst] / rtol) ** 2
         needed = min(runs * (errors[worst] / rtol) ** 2, _SHAPE * fewest) if foreseeable else 0.0
