@@ -72,6 +72,7 @@ def test_each_mode_has_a_gp_of_its_own():
     assert_holds(result.constant, 2 * ndtr(-3 / np.sqrt(1.25)), within=0.03)
 
 
+@pytest.mark.slow
 def test_a_spent_budget_says_what_was_reached():
     problem = bq.Problem({"x": STANDARD.expand([2])}, lambda x: 2.5 + jnp.sin(3 * x[1]) - x[0])
     with pytest.warns(bq.AccuracyWarning, match="After 12 calls.*Raise max_calls"):

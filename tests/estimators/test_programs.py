@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import pytest
 from jax.test_util import check_grads
 from scipy.special import ndtr
 
@@ -22,6 +23,7 @@ def surface_of(surrogate_error):
     return fit_surface(BOX, nodes, found, jax.random.key(1), "probability")
 
 
+@pytest.mark.slow
 def test_derivatives_agree_with_differences():
     surface, theta = surface_of(0.0), np.array([0.3, 0.6])
     check_grads(lambda theta: value_at(surface, theta), (theta,), order=2, eps=1e-4, rtol=1e-4)
