@@ -53,8 +53,12 @@ class Moments:
             return self._sampled(predicted(self.fits[0], self._points(space, w)), groups)
         return self._sampled(Response(self.runner, space)(w), groups)
 
-    def _with_surrogate_error(self, found: Assessment, nodes: np.ndarray) -> Assessment:
-        parts = [surrogate_variance(fit, self.statistic, nodes) for fit in self.fits]
+    def _quadratures(self, nodes: np.ndarray) -> list[tuple[Array, Array, Array]]:
+        return [surrogate_variance(fit, self.statistic, nodes) for fit in self.fits]
+
+    def _with_surrogate_error(
+        self, found: Assessment, parts: list[tuple[Array, Array, Array]]
+    ) -> Assessment:
         values, gains, variances = np.array(parts).T
         value = found.value + values.mean() - values[0] + gains.mean()
         return found._replace(value=value, surrogate=np.sqrt(variances.mean() + values.var()))
@@ -64,8 +68,9 @@ class Moments:
             return self._run(space, 8192 if self.runner.limit is None else 1024)
         (w, groups), nodes = self._design(space, 4096), self._design(space, 512, 1).points
         points = self._points(space, np.vstack([w, nodes]))  # one chunk has room for both
+        parts = self._quadratures(points[len(w) :])  # first, so that they run meanwhile
         found = self._sampled(predicted(self.fits[0], points[: len(w)]), groups)
-        return self._with_surrogate_error(found, points[len(w) :])
+        return self._with_surrogate_error(found, parts)
 
     def accurate(self, space: Space, rtol: float) -> Assessment:
         size = 65536 if self.runner.limit is None or self.fits else 8192
@@ -80,7 +85,7 @@ class Moments:
         if not self.fits:
             return found
         nodes = self._points(space, self._design(space, 2048, 1).points)
-        return self._with_surrogate_error(found, nodes)
+        return self._with_surrogate_error(found, self._quadratures(nodes))
 
     def refined(self, theta: np.ndarray, side: int) -> np.ndarray:
         """Quasi-random nodes are exact enough for the surface to place a moment's extremes."""

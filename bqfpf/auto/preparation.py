@@ -9,6 +9,7 @@ from bqfpf.core.ahead import ahead
 from bqfpf.estimators.believed import MANY_INPUTS
 from bqfpf.estimators.programs import assess, prepare_tabulation
 from bqfpf.estimators.surface import prepare_surface
+from bqfpf.estimators.surrogate_error import prepare_surrogate_error
 from bqfpf.inputs.box import Box
 from bqfpf.learning.targets import prepare_appraisal
 from bqfpf.sampling.mixture import prepare_mixture
@@ -35,6 +36,7 @@ def prepare_for_learning(system: System, key: Array) -> None:
     _prepare_regions(Space.whole(system).dimension, key)
     ahead(prepare_appraisal, "appraisal")
     _prepare_regions(inputs, key)
+    ahead(prepare_surrogate_error, "surrogate error")
 
 
 def _prepare_regions(dimension: int, key: Array) -> None:

@@ -1,10 +1,23 @@
-"""Small factorisations on one thread."""
+"""Small factorisations: each on one thread, and several at once."""
 
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from contextvars import copy_context
 from functools import cache
+from typing import TypeVar
 
+import jax
 import scipy.linalg  # noqa: F401  (JAX takes LAPACK from it, and it must be loaded to be found)
 from threadpoolctl import ThreadpoolController
+
+from bqfpf.core.settings import setting
+
+Item = TypeVar("Item")
+Found = TypeVar("Found")
+
+_MOST_THREADS = 4  # a third of a small fit is Python, which runs on one thread at a time
 
 _controller = cache(ThreadpoolController)
 
@@ -12,3 +25,26 @@ _controller = cache(ThreadpoolController)
 def one_blas_thread() -> AbstractContextManager[object]:
     """OpenBLAS's threads spin while they wait, which stalls a fit when a solver has the cores."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+def in_parallel(work: Callable[[Item], Found], items: Iterable[Item]) -> list[Found]:
+    """What `work` gives for each item, in their order, and the same on any number of cores.
+
+    It must change nothing, and run none of the user's code: see `ahead`.
+    """
+    items = list(items)
+    threads = min(len(items), _cores(), _MOST_THREADS)
+    context = copy_context()  # which holds NumPy's handling of floating-point errors
+    # The limit is the whole process's, so the first thread to finish would otherwise lift it.
+    with one_blas_thread():
+        # Other threads do not see the settings that a `with` block has made on this one.
+        if threads < 2 or setting("disable_jit") or jax.default_backend() != "cpu":
+            return [work(item) for item in items]
+        with ThreadPoolExecutor(threads, "bqfpf-fitter") as pool:
+            return list(pool.map(lambda item: context.copy().run(work, item), items))
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

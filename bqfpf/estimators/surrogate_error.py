@@ -17,6 +17,7 @@ from bqfpf.gp.beliefs import correlations
 from bqfpf.gp.system import Belief, SystemGP
 
 PAIRS = 256  # points whose correlations stand for those of all
+_LEAST_ROWS = 16384
 _LEAST_CORRELATION = 0.02
 # On the error of interpolation, which fitted hyperparameters understate. Where the data chose the
 # rough kernel it is larger, since g may have kinks that no stationary GP describes.
@@ -50,11 +51,16 @@ def standard_error(system: SystemGP, points: Points, belief: Belief, terms: Erro
     return float(np.hypot(coherence * float(terms.coherent), float(terms.by_noise)))
 
 
+def prepare_surrogate_error() -> None:
+    belief = Belief.of(np.zeros((len(Belief._fields), _LEAST_ROWS)))
+    error_terms.prepare(np.zeros(_LEAST_ROWS), belief, 0.0)
+
+
 def surrogate_error(
     system: SystemGP, points: Points, weights: np.ndarray, belief: Belief, offset: float
 ) -> float:
     """The same, for a sample of any size."""
-    size = padded_size(len(points), 16384)
+    size = padded_size(len(points), _LEAST_ROWS)
     terms = error_terms(
         pad(weights, size, 0.0), jax.tree.map(lambda part: pad(part, size), belief), offset
     )

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from operator import call
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from jax import Array
 from bqfpf.core.arrays import on_host
 from bqfpf.core.compiling import compiled
 from bqfpf.core.quasi_newton import minimise
-from bqfpf.core.threads import one_blas_thread
+from bqfpf.core.threads import in_parallel, one_blas_thread
 from bqfpf.gp.data import Data
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.posterior import GP, bend_limits, bent_response, condition, degrees_of_freedom
@@ -35,15 +37,22 @@ def fit(
     Each search goes on from the `previous` fit of its kernel, and also from two fixed starts, so
     that an early local optimum does not stay for good.
     """
-    dimension, fits = data.x.shape[1], []
-    for kernel in map(KERNELS.index, kernels):
-        found = [refit(data, gp) for gp in previous if gp.hyperparameters.kernel == kernel]
+    dimension, searches = data.x.shape[1], []
+    codes = [KERNELS.index(kernel) for kernel in kernels]
+    for kernel in codes:
+        own = [partial(refit, data, gp) for gp in previous if gp.hyperparameters.kernel == kernel]
+        searches += own
         # With many runs the likelihood is smooth, and the previous fit is seldom beaten.
-        steps = 50 if found and data.mask.sum() >= 40 else 100
+        steps = 50 if own and data.mask.sum() >= 40 else 100
         for length in np.sqrt(dimension) * np.array([0.5, 3.0]):
             start = Hyperparameters(kernel, np.full(dimension, np.log(length)), 0.0)
-            found.append(_searched(data, start, steps, 0.4, prior_weight))
-        fits.append(max(found, key=lambda gp: gp.evidence))
+            searches.append(partial(_searched, data, start, steps, 0.4, prior_weight))
+    # A kernel of the user's stays on this thread.
+    found = in_parallel(call, searches) if data.kernel is None else list(map(call, searches))
+    fits = [
+        max((gp for gp in found if gp.hyperparameters.kernel == kernel), key=lambda gp: gp.evidence)
+        for kernel in codes
+    ]
     return sorted(fits, key=lambda gp: -gp.evidence)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from bqfpf.core.batching import pad
-from bqfpf.core.threads import one_blas_thread
+from bqfpf.core.threads import in_parallel, one_blas_thread
 from bqfpf.gp.beliefs import standardised
 from bqfpf.gp.component import Component
 from bqfpf.gp.observations import Observations, signs
@@ -57,9 +57,9 @@ def find_pieces(runs: Runs, whole: Model, known: Pieces | None) -> Pieces | None
             labels, score = jax.device_get(partition(whole.fitted.component, responses, *arguments))
         return np.where(valued, labels[: len(valued)], -1), score
 
-    found, least_score = [], sorted_into(1)[1] + _LEAST_GAIN * valued.sum()
-    for count in counts:
-        labels, score = sorted_into(count)
+    (_, score_as_one), *partitions = in_parallel(sorted_into, [1, *counts])
+    found, least_score = [], score_as_one + _LEAST_GAIN * valued.sum()
+    for labels, score in partitions:
         names, sizes = np.unique(labels[valued], return_counts=True)
         if score > least_score and len(names) > 1 and sizes.min() >= least_runs(runs):
             labels[valued] = np.searchsorted(names, labels[valued])
@@ -86,12 +86,7 @@ def extended(runs: Runs, pieces: Pieces, whole: Model, thorough: bool) -> Pieces
     labels[:known] = np.where(valued[:known] & (pieces.labels >= 0), pieces.labels, labels[:known])
     if np.bincount(labels[valued], minlength=len(pieces.experts)).min() < least_runs(runs):
         return None
-    if thorough:
-        experts = _searched_experts(runs, labels, pieces.experts)
-    else:
-        experts = tuple(
-            tune(runs.rows(labels == k), [expert])[0] for k, expert in enumerate(pieces.experts)
-        )
+    experts = (_searched_experts if thorough else _tuned_experts)(runs, labels, pieces.experts)
     return _assembled(runs, labels, experts, pieces.switches, whole.evidence, thorough)
 
 
@@ -102,6 +97,15 @@ def _searched_experts(
         search(runs.rows(labels == k), previous[k : k + 1], rounds=1)[0]
         for k in range(labels.max() + 1)
     )
+
+
+def _tuned_experts(
+    runs: Runs, labels: np.ndarray, previous: tuple[Model, ...]
+) -> tuple[Model, ...]:
+    def tuned(k: int) -> Model:
+        return tune(runs.rows(labels == k), [previous[k]])[0]
+
+    return tuple(in_parallel(tuned, range(len(previous))))
 
 
 def _assembled(
@@ -166,10 +170,9 @@ def _continuous(runs: Runs, labels: np.ndarray, experts: tuple[Model, ...]) -> P
     cut_sets = max(_structures(above), key=lambda structure: implied(structure)[0])
     _, raised, lowered = implied(cut_sets)
     low, high = np.where(raised, seen.low, -np.inf), np.where(lowered, seen.high, np.inf)
-    models = [
-        _over_all_runs(runs, expert, Observations(low[k], high[k]))
-        for k, expert in enumerate(experts)
-    ]
+    models = in_parallel(
+        lambda k: _over_all_runs(runs, experts[k], Observations(low[k], high[k])), range(count)
+    )
     evidence = sum(model.evidence for model in models) - PIECE_COST * (count - 1)
     components = tuple(model.fitted.component for model in models)
     return Pieces(labels, experts, (), components, cut_sets, evidence)

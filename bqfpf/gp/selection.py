@@ -16,7 +16,7 @@ from jax import Array
 from bqfpf.core.arrays import on_host
 from bqfpf.core.batching import in_chunks, pad, padded_size
 from bqfpf.core.compiling import compiled, compiled_quickly
-from bqfpf.core.threads import one_blas_thread
+from bqfpf.core.threads import in_parallel, one_blas_thread
 from bqfpf.gp.censored import Bounds, Coordinates, Fitted, Form, Sites, Training, fit_censored
 from bqfpf.gp.component import IMMATERIAL, Component
 from bqfpf.gp.data import INDICATOR, Data, standardise
@@ -262,14 +262,16 @@ def search(runs: Runs, previous: Sequence[Model] = (), rounds: int = 3) -> tuple
 
 def _raced(runs: Runs, starts: Iterable[tuple[Choice, Model | Coordinates]]) -> list[Model]:
     """A short search from every start, and a longer one for those that lead after it."""
-    heat = [runs.fit(choice, start, *_HEAT) for choice, start in starts]
+    heat = in_parallel(lambda start: runs.fit(*start, *_HEAT), starts)
     heat.sort(key=lambda model: -model.evidence)
-    return [*heat, *(runs.fit(model.choice, model, *_FINAL) for model in heat[:_FINALISTS])]
+    final = in_parallel(lambda model: runs.fit(model.choice, model, *_FINAL), heat[:_FINALISTS])
+    return [*heat, *final]
 
 
 def tune(runs: Runs, models: Sequence[Model]) -> tuple[Model, ...]:
     """The same contenders, with their hyperparameters moved to suit more runs."""
-    return _contenders([runs.fit(model.choice, _turned(runs, model), *WARM) for model in models])
+    tuned = in_parallel(lambda model: runs.fit(model.choice, _turned(runs, model), *WARM), models)
+    return _contenders(tuned)
 
 
 def _turned(runs: Runs, model: Model) -> Model:

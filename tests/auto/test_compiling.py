@@ -23,7 +23,7 @@ def watched(name, method):
     def call(program, *arguments):
         leaves = [leaf for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "dtype")]
         form = program.__name__, *(leaf.shape for leaf in leaves if leaf.shape)
-        is_ahead = threading.current_thread() is not threading.main_thread()
+        is_ahead = threading.current_thread().name.startswith("bqfpf-compiler")
         if not is_tracing():
             forms["prepare" if is_ahead else name].add(str(form))
         return method(program, *arguments)
@@ -73,11 +73,13 @@ def test_nothing_is_compiled_in_vain_and_a_second_problem_compiles_only_its_inpu
 
     ahead = {eval(form)[0] for form in seen["ahead"]}
     assert {"search_hyperparameters", "assess", "_draw", "_appraise", "_correlations"} <= ahead
+    assert "error_terms" in ahead
     assert set(seen["ahead"]) <= set(seen["called"])
     first, longer = Counter(seen["first"]), Counter(seen["longer"])
     for name in ("search_hyperparameters", "search_extreme", "tabulate", "assess", "_appraise"):
         assert first[name] == 1, name
     for name in ("coarse_normals", "_level", "_draw", "_em_step"):  # over the box, and at one θ
         assert first[name] == 2, name
+    assert first["fit_censored"] == 1  # though several threads ask for it at once
     assert longer["fit_censored"] == longer["_correlations"] == 1
     assert seen["threads"] == ["MainThread"]
