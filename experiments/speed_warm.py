@@ -18,7 +18,8 @@ from experiments.table import row
 
 TITLES = "Work", "Cold", "Warm", "Peer", "Its time", "Times better"
 WARM_RUNS = 7
-SUBSET_RUNS = 40  # a squared error needs more runs than a time does
+# A squared error needs more runs than a time does, and more still to tell two like samplers apart.
+SUBSET_RUNS, SUBSET_RUNS_BESIDE_RELEASE = 40, 240
 
 
 def own_keys(chosen: Namespace, warm_runs: int = WARM_RUNS) -> range:
@@ -63,7 +64,11 @@ def subset(sides: Sides, chosen: Namespace) -> None:
             works = [partial(call, "subset", name, samples) for call in (own, release)]
             works.append(partial(timed, peers_work))
             ours, released, theirs = in_turns(works, own_keys(chosen, SUBSET_RUNS - 1))
-        subset_row(name, ours, "OpenTURNS", theirs)
+            subset_row(name, ours, "OpenTURNS", theirs)
+            further = own_keys(chosen, SUBSET_RUNS_BESIDE_RELEASE - 1)[len(ours) :]
+            for key in further:
+                ours.append(works[0](key))
+                released.append(works[1](key))
         subset_row(name, ours, f"the release, cold {released[0].seconds:.1f} s", released)
 
 
