@@ -11,7 +11,7 @@ from bqfpf.estimators.programs import assess, prepare_tabulation
 from bqfpf.estimators.surface import prepare_surface
 from bqfpf.estimators.surrogate_error import prepare_surrogate_error
 from bqfpf.inputs.box import Box
-from bqfpf.learning.targets import prepare_appraisal
+from bqfpf.learning.targets import prepare_appraisal, prepare_ranking
 from bqfpf.sampling.mixture import prepare_mixture
 from bqfpf.sampling.regions import prepare_pilot
 from bqfpf.sampling.space import Space
@@ -26,7 +26,7 @@ def prepare_for_sampling(system: System, key: Array) -> None:
     ahead(partial(prepare_mixture, system.inputs.dimension), "mixture", system.inputs.dimension)
 
 
-def prepare_for_learning(system: System, key: Array) -> None:
+def prepare_for_learning(system: System, batch: int, key: Array) -> None:
     """In the order in which they are needed, but for the slowest, which starts first."""
     box, inputs = system.box, system.inputs.dimension
     if box.free.any():
@@ -35,6 +35,7 @@ def prepare_for_learning(system: System, key: Array) -> None:
         return
     _prepare_regions(Space.whole(system).dimension, key)
     ahead(prepare_appraisal, "appraisal")
+    ahead(partial(prepare_ranking, batch), "ranking", batch)
     _prepare_regions(inputs, key)
     ahead(prepare_surrogate_error, "surrogate error")
 

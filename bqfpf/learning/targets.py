@@ -96,6 +96,11 @@ def prepare_appraisal() -> None:
     _appraise.prepare(np.zeros(_SAMPLES), belief, 0.0)
 
 
+def prepare_ranking(batch: int) -> None:
+    belief = Belief.of(np.zeros((len(Belief._fields), CANDIDATES)))
+    _ranked.prepare(belief, np.zeros((CANDIDATES, CANDIDATES)), batch)
+
+
 @dataclass(frozen=True, eq=False)
 class RelativeError:
     """Stops on the widest 95% error of the targets, relative to its probability.

@@ -95,7 +95,7 @@ class Auto:
             findings = self._sampled(runner, key)
             learned = None
         else:
-            prepare_for_learning(runner.system, key)
+            prepare_for_learning(runner.system, runner.batch, key)
             learned = learn_probability(runner, self.rtol, self._learning_calls, key, self.target)
             findings = replace(learned.findings, surrogate=learned.surrogate.system)
         error = widest_error(findings, self.target)

@@ -73,7 +73,7 @@ def test_nothing_is_compiled_in_vain_and_a_second_problem_compiles_only_its_inpu
 
     ahead = {eval(form)[0] for form in seen["ahead"]}
     assert {"search_hyperparameters", "assess", "_draw", "_appraise", "_correlations"} <= ahead
-    assert "error_terms" in ahead
+    assert {"error_terms", "_ranked"} <= ahead
     assert set(seen["ahead"]) <= set(seen["called"])
     first, longer = Counter(seen["first"]), Counter(seen["longer"])
     for name in ("search_hyperparameters", "search_extreme", "tabulate", "assess", "_appraise"):
