@@ -14,12 +14,15 @@ import numpy as np
 from bqfpf.core.errors import InputError, RunFailed, RunStopped, SimulatorError
 from bqfpf.simulators.black_box import BlackBox
 from bqfpf.simulators.responses import Response, has_nan
+from bqfpf.simulators.run_folder import runs_stopped
 from bqfpf.simulators.signals import raise_if_terminated
+from bqfpf.simulators.solver import Solver
 from bqfpf.simulators.supervisor import TERMINATED
 
 Tag = TypeVar("Tag")
 Arguments = dict[str, np.ndarray]
 _dispatcher: int | None = None  # the process that last sent out calls, which a fork inherits
+_WAKE = 0.1  # seconds: a signal that another thread receives does not end this one's wait
 
 
 class Outcome(NamedTuple):
@@ -110,7 +113,7 @@ def dispatch(
     errors: list[BaseException] = []
 
     def collect(interrupted: bool = False) -> None:
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
+        for future in wait(running, _WAKE, FIRST_COMPLETED).done:
             try:
                 outcome = _outcome(future)
                 # The signal may have reached g's own programs, so that a fault says nothing.
@@ -122,14 +125,15 @@ def dispatch(
                 errors.append(error)
             del running[future]
 
-    with ExitStack() as stack:
+    # The outer one lasts until the threads have ended, since one may be about to start a solver.
+    with ExitStack() as outer, ExitStack() as stack:
         executor = cast(Executor, box.executor or stack.enter_context(ThreadPoolExecutor(workers)))
         if hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
         local = isinstance(executor, ThreadPoolExecutor)
         try:
             for tag, arguments in calls:
-                if len(running) >= workers:
+                while len(running) >= workers:
                     collect()
                 if errors:
                     break
@@ -139,8 +143,8 @@ def dispatch(
                 collect()
         except BaseException as error:
             errors.insert(0, error)
-            if isinstance(error, KeyboardInterrupt):
-                getattr(box.fn, "stop", lambda: None)()
+            if isinstance(error, KeyboardInterrupt) and isinstance(box.fn, Solver):
+                outer.enter_context(runs_stopped(box.fn.folder))
             while running:  # a second interrupt leaves at once
                 collect(interrupted=isinstance(error, KeyboardInterrupt))
     if errors:

@@ -16,6 +16,7 @@ from bqfpf.simulators import supervisor
 STDOUT, STDERR, _LOCK = "stdout.log", "stderr.log", ".lock"
 RESERVED = (STDOUT, STDERR, _LOCK, supervisor.STATUS)
 _supervisors: dict[subprocess.Popen[bytes], Path] = {}
+_stopping: list[Path] = []
 
 
 class RunFolder:
@@ -82,7 +83,8 @@ class RunFolder:
             )
         _supervisors[process] = self.path.parent
         try:
-            process.wait()
+            if self.path.parent not in _stopping:  # or `runs_stopped` looked too early to find it
+                process.wait()
         finally:
             process.terminate()
             process.wait()
@@ -101,11 +103,17 @@ class RunFolder:
         return self.path.rename(target)
 
 
-def stop_runs(parent: Path) -> None:
-    """End the solvers that this process has at work under a folder."""
-    for process, folder in list(_supervisors.items()):
-        if folder == parent:
-            process.terminate()
+@contextmanager
+def runs_stopped(parent: Path) -> Iterator[None]:
+    """End the solvers that this process has at work under a folder, and any that it starts."""
+    _stopping.append(parent)
+    try:
+        for process, folder in list(_supervisors.items()):
+            if folder == parent:
+                process.terminate()
+        yield
+    finally:
+        _stopping.remove(parent)
 
 
 def inside(name: str, setting: str) -> str:

@@ -19,7 +19,7 @@ from bqfpf.simulators.logs import last_words
 from bqfpf.simulators.margin import Margin
 from bqfpf.simulators.reader import Reader, Readings
 from bqfpf.simulators.responses import Response, has_nan
-from bqfpf.simulators.run_folder import RESERVED, RunFolder, inside, stop_runs
+from bqfpf.simulators.run_folder import RESERVED, RunFolder, inside
 from bqfpf.simulators.runs import columns, packed
 from bqfpf.simulators.templates import Template, Values
 
@@ -216,6 +216,3 @@ class Solver:
                     moved = run.put_away("kept" if kept else ".done")
                 if not kept:
                     shutil.rmtree(moved)
-
-    def stop(self) -> None:
-        stop_runs(self.folder)

@@ -1,8 +1,10 @@
+import _thread
 import os
 import re
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from helpers import STANDARD, wait_for
 import bqfpf as bq
 from bqfpf.core.errors import RunFailed
 from bqfpf.simulators.patterns import Pattern
+from bqfpf.simulators.run_folder import RunFolder
 from bqfpf.simulators.runner import Runner
 
 POINTS = np.linspace(-1, 1, 5)[:, None]
@@ -116,6 +119,35 @@ def test_the_time_limit_ends_the_solvers_children():
     with pytest.raises(bq.SimulatorError, match="limit"):
         script(body, timeout=1.5)(x=0.0)
     wait_for(lambda: not is_running(Path("runs/child").read_text()))
+
+
+@pytest.mark.parametrize("wakes", [True, False])
+def test_an_interrupt_ends_a_solver_that_was_about_to_start(wakes, monkeypatch):
+    """A signal that another thread receives does not wake the main one."""
+    clear, first = RunFolder.clear, iter([True])
+
+    def interrupted(folder):
+        if next(first, False):
+            time.sleep(0.1)
+            if wakes:
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            else:
+                _thread.interrupt_main()
+            time.sleep(0.3)
+        clear(folder)
+
+    monkeypatch.setattr(RunFolder, "clear", interrupted)
+    waits = "if not os.path.exists('../go'): time.sleep(20); open('../finished', 'w')"
+    g = script(f"{waits}\nprint('g =', x)", workers=2)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            margins(g)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert not Path("runs/finished").exists()
+    Path("runs/go").touch()
+    np.testing.assert_array_equal(margins(g), POINTS[:, 0])
 
 
 @pytest.mark.slow
