@@ -52,7 +52,7 @@ def standard_error(system: SystemGP, points: Points, belief: Belief, terms: Erro
 
 
 def prepare_surrogate_error() -> None:
-    belief = Belief.of(np.zeros((len(Belief._fields), _LEAST_ROWS)))
+    belief = Belief.zeros(_LEAST_ROWS)
     error_terms.prepare(np.zeros(_LEAST_ROWS), belief, 0.0)
 
 

@@ -62,6 +62,10 @@ class Belief(NamedTuple):
         fields = zip(cls._fields, rows, strict=True)
         return cls._make(row.astype(types.get(name, float), copy=False) for name, row in fields)
 
+    @classmethod
+    def zeros(cls, points: int) -> "Belief":
+        return cls.of(np.zeros((len(cls._fields), points)))
+
     @property
     def spread(self) -> Array:
         return (self.std**2 + self.noise**2) ** 0.5

@@ -92,12 +92,12 @@ def _appraise(weights: Array, belief: Belief, offset: Array) -> _Appraisal:
 
 
 def prepare_appraisal() -> None:
-    belief = Belief.of(np.zeros((len(Belief._fields), _SAMPLES)))
+    belief = Belief.zeros(_SAMPLES)
     _appraise.prepare(np.zeros(_SAMPLES), belief, 0.0)
 
 
 def prepare_ranking(batch: int) -> None:
-    belief = Belief.of(np.zeros((len(Belief._fields), CANDIDATES)))
+    belief = Belief.zeros(CANDIDATES)
     _ranked.prepare(belief, np.zeros((CANDIDATES, CANDIDATES)), batch)
 
 
