@@ -119,12 +119,15 @@ class BoundSearch(Generic[AnIntegrator]):
         self.nodes.append(theta)
         return self.found[-1]
 
+    def _add_roughly(self, thetas: np.ndarray) -> None:
+        for theta in thetas:
+            self._add(self.integrator.rough, theta)
+
     def sketch(self, share: float = 1.0) -> Surface:
         """The surface through this share of its nodes, and any that were added."""
         wanted = self._planned[self._done : round(share * len(self._planned))]
         with suppress(OutOfCalls), self.runner.allowed(_FOR_THE_NODES):
-            for theta in wanted:
-                self._add(self.integrator.rough, theta)
+            self._add_roughly(wanted)
         self._done += len(wanted)
         previous = None if len(wanted) else self._surface
         self._surface = fit_surface(

@@ -22,8 +22,17 @@ _SHARE = 0.8  # of the tolerance that the surrogate may use, since sampling it n
 _MOST_STAGES = 12
 
 
+class _SurrogateSearch(BoundSearch[Moments]):
+    """A surrogate's nodes cost no calls, so several are estimated at once."""
+
+    def _add_roughly(self, thetas: np.ndarray) -> None:
+        self.found += self.integrator.rough_on_surrogate(Space.at(self.system, t) for t in thetas)
+        self.nodes += list(thetas)
+
+
 def moment_findings(integrator: Moments, rtol: float, key: Array) -> Findings:
-    findings = replace(BoundSearch(integrator, rtol, key).findings(), spread=integrator.spread)
+    search = (_SurrogateSearch if integrator.learned else BoundSearch)(integrator, rtol, key)
+    findings = replace(search.findings(), spread=integrator.spread)
     return box_average(findings) if integrator.statistic.central else findings
 
 

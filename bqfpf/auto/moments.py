@@ -1,11 +1,12 @@
 """A moment at one θ, or over the box, to a precision that is asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
 from jax import Array
 
+from bqfpf.core.threads import in_parallel
 from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.moment_error import MomentGP, predicted, surrogate_variance
@@ -41,17 +42,22 @@ class Moments:
     def _points(self, space: Space, w: np.ndarray) -> np.ndarray:
         return space.sliced(self.fits[0].gp).samples(w).points
 
-    def _sampled(self, responses: np.ndarray, groups: np.ndarray) -> Assessment:
+    def _note_spread(self, responses: np.ndarray) -> None:
         if self.statistic.order % 2:
             self.spread = min(self.spread or np.inf, float(np.std(responses**self.statistic.order)))
+
+    def _sampled(self, responses: np.ndarray, groups: np.ndarray) -> Assessment:
         found = sample_moment(self.statistic, responses, groups, np.ones(len(groups)))
         return Assessment._make(map(np.asarray, found))
 
     def _run(self, space: Space, size: int) -> Assessment:
         w, groups = self._design(space, size)
         if self.fits:
-            return self._sampled(predicted(self.fits[0], self._points(space, w)), groups)
-        return self._sampled(Response(self.runner, space)(w), groups)
+            responses = predicted(self.fits[0], self._points(space, w))
+        else:
+            responses = Response(self.runner, space)(w)
+        self._note_spread(responses)
+        return self._sampled(responses, groups)
 
     def _quadratures(self, nodes: np.ndarray) -> list[tuple[Array, Array, Array]]:
         return [surrogate_variance(fit, self.statistic, nodes) for fit in self.fits]
@@ -66,11 +72,26 @@ class Moments:
     def rough(self, space: Space, rtol: float) -> Assessment:
         if not self.fits:
             return self._run(space, 8192 if self.runner.limit is None else 1024)
+        return self.rough_on_surrogate([space])[0]
+
+    def rough_on_surrogate(self, spaces: Iterable[Space]) -> list[Assessment]:
+        """In each space. Other threads predict, while this one draws the next points."""
+        found = in_parallel(self._predicted_roughly, map(self._drawn_roughly, spaces))
+        for _, responses in found:
+            self._note_spread(responses)
+        return [assessment for assessment, _ in found]
+
+    def _drawn_roughly(self, space: Space) -> tuple[Design, np.ndarray]:
+        """A sample of the arguments of g, and nodes for the surrogate's error."""
         (w, groups), nodes = self._design(space, 4096), self._design(space, 512, 1).points
         points = self._points(space, np.vstack([w, nodes]))  # one chunk has room for both
-        parts = self._quadratures(points[len(w) :])  # first, so that they run meanwhile
-        found = self._sampled(predicted(self.fits[0], points[: len(w)]), groups)
-        return self._with_surrogate_error(found, parts)
+        return Design(points[: len(w)], groups), points[len(w) :]
+
+    def _predicted_roughly(self, drawn: tuple[Design, np.ndarray]) -> tuple[Assessment, np.ndarray]:
+        (points, groups), nodes = drawn
+        parts = self._quadratures(nodes)  # first, so that they run meanwhile
+        responses = predicted(self.fits[0], points)
+        return self._with_surrogate_error(self._sampled(responses, groups), parts), responses
 
     def accurate(self, space: Space, rtol: float) -> Assessment:
         size = 65536 if self.runner.limit is None or self.fits else 8192

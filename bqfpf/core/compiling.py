@@ -1,6 +1,5 @@
 """jax.jit for the library's own programs, which are many, small and mostly waited for once."""
 
-import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, update_wrapper
@@ -12,6 +11,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.stages import Compiled, Wrapped
 
 from bqfpf.core import executables
+from bqfpf.core.threads import core_count
 
 _MOST_PARTS = 8  # into which a program is split, to be compiled on as many cores
 
@@ -32,7 +32,7 @@ def _options(optimised: bool) -> executables.Options:
     options = {
         "xla_backend_optimization_level": int(optimised),
         "xla_cpu_prefer_vector_width": 512,  # where the processor has it
-        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, _MOST_PARTS),
+        "xla_cpu_parallel_codegen_split_count": min(core_count(), _MOST_PARTS),
     }
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from bqfpf.core.arrays import on_host
 from bqfpf.gp.component import as_component
 from bqfpf.gp.data import Data
 from bqfpf.gp.kernels import Kernel
@@ -47,7 +47,7 @@ class Kriging:
 
     @cached_property
     def mode(self) -> Mode:
-        return Mode((jax.device_get(as_component(self.gp)),))
+        return Mode((on_host(as_component(self.gp)),))
 
     def observations(self, responses: np.ndarray) -> Observations:
         return observe(responses) if self.signs_suffice else exact(responses)
