@@ -21,18 +21,19 @@ def assert_right(result, truths):
         assert_holds(estimate, truth, within=0.15 if result.converged else None)
 
 
+@slow
 @pytest.mark.parametrize(
     "name, words",
     [
         ("sentinel", r"known by its sign alone in \d+ of"),
-        pytest.param("corner", "2 smooth pieces, with kinks", marks=slow),
-        pytest.param("column", "surrogate", marks=slow),
-        pytest.param("fatigue", "surrogate", marks=slow),
-        pytest.param("flag", r"sign alone in (\d+) of \1 runs", marks=slow),
-        pytest.param("noise", r"noise of about 0\.0[3-6]", marks=slow),
-        pytest.param("rounded", r"rounded to steps of 0\.1\.", marks=slow),
-        pytest.param("two of three", "3 smooth pieces, with kinks", marks=slow),
-        pytest.param("jump", "2 smooth pieces, with a jump", marks=slow),
+        ("corner", "2 smooth pieces, with kinks"),
+        ("column", "surrogate"),
+        ("fatigue", "surrogate"),
+        ("flag", r"sign alone in (\d+) of \1 runs"),
+        ("noise", r"noise of about 0\.0[3-6]"),
+        ("rounded", r"rounded to steps of 0\.1\."),
+        ("two of three", "3 smooth pieces, with kinks"),
+        ("jump", "2 smooth pieces, with a jump"),
     ],
 )
 def test_real_solvers(name, words):

@@ -56,6 +56,7 @@ def test_every_warp_rises_and_keeps_zero(seed):
     assert (np.diff(warp(y)) > 0).all() and warp(y)[50] == 0
 
 
+@pytest.mark.slow
 def test_the_evidence_of_signs_is_their_orthant_probability():
     x = CLOUD[:7]
     failed = smooth(x) <= 2
