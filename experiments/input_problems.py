@@ -113,6 +113,18 @@ def _rare_category() -> Case:
     return Case(inputs, g, (chances @ by_state,))
 
 
+def _rare_threshold() -> Case:
+    """A rare state that matters only past some value of an input that is otherwise idle."""
+    chances = np.array([0.5, 0.01, 0.49])
+    inputs = {"x": STANDARD, "y": STANDARD, "state": dist.Categorical(chances)}
+    weakened = normal_mean(lambda u: ndtr(3 * np.maximum(u - 1, 0) - 3.7))
+
+    def g(x: float, y: float, state: int) -> float:
+        return 3.7 - x - 3 * (state == 1) * jnp.maximum(y - 1, 0)
+
+    return Case(inputs, g, (0.99 * ndtr(-3.7) + 0.01 * weakened,))
+
+
 def _free_pair() -> Case:
     """Two free p-boxes, with a random input and an interval."""
     inputs = {
@@ -148,6 +160,7 @@ CASES = {
     "Poisson": _storms(),
     "Bernoulli": _flaw(),
     "rare category": _rare_category(),
+    "rare state past a threshold": _rare_threshold(),
     "Pearson": _nataf(),
     "Clayton": _clayton(),
     "parallel": members("parallel", bq.Interval(3, 3.5), lambda p: p**3),

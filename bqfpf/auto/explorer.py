@@ -50,7 +50,8 @@ class Explorer:
         self, surrogate: Surrogate, targets: Sequence[Target], view: View = None
     ) -> Surrogate:
         runner, dimension = self.runner, surrogate.inputs.dimension
-        if len(points := untried_states(surrogate, targets)[: self.max_calls - runner.calls]):
+        points = untried_states(_seen(surrogate, view), targets)[: self.max_calls - runner.calls]
+        if len(points):
             surrogate = told(self.runner, surrogate, points)
         while runner.calls < self.max_calls:
             # Signs and pieces hint at nothing far from their runs, so they need more looks.

@@ -61,7 +61,8 @@ def find_pieces(runs: Runs, whole: Model, known: Pieces | None) -> Pieces | None
     found, least_score = [], score_as_one + _LEAST_GAIN * valued.sum()
     for labels, score in partitions:
         names, sizes = np.unique(labels[valued], return_counts=True)
-        if score > least_score and len(names) > 1 and sizes.min() >= least_runs(runs):
+        stands = len(names) > 1 and sizes.min() >= least_runs(runs)
+        if score > least_score and stands and not _has_piece_of_one_state(runs, labels):
             labels[valued] = np.searchsorted(names, labels[valued])
             found.append((score - PIECE_COST * len(names), labels))
     if not found:
@@ -70,6 +71,22 @@ def find_pieces(runs: Runs, whole: Model, known: Pieces | None) -> Pieces | None
     if known and len(known.labels) == len(labels) and _alike(labels, known.labels):
         return known
     return _assembled(runs, labels, _searched_experts(runs, labels, ()), (), whole.evidence, True)
+
+
+def _has_piece_of_one_state(runs: Runs, labels: np.ndarray) -> bool:
+    """Whether a piece differs from one state of a discrete input by too few runs to tell.
+
+    One GP tells states apart by itself. Such a piece has no value in any other state, and runs
+    there only bound it, so its doubt would take hundreds of them to dispel.
+    """
+    valued = labels >= 0
+    in_piece = labels[valued] == np.unique(labels[valued])[:, None]
+    for states in runs.points[valued][:, runs.inputs.discrete].T:
+        in_state = states == np.unique(states)[:, None]
+        differences = (in_piece[:, None] != in_state).sum(axis=2)
+        if differences.min() < least_runs(runs):
+            return True
+    return False
 
 
 def _alike(labels: np.ndarray, others: np.ndarray) -> bool:

@@ -17,6 +17,7 @@ from bqfpf.core.arrays import on_host
 from bqfpf.core.batching import in_chunks, pad, padded_size
 from bqfpf.core.compiling import compiled, compiled_quickly
 from bqfpf.core.threads import in_parallel, one_blas_thread
+from bqfpf.gp.beliefs import standardised
 from bqfpf.gp.censored import Bounds, Coordinates, Fitted, Form, Sites, Training, fit_censored
 from bqfpf.gp.component import IMMATERIAL, Component
 from bqfpf.gp.data import INDICATOR, Data, standardise
@@ -35,6 +36,7 @@ POOR_FIT = 2.0  # log evidence that a new run may cost before the hyperparameter
 CONTENDERS = 8.0  # log evidence by which a model may trail and still be tuned
 _MOST_CONTENDERS = 3
 _OUTLIER = 5.0  # responses this many times the size of the next may be sentinels
+_FORESEEN = 3.0  # standard deviations from its prediction
 _LEAST_INPUTS = 4
 _MOST_STATES = 40
 _DISTINCT = 0.8  # the share of an input's samples that differ, below which it takes steps
@@ -64,6 +66,10 @@ class Inputs(NamedTuple):
         assert self.typical is not None
         ordered = np.sort(self.typical, axis=0)
         return self.varies & ((ordered[1:] > ordered[:-1]).mean(axis=0) > _DISTINCT)
+
+    @property
+    def discrete(self) -> np.ndarray:
+        return self.varies & ~self.continuous
 
     @property
     def dimension(self) -> int:
@@ -177,7 +183,25 @@ class Runs:
             fitted = fitted._replace(component=self._for_new_runs(fitted.component))
         evidence = float(fitted.evidence) + dropped - self._cost(choice, float(fitted.resolution))
         usable = np.isfinite(evidence) and np.isfinite(fitted.component.gp.weights).all()
+        usable = usable and not self._drops_what_states_explain(choice, fitted.component)
         return Model(choice, fitted, training.seen, evidence if usable else -np.inf)
+
+    def _drops_what_states_explain(self, choice: Choice, component: Component) -> bool:
+        """Whether the largest surprises that it takes for signs all come from a few runs' states.
+
+        A response unlike any other may be the true one of a discrete input's rare state.
+        """
+        seen = self.observations
+        dropped = seen.located & ~relaxed(seen, choice.sign_limits)[0].located
+        if not dropped.any() or self.inputs.typical is None or not self.inputs.discrete.any():
+            return False
+        scores = standardised([component], self.points, seen.low)[0].scores[0]
+        surprises = dropped & (np.abs(scores) > _FORESEEN)
+        if not surprises.any():
+            return False
+        largest = surprises & (seen.sizes >= seen.sizes[surprises].max() / _OUTLIER)
+        columns = self.points[:, self.inputs.discrete].T
+        return any(np.isin(states, states[largest]).mean() < 0.5 for states in columns)
 
     def _for_new_runs(self, component: Component) -> Component:
         """A fitted direction leaves the runs less error than new ones will have (Akaike, 1970)."""

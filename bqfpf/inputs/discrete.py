@@ -22,7 +22,7 @@ from bqfpf.inputs.transforms import Kind, Transform, log_mass, register
 
 _LEAST_CHANCE = 1e-150  # stands in for zero, whose logarithm has no derivative
 _SUM_SLACK = 1e-6
-_THIN = 0.02  # of the probability beyond a value, on its lighter side
+_THIN = 0.1  # of the probability beyond a value, on its lighter side: ten times the samples
 _MOST_LISTED = 200
 _MOST_STEPS = 2000  # the first guess at a count is off by about u²/6 at most
 

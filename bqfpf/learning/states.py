@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
+from bqfpf.gp.beliefs import beliefs
 from bqfpf.inputs.transforms import Kind
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.targets import NEGLIGIBLE, Target
@@ -20,7 +21,9 @@ _AT_ONCE = 1.5  # inputs, on average, that a first run draws with all their stat
 _FREE_REACH = 2.0  # a score. Beyond it the slice of a free p-box may be vast
 _MATTERS = 0.01  # of a probability: a rarer state cannot add more
 _APART = 0.3  # in normal scores
-_NEAR = 1.5  # in the inputs' spreads: such a run has tested the state where failure is likeliest
+_INWARDS = 0.85  # of the way to the likeliest failure
+_ASIDE = 2.0  # in normal scores, at least
+_NEAR = 1.25  # in the inputs' spreads: such a run has tested the state at that place
 
 
 class _States(NamedTuple):
@@ -60,30 +63,64 @@ def first_scores(space: Space, w: np.ndarray, random: np.random.Generator) -> np
 
 
 def untried_states(surrogate: Surrogate, targets: Sequence[Target]) -> np.ndarray:
-    """Each target's likeliest failure, in every state that could matter and has no run near it.
+    """Points beside each target's likeliest failure, in every state that could matter.
 
-    A state may change g only under a high load, which no run elsewhere would show.
+    A state may change g only under a high load, which no run elsewhere would show. Points that
+    have a run of their state nearby are left out.
     """
-    known, standard = surrogate.points, surrogate.inputs.standard
+    known = surrogate.points
     for target in targets:
-        space, mixture, inputs = target.space, target.mixture, target.space.system.inputs
-        if not inputs.discrete:
-            break
-        centre = np.zeros(space.dimension)
-        is_continuous = np.arange(space.dimension) < inputs.dimension
-        is_continuous[: inputs.dimension] = ~inputs.samples.flags(inputs.discrete)
-        if len(mixture.centres):
-            centre = mixture.centres[mixture.masses.argmax()]
-        for states in _states(space, centre):
-            matters = states.probabilities > _MATTERS * max(target.value, target.least, NEGLIGIBLE)
-            w = np.tile(centre, (len(states.scores), 1))
-            w[:, states.coordinate] = states.scores
-            columns = np.ptp(space.samples(w).points, axis=0) > 0
-            # Equal responses, from states that change nothing, would pass for a plateau of g.
-            w += _APART * np.random.default_rng(len(known)).uniform(-1, 1, w.shape) * is_continuous
-            points = space.sliced(surrogate.system).samples(w).points
-            for point in points[matters & columns.any()]:
-                alike = known[(known[:, columns] == point[columns]).all(axis=1)]
-                if cdist(standard(point[None]), standard(alike)).min(initial=np.inf) > _NEAR:
-                    known = np.vstack([known, point])
+        if target.space.system.inputs.discrete:
+            for place in _beside_failure(target):
+                known = _with_each_state(known, surrogate, target, place)
     return known[len(surrogate.points) :]
+
+
+def _continuous(space: Space) -> np.ndarray:
+    """Flags the coordinates of w that are continuous inputs."""
+    inputs = space.system.inputs
+    return np.pad(~inputs.samples.flags(inputs.discrete), (0, space.dimension - inputs.dimension))
+
+
+def _beside_failure(target: Target) -> np.ndarray:
+    """Two rows of w, just short of the likeliest failure and to either side of it.
+
+    A run that fails where failure was foreseen may pass for a sentinel, however far below zero it
+    is. One that fails short of there cannot. A state that acts only past some value of another
+    input is likely to show on one of the two sides.
+    """
+    mixture, continuous = target.mixture, _continuous(target.space)
+    centre = np.zeros(target.space.dimension)
+    if len(mixture.centres):
+        centre = mixture.centres[mixture.masses.argmax()]
+    outwards = centre * continuous
+    # Always the same direction, so that the runs of an earlier look serve a later one.
+    aside = np.random.default_rng(0).standard_normal(len(centre)) * continuous
+    aside -= outwards * (aside @ outwards) / max(outwards @ outwards, 1e-300)
+    across = continuous.sum() - 1
+    aside *= max(_ASIDE, across**0.5) / np.linalg.norm(aside) if across > 0 else 0.0
+    return centre - (1 - _INWARDS) * outwards + np.outer([1, -1], aside.clip(-_ASIDE, _ASIDE))
+
+
+def _with_each_state(
+    known: np.ndarray, surrogate: Surrogate, target: Target, place: np.ndarray
+) -> np.ndarray:
+    """The known points, and one at this w for each state that matters and has none near it."""
+    space, standard = target.space, surrogate.inputs.standard
+    for states in _states(space, place):
+        matters = states.probabilities > _MATTERS * max(target.value, target.least, NEGLIGIBLE)
+        w = np.tile(place, (len(states.scores), 1))
+        w[:, states.coordinate] = states.scores
+        columns = np.ptp(space.samples(w).points, axis=0) > 0
+        # Equal responses, from states that change nothing, would pass for a plateau of g.
+        w += _APART * np.random.default_rng(len(known)).uniform(-1, 1, w.shape) * _continuous(space)
+        points = space.sliced(surrogate.system).samples(np.vstack([w, place])).points
+        for point in points[:-1][matters & columns.any()]:
+            alike = known[(known[:, columns] == point[columns]).all(axis=1)]
+            near = alike[cdist(standard(point[None]), standard(alike))[0] <= _NEAR]
+            # A run beyond the limit state at this place does not stand in for one short of it.
+            as_here = np.where(columns, points[-1], np.vstack([point, near]))
+            fails = beliefs(surrogate.system, as_here).mean <= 0
+            if not (fails[0] | ~fails[1:]).any():
+                known = np.vstack([known, point])
+    return known

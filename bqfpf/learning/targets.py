@@ -24,6 +24,7 @@ from bqfpf.gp.beliefs import beliefs, correlations
 from bqfpf.gp.component import WELL_MEASURED
 from bqfpf.gp.system import Belief, SystemGP
 from bqfpf.learning.batches import CANDIDATES, diverse
+from bqfpf.learning.faces import on_untested_faces
 from bqfpf.learning.learner import Proposal
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import generator, keys_from
@@ -36,8 +37,6 @@ _SAMPLES = 4096
 _NEAR = 0.1  # in the inputs' spreads: a check with a value may lie this far from the limit state
 _SIGN_CHECK = 1.8  # a sign tests a claim only where that is fairly sure: this many std away
 _CHECK_CANDIDATES = 8
-_FACE_RUNS = 4  # were half of a face wrong, they would miss that one time in sixteen
-_LEAST_FACE = 0.03  # of the limit state: a smaller face cannot move the answer much
 _OTHERS = CANDIDATES // 4
 _SHAPE = 3.0  # a limit state's shape takes at most this many times the runs that its shift does
 
@@ -128,7 +127,7 @@ class RelativeError:
         if settled:
             matter = np.array([target.value for target in targets]) / scales
             checks = _mixed([one.checks for one in found], matter, random)
-            if len(untested := _on_untested_faces(surrogate, system, checks)):
+            if len(untested := on_untested_faces(surrogate, system, checks)):
                 checks, settled = np.resize(untested, checks.shape), False
             points = _least_visited(surrogate, checks, batch)
         else:
@@ -169,20 +168,6 @@ def _mixed(sets: Sequence[Array], shares: np.ndarray, random: np.random.Generato
     shares = shares + 1e-300
     owners = random.choice(len(sets), CANDIDATES, p=shares / shares.sum())
     return np.array(sets)[owners, random.permutation(CANDIDATES)]
-
-
-def _on_untested_faces(surrogate: Surrogate, system: SystemGP, checks: np.ndarray) -> np.ndarray:
-    """Those of these points of the limit state at which a piece governs that has no runs there.
-
-    How pieces join is inferred from runs that may all lie elsewhere, so each face needs its own.
-    """
-    if int(system.count) == len(system.modes):
-        return checks[:0]
-    faces, at_runs = beliefs(system, checks).face, beliefs(system, surrogate.points)
-    size = int(system.count)
-    runs = np.bincount(at_runs.face[np.abs(at_runs.distance) < 3 * _NEAR], minlength=size)
-    shares = np.bincount(faces, minlength=size) / len(faces)
-    return checks[((runs < _FACE_RUNS) & (shares > _LEAST_FACE))[faces]]
 
 
 def _least_visited(surrogate: Surrogate, candidates: np.ndarray, count: int) -> np.ndarray:

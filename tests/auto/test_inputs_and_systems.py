@@ -83,6 +83,17 @@ def test_auto_finds_the_reference_and_its_result_is_saved(name, black_box, most,
 
 
 @slow
+@pytest.mark.parametrize("name", ["rare category", "rare state past a threshold"])
+@pytest.mark.parametrize("key", range(3))
+def test_a_black_box_learns_its_rare_state(name, key):
+    """With 99.9% intervals, one of the six raises a false alarm once in 170 times."""
+    case = CASES[name]
+    result = bq.failure_probability(case.problem(black_box=True), key=key)
+    assert result.converged
+    assert_right(result, case.truths)
+
+
+@slow
 @pytest.mark.parametrize(
     "method",
     [
