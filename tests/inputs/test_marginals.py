@@ -253,10 +253,11 @@ def test_discrete_values_and_masses_agree_with_scipy(make, reference):
     np.testing.assert_allclose(jax.jit(transform.log_density)(x), reference.logpmf(x), 1e-8, 1e-9)
 
 
-def test_a_rare_category_lies_in_a_tail_and_keeps_its_probability():
-    state = bq.categorical(probabilities=[0.6, 1e-5], values=[10, 20, 30])
+@pytest.mark.parametrize("chance", [1e-5, 0.03])
+def test_a_rare_category_lies_in_a_tail_and_keeps_its_probability(chance):
+    state = bq.categorical(probabilities=[0.6, chance], values=[10, 20, 30])
     problem = bq.Problem({"state": state}, lambda state: state)
-    edges = stats.norm.isf([0.4, 1e-5])
+    edges = stats.norm.isf([0.4, chance])
     scores = np.add.outer(edges, [-1e-6, 1e-6]).ravel()
     found = jax.jit(jax.vmap(problem.transform))(scores)
     assert found["state"].tolist() == [10, 30, 30, 20]
