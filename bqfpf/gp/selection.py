@@ -63,7 +63,8 @@ class Inputs(NamedTuple):
     @property
     def continuous(self) -> np.ndarray:
         """Flags the inputs that vary and whose values do not repeat, as a discrete one's do."""
-        assert self.typical is not None
+        if self.typical is None:  # nothing shows that any repeats
+            return self.varies
         ordered = np.sort(self.typical, axis=0)
         return self.varies & ((ordered[1:] > ordered[:-1]).mean(axis=0) > _DISTINCT)
 
@@ -193,7 +194,7 @@ class Runs:
         """
         seen = self.observations
         dropped = seen.located & ~relaxed(seen, choice.sign_limits)[0].located
-        if not dropped.any() or self.inputs.typical is None or not self.inputs.discrete.any():
+        if not dropped.any() or not self.inputs.discrete.any():
             return False
         scores = standardised([component], self.points, seen.low)[0].scores[0]
         surprises = dropped & (np.abs(scores) > _FORESEEN)
