@@ -5,6 +5,7 @@ a program is known by the library's source, its name and the form of its argumen
 only where no code of the user's takes part, so any other program is left to JAX's cache.
 """
 
+import copyreg
 import hashlib
 import inspect
 import os
@@ -25,6 +26,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
@@ -40,6 +42,10 @@ _MOST_LOADED = 2048
 
 Options = tuple[tuple[str, int], ...]  # for the compiler
 _Leaf = type | tuple[tuple[int, ...], np.dtype, bool]  # a Python number's type, or an array's form
+
+# JAX 0.12.1 knows this marker by its identity, and yet pickles a copy. The results of an executable
+# that held the copy would be of another type than all other arrays.
+copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 class _Signature(NamedTuple):

@@ -76,6 +76,17 @@ def test_each_form_of_the_arguments_has_its_own_program(folder):
     assert len(list(folder.iterdir())) == 5
 
 
+def test_a_program_that_was_read_back_gives_arrays_like_any_other(folder):
+    """A loop refuses a carry whose type differs from its own results' in any respect."""
+    program, t = compiled(log1p_ratio), np.full(17, 0.5)
+    fresh = program(t)
+    executables.forget()
+    read_back = program(t)
+    assert jax.typeof(read_back) == jax.typeof(fresh)
+    doubled = jax.lax.fori_loop(0, 1, lambda _, carry: 2 * carry, read_back)
+    assert np.array_equal(doubled, 2 * fresh)
+
+
 def test_a_cache_that_cannot_be_written_costs_nothing_but_time(folder):
     folder.write_text("a file is in the way")
     assert np.allclose(compiled(inverse_factor)(4 * np.eye(13)), np.eye(13) / 2)
