@@ -20,7 +20,9 @@ def with_closure_as_leaves(function: Callable[..., object], *examples: object) -
     their trace has ended could not otherwise use.
     """
     graph, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    program, outputs = graph.jaxpr, jax.tree.structure(shapes)
+    # From JAX 0.12.1 a jaxpr holds its constants, and would keep tracers alive past their trace.
+    program = ClosedJaxpr(graph.jaxpr, [None] * len(graph.consts)).jaxpr
+    outputs = jax.tree.structure(shapes)
 
     def call(constants: list[Array], *arguments: Array) -> object:
         return jax.tree.unflatten(outputs, jax.core.eval_jaxpr(program, constants, *arguments))
