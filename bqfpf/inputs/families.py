@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -10,6 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from bqfpf.core.compiling import compiled_quickly
 from bqfpf.inputs.arguments import cut, mean_and_std, number, ordered_ends, require
 from bqfpf.inputs.tails import solve_increasing
 
@@ -52,8 +52,7 @@ def lognormal(
         >>> x = bq.lognormal(mean=500, std=270)
     """
     mean, std = mean_and_std("lognormal", mean, std, cov, positive=True)
-    log_variance = jnp.log1p((std / mean) ** 2)
-    return dist.LogNormal(jnp.log(mean) - log_variance / 2, jnp.sqrt(log_variance))
+    return dist.LogNormal(*_lognormal_parameters(mean, std))
 
 
 def gumbel(
@@ -113,8 +112,7 @@ def weibull(
         >>> x = bq.weibull(mean=80, cov=0.15)
     """
     mean, std = mean_and_std("weibull", mean, std, cov, positive=True)
-    inverse_shape = _inverse_weibull_shape(std / mean)
-    return dist.Weibull(mean * jnp.exp(-gammaln(1 + inverse_shape)), 1 / inverse_shape)
+    return dist.Weibull(*_weibull_parameters(mean, std))
 
 
 def gamma(
@@ -253,7 +251,20 @@ class _Rescaled(dist.TransformedDistribution):
         return self.transforms[0].scale ** 2 * self.base_dist.variance
 
 
-@jax.jit
+@compiled_quickly
+def _lognormal_parameters(mean: Array, std: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation of its logarithm."""
+    log_variance = jnp.log1p((std / mean) ** 2)
+    return jnp.log(mean) - log_variance / 2, jnp.sqrt(log_variance)
+
+
+@compiled_quickly
+def _weibull_parameters(mean: Array, std: Array) -> tuple[Array, Array]:
+    """Its scale and shape."""
+    inverse_shape = _inverse_weibull_shape(std / mean)
+    return mean * jnp.exp(-gammaln(1 + inverse_shape)), 1 / inverse_shape
+
+
 def _inverse_weibull_shape(cov: Array) -> Array:
     def excess(log_inverse: Array) -> Array:
         inverse = jnp.exp(log_inverse)
