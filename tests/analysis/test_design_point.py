@@ -17,6 +17,7 @@ def points(problem, method="auto", **options):
     return quietly(bq.failure_probability, problem, method, key=0).design_points(**options)
 
 
+@pytest.mark.slow
 def test_dependent_inputs_in_either_order_with_partial_factors():
     """For normals, x* = mean - β Σa/√(aᵀΣa), and γ is each input's std times its weight in g."""
     inputs = {"r": bq.normal(mean=20, std=2), "s": bq.normal(mean=8, std=3)}

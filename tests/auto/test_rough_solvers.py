@@ -108,6 +108,7 @@ def test_a_papers_gp_is_right_or_not_converged(method):
     assert error < 0.15 or (not result.converged and "max_calls" in result.message)
 
 
+@slow
 def test_a_kernel_and_an_acquisition_of_ones_own():
     asked = []
 

@@ -34,6 +34,7 @@ def assert_derivative(make, exact, at, sampler, keys=40):
     assert (error < 0.025 * np.abs(truth)).all(), error / truth
 
 
+@slow
 def test_by_a_distributions_constants_a_moving_support_and_g():
     def make(p):
         inputs = {"x": bq.normal(mean=p[0], std=p[1]), "y": bq.uniform(low=p[2], high=10.0)}

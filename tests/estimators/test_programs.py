@@ -35,6 +35,7 @@ def test_derivatives_agree_with_differences():
     check_grads(shifted, (surface.gp.data.y_shift,), order=1, modes=["rev"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_posteriors_draws_leave_out_the_surrogates_error():
     thetas = np.array([[0.3, 0.6], [1.0, 1.0]])
     draws = posterior_draws(surface_of(0.5), thetas)

@@ -32,6 +32,7 @@ def drawn(problem, theta=()):
     return found["a"], found["b"]
 
 
+@pytest.mark.slow
 def test_pearsons_correlation_of_lognormals_follows_its_closed_form():
     inputs = SKEWED | {"b": bq.PBox(bq.lognormal, mean=1, cov=bq.Interval(0.5, 1))}
     problem = pair(inputs, correlation={AB: bq.Interval(-0.3, 0.6)}, correlation_kind="pearson")

@@ -33,6 +33,7 @@ def test_the_domes_stiffness():
     assert dome.deflection(2.15e5, 1050.0, 550.0) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_interval_correlation():
     def inputs():
         rho = bq.interval("rho", -0.4, 0.7)
@@ -44,6 +45,7 @@ def test_interval_correlation():
         assert_holds(bound, ndtr(-4 / np.sqrt(2 + 2 * rho)), within=0.2)
 
 
+@pytest.mark.slow
 def test_running_out_of_calls_is_said_and_shows_in_the_error():
     reference = REFERENCES["four-branch I"]
     with pytest.warns(bq.AccuracyWarning, match="Raise max_calls"):

@@ -31,6 +31,7 @@ def result():
     return bq.failure_probability(BOTH, key=0)
 
 
+@pytest.mark.slow
 def test_the_worst_case_and_its_gradient(result):
     def exact(design):
         return ndtr(1.5 - design[0] - design[1])
@@ -43,6 +44,7 @@ def test_the_worst_case_and_its_gradient(result):
     np.testing.assert_allclose(both[1][0], by_differences, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_design_variables_are_not_unknowns(result):
     design = {"strength.mean": 4.5, "brace": 0.2}
     lower, upper = result.bounds(design=design)

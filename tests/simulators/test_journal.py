@@ -42,7 +42,11 @@ def loads(high):
     return bq.PBox(bq.normal, mean=bq.Interval(0, high), std=1)
 
 
-@pytest.mark.parametrize("method", ["auto", bq.ALAPI(5000, initial=5), SMALL], ids=str)
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param("auto", marks=pytest.mark.slow), bq.ALAPI(5000, initial=5), SMALL],
+    ids=str,
+)
 def test_an_interrupted_analysis_repeats_no_call_and_ends_the_same(method):
     whole, seen = analyse(curved([]), method), []
     with pytest.raises(KeyboardInterrupt):
