@@ -144,7 +144,7 @@ class Surrogate:
     def is_smooth(self) -> bool:
         """Whether every mode is one piece with values, which hint at failures from afar."""
         modes = [tested.model.mode for tested in self.modes]
-        varied = (np.ptp(np.nan_to_num(self.responses, posinf=0, neginf=0), axis=0) > 0).all()
+        varied = bool((np.ptp(np.nan_to_num(self.responses, posinf=0, neginf=0), axis=0) > 0).all())
         return varied and all(len(m.components) == 1 and not m.components[0].by_sign for m in modes)
 
     def explains_signs(self) -> bool:
