@@ -125,6 +125,7 @@ def test_what_cannot_be_transformed_names_the_remedy():
         jax.jit(lambda c: bq.Problem({"x": STANDARD.expand([3])}, lambda x: c - x[3]))(3.0)
 
 
+@pytest.mark.slow
 def test_a_g_that_reads_a_changing_value_is_traced_again():
     state = {"capacity": 1.0}
     problem = bq.Problem({"x": STANDARD}, lambda x: state["capacity"] - x)

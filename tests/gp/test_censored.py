@@ -89,6 +89,7 @@ DISTORTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distortion", DISTORTIONS.values(), ids=DISTORTIONS)
 def test_a_distortion_does_not_cost_the_limit_state(distortion):
     best = search(Runs(INPUTS, X, observe(distortion(smooth(X))), None))[0]
@@ -114,6 +115,7 @@ def test_noise_is_measured_unless_it_is_given():
     assert none.noise == 0 and given.noise == pytest.approx(0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "join, cut_sets",
     [

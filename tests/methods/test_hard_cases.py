@@ -26,7 +26,7 @@ METHODS = {
     "asi-pcn": bq.ASI(bq.SubsetSimulation(5000, kernel="pcn")),
     "imcs": bq.IntervalMonteCarlo(50_000),
 }
-QUICK = ("gess", "iass")
+QUICK = ("gess",)
 slow = pytest.mark.slow
 every_method = pytest.mark.parametrize(
     "method",

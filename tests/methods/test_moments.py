@@ -74,6 +74,7 @@ def test_functionals_against_quadrature_of_the_posterior(gp):
     )
 
 
+@pytest.mark.slow
 def test_pvc_integrates_to_the_constants_variance(gp):
     reach, t = np.full(2, np.inf), np.linspace(-8, 8, 81)
     grid = np.stack(np.meshgrid(t, t), axis=-1).reshape(-1, 2)

@@ -234,6 +234,7 @@ def test_a_cdf_has_a_cdf_and_the_methods_own_remedy():
         result.cdf(-3.0).bounds()
 
 
+@pytest.mark.slow
 def test_a_variances_bound_is_the_function_there():
     result = quietly(bq.moment, SHIFTED, "variance", bq.NISS("local", bq.MonteCarlo(200)), key=0)
     for bound in quietly(result.bounds):
