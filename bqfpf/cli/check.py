@@ -8,7 +8,7 @@ import numpy as np
 from bqfpf.cli import plausibility
 from bqfpf.cli.question import Question
 from bqfpf.cli.study import Study, load_study
-from bqfpf.cli.terminal import analysing
+from bqfpf.cli.terminal import analysing, plain_warnings
 from bqfpf.core.system_rule import in_words, system_margin
 from bqfpf.optimization.goal import Goal
 from bqfpf.report.layout import Section, as_text
@@ -20,6 +20,7 @@ from bqfpf.simulators.runs import columns
 from bqfpf.simulators.solver import Solver
 
 
+@plain_warnings()
 def check(options: Namespace) -> None:
     with analysing():
         study = load_study(options.study)

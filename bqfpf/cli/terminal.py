@@ -26,15 +26,22 @@ def analysing() -> Iterator[None]:
     saved = os.dup(1)
     os.dup2(2, 1)
     try:
-        with redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # the summary carries them
-            warnings.filterwarnings("ignore", "Error writing persistent compilation")
-            warnings.filterwarnings("always", "Error reading persistent compilation")
-            warnings.showwarning = _show_warning
+        with redirect_stdout(sys.stderr), plain_warnings():
             yield
     finally:
         os.dup2(saved, 1)
         os.close(saved)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each as one line, and repair an entry of the compilation cache that one is about."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)  # the summary carries them
+        warnings.filterwarnings("ignore", "Error writing persistent compilation")
+        warnings.filterwarnings("always", "Error reading persistent compilation")
+        warnings.showwarning = _show_warning
+        yield
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -135,7 +135,8 @@ def test_a_narrow_code_page_spells_what_it_lacks():
 def test_a_truncated_entry_of_the_compilation_cache_is_repaired():
     cache = {"JAX_COMPILATION_CACHE_DIR": str(Path("cache").absolute())}
     command("check", ".", env=cache, check=True)
-    entry = max(Path("cache").glob("*-cache"), key=lambda file: file.stat().st_size)
-    entry.write_bytes(entry.read_bytes()[:100])
+    entries = list(Path("cache").glob("*-cache"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
     assert not command("check", ".", env=cache, check=True, capture_output=True).stderr
-    assert entry.stat().st_size > 1000
+    assert entries and all(entry.stat().st_size > 1000 for entry in entries)
