@@ -52,7 +52,8 @@ def lognormal(
         >>> x = bq.lognormal(mean=500, std=270)
     """
     mean, std = mean_and_std("lognormal", mean, std, cov, positive=True)
-    return dist.LogNormal(*_lognormal_parameters(mean, std))
+    log_variance = jnp.log1p((std / mean) ** 2)
+    return dist.LogNormal(jnp.log(mean) - log_variance / 2, jnp.sqrt(log_variance))
 
 
 def gumbel(
@@ -249,13 +250,6 @@ class _Rescaled(dist.TransformedDistribution):
     @property
     def variance(self) -> Array:
         return self.transforms[0].scale ** 2 * self.base_dist.variance
-
-
-@compiled_quickly
-def _lognormal_parameters(mean: Array, std: Array) -> tuple[Array, Array]:
-    """The mean and standard deviation of its logarithm."""
-    log_variance = jnp.log1p((std / mean) ** 2)
-    return jnp.log(mean) - log_variance / 2, jnp.sqrt(log_variance)
 
 
 @compiled_quickly
