@@ -1,4 +1,8 @@
-"""Formulas that serve arrays on the device and on the host alike."""
+"""The types of arrays, and formulas that serve them on the device and on the host alike.
+
+An array that is always JAX's is a `Float[Array, "rows inputs"]`, and one that is always NumPy's a
+`Float[np.ndarray, "rows inputs"]`. The names below are for what may be either.
+"""
 
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -7,6 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
+
+AnyArray: TypeAlias = Array | np.ndarray
+Scalar: TypeAlias = float | Float[AnyArray, ""]
+Integer: TypeAlias = int | np.integer | Int[AnyArray, ""]
+Flag: TypeAlias = bool | np.bool_ | Bool[AnyArray, ""]
+Values: TypeAlias = float | Float[AnyArray, "..."]  # an array, or one number for all its entries
+# For a function that answers with the kind of array that it was given.
+SameArray = TypeVar("SameArray", bound=AnyArray)
 
 # A JAX or a NumPy array, and one of those or a float. mypy accepts no arithmetic on such unions,
 # so to it these are open; they tell the reader that both kinds arrive.
@@ -15,7 +28,7 @@ Number: TypeAlias = Any
 Tree = TypeVar("Tree")
 
 
-def namespace_of(*values: Number) -> ModuleType:
+def namespace_of(*values: object) -> ModuleType:
     """jax.numpy if any value is JAX's. Else NumPy, where no shape needs a program of its own."""
     return jnp if any(isinstance(value, Array) for value in values) else np
 
