@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
-from bqfpf.core.arrays import Number, Numbers
+from bqfpf.core.arrays import Values
 from bqfpf.core.compiling import compiled_with
 from bqfpf.core.descent import descend
 from bqfpf.estimators.estimate import Assessment, Estimate, Estimator
@@ -72,7 +72,7 @@ def candidates_in(box: Box) -> np.ndarray:
 
 
 def locate_extremes(
-    estimator: Estimator, box: Box, scale: str, band: float = 0.0, unit_design: Numbers = 0.5
+    estimator: Estimator, box: Box, scale: str, band: float = 0.0, unit_design: Values = 0.5
 ) -> np.ndarray:
     """θ at the lowest and at the highest value, or of value ∓ band × std, at one design."""
     limits = box.limits_at(unit_design)
@@ -97,7 +97,11 @@ def prepare_search(estimator: Estimator, box: Box, scale: str) -> None:
 
 
 def climbed(
-    estimator: Estimator, box: Box, scale: str, start: np.ndarray, limits: tuple[Numbers, Numbers]
+    estimator: Estimator,
+    box: Box,
+    scale: str,
+    start: np.ndarray,
+    limits: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
     """θ at the highest value near `start`. That and the limits are in the unit cube."""
     starts = np.resize(start, candidates_in(box).shape)  # so that the same program serves
@@ -112,10 +116,10 @@ def search_extreme(
     estimator: Estimator,
     ends: tuple[Array, Array],
     in_logs: bool,
-    band: Number | None,
-    side: Number,
+    band: Array | None,
+    side: Array,
     starts: Array,
-    count: Number,
+    count: Array,
     limits: tuple[Array, Array],
 ) -> Array:
     """A place in the unit cube, from the first `count` starts.

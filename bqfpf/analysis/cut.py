@@ -5,9 +5,10 @@ from itertools import combinations, product
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from bqfpf.analysis.sobol import Variances
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray, SameArray
 from bqfpf.core.polynomials import gauss_rule
 from bqfpf.estimators.estimate import Estimator, root
 from bqfpf.estimators.programs import tabulate, tabulate_many
@@ -18,17 +19,19 @@ _NODES = 6  # along each cut: exact for the variance of a quintic
 
 
 class Cut:
-    def __init__(self, point: np.ndarray, estimator: Estimator, box: Box) -> None:
+    def __init__(self, point: AnyArray, estimator: Estimator, box: Box) -> None:
         self.point, self.estimator, self.box = point, estimator, box
 
-    def _cuts(self, indices: tuple[int, ...], theta: Numbers) -> tuple[Numbers, np.ndarray]:
+    def _cuts(self, indices: tuple[int, ...], theta: SameArray) -> tuple[SameArray, np.ndarray]:
         """The θ of the alternating sum, for each subset of the indices, and its signs."""
         subsets = np.array(list(product((1, 0), repeat=len(indices))))
         spread = np.eye(self.box.size)[list(indices)]
         moves = (subsets[:, None] * (theta - self.point[list(indices)])) @ spread
         return self.point + moves, (-1.0) ** (len(indices) - subsets.sum(axis=1))
 
-    def component(self, indices: tuple[int, ...], theta: Numbers) -> tuple[Array, Array]:
+    def component(
+        self, indices: tuple[int, ...], theta: Float[AnyArray, "rows indices"]
+    ) -> tuple[Array, Array]:
         thetas, signs = self._cuts(indices, theta)
         tables = [tabulate(self.estimator, rows) for rows in thetas]
         value, surrogate, draws = (

@@ -11,6 +11,7 @@ from jax import Array
 from scipy.linalg import lstsq
 from scipy.special import ndtri
 
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled_with
 from bqfpf.core.errors import InputError, suggest
@@ -164,7 +165,7 @@ def _samples(inputs: Inputs, theta: Array, u: Array) -> Array:
     return jax.vmap(inputs.sample, (0, None))(u, theta)
 
 
-def _marginal_quantile(inputs: Inputs, theta: np.ndarray, column: int, level: float) -> float:
+def _marginal_quantile(inputs: Inputs, theta: AnyArray, column: int, level: float) -> float:
     """Exact for an input that follows from its own coordinate alone, and otherwise by sampling."""
     samples = partial(in_chunks, partial(_samples, inputs, theta), chunk=1024)
     u = np.random.default_rng(0).standard_normal((4, inputs.dimension))

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from bqfpf.analysis.sobol import Variances
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.compiling import compiled_quickly
 from bqfpf.core.polynomials import MOST_DEGREE, MOST_ORDER, basis, compact
 from bqfpf.core.threads import one_blas_thread
@@ -60,7 +61,9 @@ class Expansion:
             # Over hundreds of components, squared noise would add up to a false variance.
             self.noise = np.mean(self.coefficients[:, 1:] ** 2, axis=1)
 
-    def component(self, indices: tuple[int, ...], theta: Numbers) -> tuple[Array, Array]:
+    def component(
+        self, indices: tuple[int, ...], theta: Float[AnyArray, "rows indices"]
+    ) -> tuple[Array, Array]:
         """The component and its standard error, at rows of its own parameters."""
         order = (self.degrees > 0).sum(axis=1)
         inside = (self.degrees[:, indices] > 0).sum(axis=1) == order
@@ -87,7 +90,7 @@ class Expansion:
         higher = (squares[:, :1] * counted * (order > 2)).sum() + self.misfit
         return Variances(
             member.T @ (squares * (order == 1)),
-            [(member * (order == 2) * column[:, None]).T @ squares for column in member.T],
+            np.array([(member * (order == 2) * one[:, None]).T @ squares for one in member.T]),
             member.T @ (squares * counted),
             whole,
             truncation=higher / max(whole[0], 1e-300),

@@ -8,6 +8,7 @@ from typing import Protocol
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from bqfpf.analysis.bounds import SIDES, Bound, Bounds, Extreme, bounds_from, judge, locate_extremes
@@ -15,7 +16,7 @@ from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
 from bqfpf.analysis.sobol import Sobol, Variances, sobol_indices
 from bqfpf.analysis.trail import KnownPoints, Runs, Stage
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray, Values
 from bqfpf.core.errors import InputError, check_fraction
 from bqfpf.estimators.asymptotic import WithoutError
 from bqfpf.estimators.estimate import Assessment, Estimator
@@ -28,7 +29,9 @@ from bqfpf.sampling.designs import unit_points
 class Decomposition(Protocol):
     """An HDMR of a function of θ."""
 
-    def component(self, indices: tuple[int, ...], theta: Numbers) -> tuple[Array, Array]: ...
+    def component(
+        self, indices: tuple[int, ...], theta: Float[AnyArray, "rows indices"]
+    ) -> tuple[Array, Array]: ...
 
     def variances(self) -> Variances: ...
 
@@ -95,7 +98,7 @@ def find_extremes(
     box: Box,
     scale: str,
     afresh: Callable[[np.ndarray, int], Extreme] | None = None,
-    unit_design: Numbers = 0.5,
+    unit_design: Values = 0.5,
 ) -> list[Extreme]:
     """The lowest and the highest value over the intervals, by default at the central design.
 
@@ -113,7 +116,7 @@ def find_bounds(
     box: Box,
     fresh: Callable[[np.ndarray], Assessment] | None = None,
     scale: str = "probability",
-    unit_design: Numbers = 0.5,
+    unit_design: Values = 0.5,
 ) -> Bounds:
     """`fresh` gives an independent estimate at a θ."""
 
@@ -125,7 +128,7 @@ def find_bounds(
     return bounds_from(extremes, box, scale)
 
 
-def band_bounds(findings: Findings, level: float, unit_design: Numbers = 0.5) -> Bounds:
+def band_bounds(findings: Findings, level: float, unit_design: Values = 0.5) -> Bounds:
     """The extremes of the pointwise confidence band, which enclose those of the function."""
     check_fraction("level", level)
     if not findings.has_error_bar:

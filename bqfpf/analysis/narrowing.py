@@ -10,7 +10,7 @@ import numpy as np
 
 from bqfpf.analysis.bounds import SIDES, Bound, Bounds, candidates_in, climbed, judge
 from bqfpf.analysis.findings import Findings, find_bounds
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import Values
 from bqfpf.core.errors import InputError
 from bqfpf.estimators.programs import assess, tabulate_many
 from bqfpf.inputs.box import Box
@@ -22,7 +22,7 @@ _VALUES = np.linspace(0, 1, 9)  # at which a parameter is tried: across its inte
 _STARTS = 12  # the highest candidates in the box, for the other parameters
 
 
-def narrowed(findings: Findings, within: Within, unit_design: Numbers) -> Findings:
+def narrowed(findings: Findings, within: Within, unit_design: Values) -> Findings:
     """With the box and the bounds of these narrower intervals."""
     box = _narrower(findings.box, within)
     found = find_bounds(findings.estimator, box, None, findings.scale, unit_design)
@@ -67,7 +67,7 @@ def _inside(bound: Bound, whole: Bound, side: int, box: Box) -> Bound:
     return replace(bound, value=whole.value) if side * (bound.value - whole.value) > 0 else bound
 
 
-def upper_if_known(findings: Findings, unit_design: Numbers = 0.5) -> dict[str, Bound]:
+def upper_if_known(findings: Findings, unit_design: Values = 0.5) -> dict[str, Bound]:
     """For each unknown, the least upper bound over the values that it could turn out to have."""
     box, (lower, upper) = findings.box, findings.bounds
     unknown = np.flatnonzero(box.free & ~box.design).tolist()

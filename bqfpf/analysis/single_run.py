@@ -13,7 +13,7 @@ from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings, box_average, find_bounds
 from bqfpf.analysis.pointwise import constant_findings
 from bqfpf.analysis.remedies import too_few_failures
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import Values
 from bqfpf.estimators.bayes import JointRatios, joint_ratios
 from bqfpf.estimators.components import low_order_terms
 from bqfpf.estimators.evidence import Evidence
@@ -119,7 +119,7 @@ def moment_findings(
     sample: Sample,
     ratios: DensityRatios,
     key: Array,
-    to_box: Numbers = 1.0,
+    to_box: Values = 1.0,
 ) -> Findings:
     """`to_box` weighs the samples as if θ had been uniform over the box."""
     box, responses, groups = space.system.box, sample.margins, sample.groups

@@ -5,8 +5,9 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.errors import suggest
 from bqfpf.estimators.estimate import Estimate
 
@@ -14,10 +15,10 @@ from bqfpf.estimators.estimate import Estimate
 class Variances(NamedTuple):
     """Along the last axis of each: the estimate first, then its value under draws of the error."""
 
-    first: Numbers  # parameter
-    second: Numbers  # parameter × parameter
-    total: Numbers  # parameter
-    whole: Numbers
+    first: Float[AnyArray, "parameters 1+draws"]
+    second: Float[AnyArray, "parameters parameters 1+draws"]
+    total: Float[AnyArray, "parameters 1+draws"]
+    whole: Float[AnyArray, "1+draws"]
     truncation: float  # the share of third and higher orders
     unexplained: float = 0.0  # the share of the whole that could belong to any index
 
@@ -42,7 +43,7 @@ class Sobol:
 def sobol_indices(variances: Variances, names: tuple[str, ...], free: np.ndarray) -> Sobol:
     whole = np.asarray(variances.whole)
 
-    def index(variance: Numbers, varies: bool) -> Estimate:
+    def index(variance: Float[AnyArray, "1+draws"], varies: bool) -> Estimate:
         if not varies or whole[0] <= 0:
             return Estimate(0.0, 0.0, "share")
         shares = np.clip(np.asarray(variance) / np.maximum(whole, 1e-300), 0.0, 1.0)

@@ -20,6 +20,9 @@ Flag: TypeAlias = bool | np.bool_ | Bool[AnyArray, ""]
 Values: TypeAlias = float | Float[AnyArray, "..."]  # an array, or one number for all its entries
 # For a function that answers with the kind of array that it was given.
 SameArray = TypeVar("SameArray", bound=AnyArray)
+# For a container whose parts are all of one kind: JAX's while it is traced, and then the host's.
+ArrayKind = TypeVar("ArrayKind", bound=AnyArray)
+Value = TypeVar("Value", bound=Values)
 
 # A JAX or a NumPy array, and one of those or a float. mypy accepts no arithmetic on such unions,
 # so to it these are open; they tell the reader that both kinds arrive.

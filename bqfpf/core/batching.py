@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray, Tree
 from bqfpf.core.devices import sharded
 
 
@@ -19,7 +20,7 @@ def padded_size(rows: int, least: int) -> int:
     return size
 
 
-def pad(rows: Numbers, size: int, fill: float | None = None) -> np.ndarray:
+def pad(rows: ArrayLike, size: int, fill: float | None = None) -> np.ndarray:
     """Lengthen to `size` rows with `fill`, or with copies of the last row, which stay valid."""
     rows = np.asarray(rows)
     if len(rows) == size:
@@ -31,8 +32,8 @@ def pad(rows: Numbers, size: int, fill: float | None = None) -> np.ndarray:
 
 
 def in_chunks(
-    function: Callable[..., Numbers], *arrays: Numbers, chunk: int = 8192, one_size: bool = False
-) -> Numbers:
+    function: Callable[..., Tree], *arrays: AnyArray, chunk: int = 8192, one_size: bool = False
+) -> Tree:
     """Apply a compiled function of rows to equal chunks, and join the results on the host.
 
     Unless it is held to `one_size`, a few rows take a smaller chunk.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from bqfpf.core.arrays import Number, Numbers
+from bqfpf.core.arrays import Integer, Values
 
 _Descent = tuple[Array, optax.OptState, Array, Array]  # the point, Adam, the best and its loss
 
@@ -15,9 +15,9 @@ _Descent = tuple[Array, optax.OptState, Array, Array]  # the point, Adam, the be
 def descend(
     loss: Callable[[Array], Array],
     start: Array,
-    limits: tuple[Numbers, Numbers],
-    steps: Number,
-    rates: tuple[Number, Number],
+    limits: tuple[Values, Values],
+    steps: Integer,
+    rates: tuple[Values, Values],
 ) -> tuple[Array, Array]:
     """The best point that projected Adam visits, and its loss.
 

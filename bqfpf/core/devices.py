@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 
 _LEAST_ROWS = 32  # for each device, or moving them costs more than it saves
 
@@ -18,7 +18,7 @@ def _sharding(devices: int, axis: int) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(*[None] * axis, "rows"))
 
 
-def sharded(array: Numbers, axis: int = 0) -> Numbers:
+def sharded(array: AnyArray, axis: int = 0) -> AnyArray:
     """Split along an axis, over as many devices as divide it."""
     rows = array.shape[axis]
     most = min(jax.local_device_count(), rows // _LEAST_ROWS)

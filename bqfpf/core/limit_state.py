@@ -6,14 +6,15 @@ wait for a simulator, count calls and report progress.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Number, Numbers, namespace_of
+from bqfpf.core.arrays import AnyArray, ArrayKind, Integer, SameArray, namespace_of
 from bqfpf.core.devices import shared_out
 from bqfpf.core.pytree import frozen, static
 from bqfpf.core.system_rule import SystemRule, system_margin
@@ -31,32 +32,32 @@ class OutOfCalls(Exception):
     """The next batch would pass the budget. A method that sets one ends with what it has."""
 
 
-def with_stand_ins(modes: Numbers, on_error: str) -> Numbers:
+def with_stand_ins(modes: SameArray, on_error: str) -> SameArray:
     """The rule for NaN: that mode counts as failed or as safe, and the others as they are."""
     xp = namespace_of(modes)
     return xp.where(xp.isnan(modes), -np.inf if on_error == "failed" else np.inf, modes)
 
 
-class Calls(NamedTuple):
+class Calls(NamedTuple, Generic[ArrayKind]):
     """What a pure step spent, for a driver to book."""
 
-    values: Number
-    gradients: Number
-    invalid: Number  # how many calls had a fault
-    fault: Number  # the gravest
-    where: Numbers  # a point that had it
+    values: Integer
+    gradients: Integer
+    invalid: Integer  # how many calls had a fault
+    fault: Integer  # the gravest
+    where: ArrayKind  # a point that had it
 
     @classmethod
     def none(cls, dimension: int) -> "Calls":
         zero = np.int64(0)
-        return cls(zero, zero, zero, zero, np.zeros(dimension))
+        return Calls(zero, zero, zero, zero, np.zeros(dimension))
 
     @classmethod
-    def of(cls, w: Array, faults: Array, wanted: Array | None = None) -> "Calls":
+    def of(cls, w: AnyArray, faults: Array, wanted: Array | None = None) -> "Calls":
         """One call at each row, or at each wanted one."""
         count = jnp.array(len(w), int) if wanted is None else wanted.sum()
         faults = faults if wanted is None else faults * wanted
-        return cls(count, 0 * count, (faults > 0).sum(), faults.max(), w[faults.argmax()])
+        return Calls(count, 0 * count, (faults > 0).sum(), faults.max(), w[faults.argmax()])
 
     def plus(self, other: "Calls") -> "Calls":
         xp = namespace_of(*self, *other)
@@ -79,10 +80,10 @@ class LimitState(Protocol):
     def has_gradient(self) -> bool:
         """Whether JAX can differentiate it."""
 
-    def evaluate(self, w: Array, wanted: Array | None = None) -> tuple[Array, Calls]:
+    def evaluate(self, w: AnyArray, wanted: Array | None = None) -> tuple[Array, Calls]:
         """Margins. Rows that are not `wanted` only fill a fixed shape, and theirs mean nothing."""
 
-    def slopes(self, w: Array, known: Array | None = None) -> tuple[Array, Array, Calls]:
+    def slopes(self, w: AnyArray, known: Array | None = None) -> tuple[Array, Array, Calls]:
         """Margins, unless they are `known`, and gradients: by differences if JAX has none."""
 
     def run(
@@ -91,7 +92,7 @@ class LimitState(Protocol):
         """`step(limit state, *arguments)`, as one compiled program if g is traced."""
 
     def scan(
-        self, step: Callable[[State, Array], tuple[State, Output]], state: State, rows: Numbers
+        self, step: Callable[[State, Array], tuple[State, Output]], state: State, rows: AnyArray
     ) -> tuple[State, Output]:
         """As `jax.lax.scan`."""
 
@@ -101,7 +102,9 @@ class LimitState(Protocol):
         """As `jax.lax.while_loop`."""
 
 
-def by_differences(g: LimitState, w: Numbers, known: Numbers | None) -> tuple[Array, Array, Calls]:
+def by_differences(
+    g: LimitState, w: Float[AnyArray, "rows dimension"], known: AnyArray | None
+) -> tuple[Array, Array, Calls]:
     """`LimitState.slopes`, by forward differences."""
     xp, calls = namespace_of(w), Calls.none(g.dimension)
     if known is None:
@@ -110,7 +113,7 @@ def by_differences(g: LimitState, w: Numbers, known: Numbers | None) -> tuple[Ar
     margins, more = g.evaluate(moved.reshape(-1, g.dimension))
     with np.errstate(invalid="ignore"):  # two runs with no answer
         gradients = (margins.reshape(w.shape) - known[:, None]) / DIFFERENCE_STEP
-    return known, gradients, calls.plus(more)
+    return namespace_of(known).asarray(known), gradients, calls.plus(more)
 
 
 @frozen
@@ -131,8 +134,9 @@ class TracedLimitState:
         fault = jnp.where(finite_inputs, NO_ANSWER * jnp.isnan(modes).any(), BAD_INPUT)
         return system_margin(with_stand_ins(modes, self.on_error), self.rule), fault.astype(int)
 
-    def over(self, function: Callable[[Array], Output], rows: Array) -> Output:
+    def over(self, function: Callable[[Array], Output], rows: AnyArray) -> Output:
         """vmap, in batches where g needs much memory."""
+        rows = jnp.asarray(rows)
         if self.chunk < min(len(rows), MOST_ROWS):
             return jax.lax.map(function, rows, batch_size=self.chunk)
         return jax.vmap(function)(shared_out(rows) if self.on_all_devices else rows)
@@ -145,13 +149,13 @@ class TracedLimitState:
             return False
         return True
 
-    def evaluate(self, w: Array, wanted: Array | None = None) -> tuple[Array, Calls]:
+    def evaluate(self, w: AnyArray, wanted: Array | None = None) -> tuple[Array, Calls]:
         if wanted is not None:  # copies are no new points
             w = jnp.where(wanted[:, None], w, w[wanted.argmax()])
         margins, faults = self.over(self.margin_and_fault, w)
         return margins, Calls.of(w, faults, wanted)
 
-    def slopes(self, w: Array, known: Array | None = None) -> tuple[Array, Array, Calls]:
+    def slopes(self, w: AnyArray, known: Array | None = None) -> tuple[Array, Array, Calls]:
         if not self.has_gradient:
             return by_differences(self, w, known)
         both = jax.value_and_grad(self.margin_and_fault, has_aux=True)
@@ -165,9 +169,9 @@ class TracedLimitState:
         return step(self, *arguments)
 
     def scan(
-        self, step: Callable[[State, Array], tuple[State, Output]], state: State, rows: Numbers
+        self, step: Callable[[State, Array], tuple[State, Output]], state: State, rows: AnyArray
     ) -> tuple[State, Output]:
-        return jax.lax.scan(step, state, rows)
+        return jax.lax.scan(step, state, jnp.asarray(rows))
 
     def while_loop(
         self, goes_on: Callable[[State], Array], step: Callable[[State], State], state: State

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 
 MOST_DEGREE = 12
 MOST_ORDER = 5
@@ -17,7 +18,7 @@ def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def legendre(unit: Numbers, degree: int) -> Array:
+def legendre(unit: Float[AnyArray, "..."], degree: int) -> Array:
     """The polynomials up to `degree`, along a new last axis."""
     t = 2 * unit - 1
     rows = [1 + 0 * t, t]

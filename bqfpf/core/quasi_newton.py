@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bqfpf.core.arrays import Number
+from bqfpf.core.arrays import Integer, Scalar
 
 Found = TypeVar("Found")
 
@@ -35,8 +35,8 @@ def minimise(
     evaluate: Callable[[Array], tuple[Array, Array, Found]],
     start: Array,
     limits: tuple[Array, Array],
-    most: Number,
-    reach: Number,
+    most: Integer,
+    reach: Scalar,
     tol: float,
 ) -> tuple[Array, Found]:
     """The least value within `most` evaluations, and what else `evaluate` found there.

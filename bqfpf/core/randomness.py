@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bqfpf.core.arrays import Number
+from bqfpf.core.arrays import Integer, Scalar
 from bqfpf.core.compiling import compiled_quickly, compiled_with
 
 _FEW_NUMBERS = 8192
 
 
-def stream(key: Array, index: Number) -> Array:
+def stream(key: Array, index: Integer) -> Array:
     """One of a key's independent streams, as a key for `jax.random`.
 
     It is of the four-word Threefry generator, whatever the key's own: on a CPU that runs in a
@@ -26,23 +26,23 @@ def stream(key: Array, index: Number) -> Array:
 
 
 @compiled_quickly
-def folded(key: Array, index: Number) -> Array:
+def folded(key: Array, index: Integer) -> Array:
     """Another key of the same kind, one for each index."""
     return jax.random.fold_in(key, index)
 
 
-def _are_few(key: Array, index: Number, shape: tuple[int, ...]) -> bool:
+def _are_few(key: Array, index: Integer, shape: tuple[int, ...]) -> bool:
     return math.prod(shape) <= _FEW_NUMBERS
 
 
 @compiled_with(2, is_brief=_are_few)
-def normals(key: Array, index: Number, shape: tuple[int, ...]) -> Array:
+def normals(key: Array, index: Integer, shape: tuple[int, ...]) -> Array:
     """Standard normal numbers from a stream."""
     return jax.random.normal(stream(key, index), shape)
 
 
 @compiled_with(2, is_brief=_are_few)
-def coarse_normals(key: Array, index: Number, shape: tuple[int, ...]) -> Array:
+def coarse_normals(key: Array, index: Integer, shape: tuple[int, ...]) -> Array:
     """The same in single precision, which takes half the time.
 
     They end at 5.4, which one in 14 million would pass. So they are for steps and for scatter
@@ -51,12 +51,12 @@ def coarse_normals(key: Array, index: Number, shape: tuple[int, ...]) -> Array:
     return jax.random.normal(stream(key, index), shape, jnp.float32).astype(float)
 
 
-def uniforms(key: Array, index: Number, shape: tuple[int, ...] = ()) -> Array:
+def uniforms(key: Array, index: Integer, shape: tuple[int, ...] = ()) -> Array:
     """Numbers in [0, 1) from a stream."""
     return jax.random.uniform(stream(key, index), shape)
 
 
-def resampled(weights: Array, count: int, offset: Number) -> Array:
+def resampled(weights: Array, count: int, offset: Scalar) -> Array:
     """Systematic resampling, from one uniform `offset`: indices in proportion to the weights."""
     totals = jnp.cumsum(weights)
     places = (jnp.arange(count) + offset) / count * totals[-1]

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from bqfpf.core.arrays import Numbers, namespace_of
+from bqfpf.core.arrays import AnyArray, SameArray, namespace_of
 from bqfpf.core.errors import InputError, check_choice, suggest
 from bqfpf.core.pytree import frozen, static
 
@@ -21,15 +22,15 @@ SERIES = "series"
 class SystemRule:
     """The system fails where, in some group of modes, as many as are needed fail."""
 
-    groups: Numbers  # flags: group × mode
+    groups: Bool[AnyArray, "groups modes"]
     needed: int | None = static()  # None for all of a group, which makes it a cut set
 
     @classmethod
-    def series(cls, flags: Numbers) -> "SystemRule":
+    def series(cls, flags: Bool[AnyArray, "modes"]) -> "SystemRule":
         """Of the flagged modes alone."""
         return cls(flags[None], 1)
 
-    def margin(self, modes: Numbers) -> Numbers:
+    def margin(self, modes: SameArray) -> SameArray:
         """The margin of the mode that decides, from modes along the last axis."""
         xp = namespace_of(modes, self.groups)
         if self.needed is None:
@@ -40,12 +41,14 @@ class SystemRule:
         return xp.sort(members, axis=-1)[..., self.needed - 1].min(axis=-1)
 
 
-def system_margin(modes: Numbers, rule: SystemRule | None) -> Numbers:
+def system_margin(modes: SameArray, rule: SystemRule | None) -> SameArray:
     """From modes along the last axis. With no rule they are in series."""
-    return modes.min(axis=-1) if rule is None else rule.margin(modes)
+    return namespace_of(modes).min(modes, axis=-1) if rule is None else rule.margin(modes)
 
 
-def governing_mode(modes: Numbers, rule: SystemRule | None) -> Numbers:
+def governing_mode(
+    modes: Float[AnyArray, "*rows modes"], rule: SystemRule | None
+) -> Int[AnyArray, "*rows"]:
     """The index along the last axis of the mode whose margin is the system's."""
     if rule is None:
         return modes.argmin(axis=-1)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jax.scipy.stats import norm
 
-from bqfpf.core.arrays import Number
+from bqfpf.core.arrays import Scalar
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.precision import FARTHEST
 from bqfpf.core.pytree import frozen
@@ -45,7 +45,7 @@ class WithoutError:
 
 
 @compiled_with(0)
-def second_order_index(formula: str, index: Number, curvatures: Array) -> Array:
+def second_order_index(formula: str, index: Scalar, curvatures: Array) -> Array:
     """The index of the plane that is as likely as the paraboloid. NaN where the formula fails.
 
     A curvature is positive where the limit state bends into the failure region.

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
+from jaxtyping import Bool, Float
 
-from bqfpf.core.arrays import Number, Numbers
+from bqfpf.core.arrays import AnyArray, Integer, Values
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
 from bqfpf.core.polynomials import gauss_rule
@@ -30,7 +31,7 @@ _LEAST_SPREAD = 0.02  # of the range, for failures that all lie at one end
 _MOST_FOR_MARGINAL = 12  # parameters; with more, no full ratio survives
 
 
-def boundary_kernel(at: Array, samples: Array, bandwidth: Array, degree: int) -> Array:
+def boundary_kernel(at: Array, samples: Array, bandwidth: AnyArray, degree: int) -> Array:
     """A kernel on [0, 1] that reproduces polynomials of this degree, at the ends as well."""
     low, high = jnp.maximum(-at / bandwidth, -8.0), jnp.minimum((1 - at) / bandwidth, 8.0)
     unit, weights = gauss_rule(48)
@@ -47,11 +48,13 @@ class JointRatios:
     """Samples of x, each with the θ that it was drawn at."""
 
     space: Space
-    x: Numbers
-    own: Numbers
-    log_source: Numbers
-    log_gain: Numbers  # from the density at a sample's own θ to the marginal one, if that is known
-    bandwidths: Numbers  # for each interval input, as a share of its sampled range
+    x: Float[AnyArray, "rows inputs"]
+    own: Float[AnyArray, "rows parameters"]
+    log_source: Float[AnyArray, "rows"]
+    # From the density at a sample's own θ to the marginal one, if that is known.
+    log_gain: Float[AnyArray, "rows"]
+    # For each interval input, as a share of its sampled range.
+    bandwidths: Float[AnyArray, "parameters"]
     degree: int = static()
 
     @classmethod
@@ -76,12 +79,12 @@ class JointRatios:
             ratios *= self.by_kernel(theta[index], index)
         return ratios
 
-    def by_density(self, theta: Array, moved: Numbers) -> Array:
+    def by_density(self, theta: Array, moved: Bool[AnyArray, "parameters"]) -> Array:
         """The ratio when the `moved` parameters go to θ and the others stay each sample's own."""
         thetas = jnp.where(moved, theta, self.own)
         return jnp.exp(_log_densities(self.space, self.x, thetas) - self.log_source)
 
-    def by_kernel(self, value: Array, index: Number) -> Array:
+    def by_kernel(self, value: Array, index: Integer) -> Array:
         at, own = self._unit(value, index), self._unit(self.own[:, index], index)
         kernel = boundary_kernel(at, own, self.bandwidths[index], self.degree)
         return kernel / AUXILIARIES[self.space.auxiliary].density(own)
@@ -93,15 +96,16 @@ class JointRatios:
         density = AUXILIARIES[self.space.auxiliary].density(self._unit(own, index))
         return ((own >= box.low[index]) & (own <= box.high[index])) * stretch / density
 
-    def to_whole_box(self) -> Numbers:
+    def to_whole_box(self) -> Values:
         return math.prod(map(self.to_box, self.space.system.structure.direct), start=1.0)
 
     def rival(self) -> "JointRatios | None":
         """With the next degree of kernel, which shows how much the smoothing itself is off."""
         return replace(self, degree=self.degree + 1) if self.space.system.structure.direct else None
 
-    def _unit(self, value: Array, index: Number) -> Array:
-        return (value - self.space.low[index]) / (self.space.high - self.space.low)[index]
+    def _unit(self, value: AnyArray, index: Integer) -> Array:
+        width = self.space.high - self.space.low
+        return jnp.divide(value - self.space.low[index], width[index])
 
 
 @compiled

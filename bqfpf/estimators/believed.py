@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
 from bqfpf.gp.beliefs import beliefs
@@ -48,7 +49,7 @@ def _realised_and_believed(space: Space, system: SystemGP, w: Array) -> tuple[Be
     return system.believe(points), jnp.isfinite(points).all(axis=1)
 
 
-def believed(space: Space, system: SystemGP, w: Numbers) -> Believed:
+def believed(space: Space, system: SystemGP, w: Float[AnyArray, "rows dimension"]) -> Believed:
     """Among many inputs, moving the points through memory would cost more than all the rest."""
     w, inputs = np.asarray(w), space.system.model.arguments.size
     if inputs <= MANY_INPUTS:

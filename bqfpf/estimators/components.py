@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bqfpf.core.arrays import Number
+from bqfpf.core.arrays import Integer
 from bqfpf.core.compiling import compiled
 from bqfpf.core.polynomials import gauss_rule, legendre
 from bqfpf.estimators.bayes import JointRatios
@@ -75,5 +75,5 @@ def _by_density(ratios: JointRatios, thetas: Array, moved: Array) -> Array:
 
 
 @compiled
-def _by_kernel(ratios: JointRatios, values: Array, index: Number) -> Array:
+def _by_kernel(ratios: JointRatios, values: Array, index: Integer) -> Array:
     return jax.lax.map(lambda value: ratios.by_kernel(value, index), values)

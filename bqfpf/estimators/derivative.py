@@ -15,7 +15,7 @@ share of the derivative comes from the score, the derivative of their log densit
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +23,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from bqfpf.core.arrays import AnyArray, Tree
 from bqfpf.core.errors import InputError
 from bqfpf.core.limit_state import TracedLimitState, with_stand_ins
 from bqfpf.core.randomness import evenly_chosen, normals, resampled, uniforms
 from bqfpf.core.system_rule import system_margin
 from bqfpf.sampling.design_points import bisect
 from bqfpf.sampling.sampler import Sample
-
-Tree = TypeVar("Tree")
 
 # A path's stride, against 1/√(1 + β²), its typical time in the failure domain. The only bias is
 # from paths that leave and return within one stride.
@@ -124,7 +123,7 @@ def _crossings(g: TracedLimitState, failures: Array, probability: Array, key: Ar
     leaves, before = is_safe.any(axis=0), is_safe.argmax(axis=0)
     whole_path = both_ways(failures[chosen], directions[chosen])
 
-    def path(places: Array) -> Array:
+    def path(places: AnyArray) -> Array:
         return whole_path(before + places)
 
     (failed, safe), _ = bisect(g, path, 2 * count, _BISECTIONS)

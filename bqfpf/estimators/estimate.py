@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.special import ndtri, stdtrit
 
-from bqfpf.core.arrays import Number, namespace_of
+from bqfpf.core.arrays import Value, Values, namespace_of
 from bqfpf.core.errors import check_fraction
 from bqfpf.core.pytree import frozen
 from bqfpf.inputs.transforms import transform_of
@@ -25,7 +25,7 @@ Z95 = 1.96  # standard errors to either end of a normal 95% interval
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Generic[Value]):
     """A value and its standard error, which covers sampling and surrogate error together.
 
     It is a pytree. In a `Result` both are floats. From `bq.estimate` they are JAX arrays, with a
@@ -40,26 +40,26 @@ class Estimate:
         (2.02..., 3.97...)
     """
 
-    value: Number
-    std: Number
+    value: Value
+    std: Value
     # "real", "positive", "probability" or "share"
     _scale: str = field(default="real", repr=False, metadata={"static": True})
-    _degrees_of_freedom: Number = field(default=math.inf, repr=False)  # of the estimate of std
+    _degrees_of_freedom: Values = field(default=math.inf, repr=False)  # of the estimate of std
 
     @property
-    def cov(self) -> Number:
+    def cov(self) -> Value | float:
         """The coefficient of variation, std/|value|."""
         xp = namespace_of(self.value, self.std)
         size = xp.abs(self.value)
         return _plain(xp.where(size == 0, np.inf, self.std / xp.where(size == 0, 1.0, size)))
 
-    def interval(self, level: float = 0.95) -> tuple[Number, Number]:
+    def interval(self, level: float = 0.95) -> tuple[Value | float, Value | float]:
         """A confidence interval. For a probability it is skewed, and stays within [0, 1]."""
         check_fraction("level", level)
         xp = namespace_of(self.value, self.std)
         factor = _student_quantile(self._degrees_of_freedom, (1 + level) / 2)
         value, reach = self.value, factor * self.std
-        low, high = value - reach, value + reach
+        low, high = xp.subtract(value, reach), xp.add(value, reach)
         if self._scale == "positive":
             low = xp.maximum(low, 0.0)
         elif self._scale == "share":
@@ -87,12 +87,12 @@ class Estimate:
         return f"{float(self.value):.4g} ± {float(self.std):.2g}"
 
 
-def _plain(number: Number) -> Number:
+def _plain(number: Value) -> Value | float:
     """A float in place of one NumPy number."""
     return number if isinstance(number, Array) or np.ndim(number) else float(number)
 
 
-def _student_quantile(degrees_of_freedom: Number, probability: float) -> Number:
+def _student_quantile(degrees_of_freedom: Values, probability: float) -> Values:
     if not isinstance(degrees_of_freedom, jax.core.Tracer):
         return stdtrit(np.minimum(np.asarray(degrees_of_freedom), 1e9), probability)
     # JAX has no Student quantile. Ours loses digits beyond 1e6, where it is normal to six.
@@ -100,14 +100,14 @@ def _student_quantile(degrees_of_freedom: Number, probability: float) -> Number:
     return transform_of(student).from_normal(jnp.full(student.batch_shape, ndtri(probability)))
 
 
-class Assessment(NamedTuple):
+class Assessment(NamedTuple, Generic[Value]):
     """An estimator's value at one θ, with all that it knows of its error."""
 
-    value: Number
-    sampling: Number  # standard error from the finite sample
-    surrogate: Number = 0.0  # standard error from not knowing g
-    effective: Number = math.inf  # how many samples carry the value
-    degrees_of_freedom: Number = math.inf  # the degrees of freedom of the sampling error
+    value: Value
+    sampling: Value  # standard error from the finite sample
+    surrogate: Value | float = 0.0  # standard error from not knowing g
+    effective: Value | float = math.inf  # how many samples carry the value
+    degrees_of_freedom: Value | float = math.inf  # the degrees of freedom of the sampling error
 
     @property
     def std(self) -> Array:
@@ -145,7 +145,7 @@ class Estimator(Protocol):
     def tabulate(self, thetas: Array) -> Table: ...
 
 
-def root(variance: Number) -> Array:
+def root(variance: Values) -> Array:
     """A square root that is never NaN from round-off, and has a finite gradient at zero."""
     xp = namespace_of(variance)
     return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))

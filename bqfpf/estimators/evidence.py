@@ -35,7 +35,7 @@ def assemble(
     gp: GP | None = None,
 ) -> Reweighting:
     """`samples` are the sum's own rows. With a `gp`, its signs are part of the error."""
-    ratios, probe = source(samples, weighted_sum.terms)
+    ratios, probe = source(samples, np.asarray(weighted_sum.terms))
     noise = _bootstrap(weighted_sum, key)
     if gp is not None:
         noise += sign_changes(gp, samples.points, weighted_sum.posterior_stds, generator(key))

@@ -7,14 +7,16 @@ design variable in a distribution and one in g alike.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
+from jaxtyping import Bool, Float
 
-from bqfpf.core.arrays import Number, Numbers
+from bqfpf.core.arrays import AnyArray, Value
 from bqfpf.core.compiling import compiled
 from bqfpf.core.descent import descend
 from bqfpf.core.pytree import frozen, static
@@ -32,12 +34,13 @@ class Requirement:
 
     system: System = static()
     surrogate: SystemGP | None
-    modes: Numbers | None  # flags, unless it is the whole system
+    modes: Bool[np.ndarray, "modes"] | None  # flags, unless it is the whole system
     rule: SystemRule | None  # that joins them
-    scales: Numbers  # of the modes, so that their least means something away from zero
-    index: Number
+    # Of the modes, so that their least means something away from zero.
+    scales: Float[AnyArray, "modes"]
+    index: float
 
-    def space(self, unit: Numbers) -> Space:
+    def space(self, unit: Float[AnyArray, "parameters"]) -> Space:
         surrogate = self.surrogate and replace(self.surrogate, rule=self.rule)
         return Space.at(self.system, self.system.box.at(unit)).sliced(surrogate, self.rule)
 
@@ -55,14 +58,14 @@ class Requirement:
         return system_margin(margins, self.rule), stds[governing_mode(margins, self.rule)]
 
 
-class Level(NamedTuple):
-    beta: Number
-    quantile: Number
-    beta_std: Number  # the surrogate's error in the index
-    probability: Number
-    nearness: Numbers  # each sample's weight in the quantile
-    margins: Numbers
-    stds: Numbers
+class Level(NamedTuple, Generic[Value]):
+    beta: Value
+    quantile: Value
+    beta_std: Value  # the surrogate's error in the index
+    probability: Value
+    nearness: Float[Array, "rows"]  # each sample's weight in the quantile
+    margins: Float[Array, "rows"]
+    stds: Float[Array, "rows"]
 
 
 @compiled

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bqfpf.core.arrays import Number
+from bqfpf.core.arrays import Scalar
 from bqfpf.core.compiling import compiled_with
 from bqfpf.core.descent import descend
 from bqfpf.estimators.estimate import root
@@ -22,7 +22,7 @@ _STEPS, _RATES = 60, (0.05, 0.002)  # they add up to three times the reach
 
 @compiled_with(0)
 def local_step(
-    inputs: Inputs, x: Array, effective: Number, theta: Array, movable: Array, side: Number
+    inputs: Inputs, x: Array, effective: Scalar, theta: Array, movable: Array, side: Scalar
 ) -> Array:
     """From equally weighted failures x at θ. `side` is -1 to go down and 1 to go up."""
     box = inputs.box

@@ -5,14 +5,14 @@ is exact for the mean of a response that is not bent.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import Value
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.estimators.statistic import Statistic
@@ -25,16 +25,16 @@ _SMOOTH_ALLOWANCE, _ROUGH_ALLOWANCE = 4.0, 2.25
 _HERMITE = np.sqrt(3) * np.array([-1.0, 0.0, 1.0]), np.array([1, 4, 1]) / 6
 
 
-class MomentGP(NamedTuple):
+class MomentGP(NamedTuple, Generic[Value]):
     """A GP of g - offset, bent, and the noise that counts as part of g."""
 
     gp: GP
-    offset: Numbers = 0.0
-    noise: Numbers = 0.0
-    noise_error: Numbers = 0.0  # relative
+    offset: Value
+    noise: Value
+    noise_error: Value  # relative
 
     def response(self, latent: Array) -> Array:
-        return self.offset + self.gp.unbend(latent)
+        return self.gp.unbend(latent) + self.offset
 
 
 @compiled
@@ -109,5 +109,5 @@ def surrogate_variance(
 @compiled
 def is_rough(gp: GP, points: Array) -> Array:
     """Whether the skew makes up a fair part of the error of the mean."""
-    _, gain, variance = surrogate_variance(MomentGP(gp), Statistic(1), points)
+    _, gain, variance = surrogate_variance(MomentGP(gp, 0.0, 0.0, 0.0), Statistic(1), points)
     return gain**2 > variance / 4

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Bool, Float
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import DRAWS, Assessment, Table, root
 from bqfpf.estimators.statistic import in_range
@@ -24,15 +25,20 @@ class Quadrature:
     box: Box = static()
     scale: str = static()
     fits: GP  # stacked: the fitted one, or draws of the hyperparameters
-    reach: Numbers  # the box is |v| <= reach; infinite for u
-    inducing_points: Numbers
-    normals: Numbers
+    reach: Float[AnyArray, "dimension"]  # the box is |v| <= reach; infinite for u
+    inducing_points: Float[AnyArray, "inducing parameters"]
+    normals: Float[AnyArray, "inducing draws"]
 
     @property
     def cost(self) -> int:
         return (self.fits.data.x.size + self.inducing_points.size) * len(self.fits.variance)
 
-    def functional(self, theta: Array, held: Numbers = True, centred: bool = False) -> Functional:
+    def functional(
+        self,
+        theta: AnyArray,
+        held: bool | Bool[AnyArray, "parameters"] = True,
+        centred: bool = False,
+    ) -> Functional:
         """The mean given the `held` parameters, or if `centred` their HDMR component."""
         free = np.flatnonzero(self.box.free)
         inputs, edge = len(self.reach) - len(free), ndtr(-self.reach[len(self.reach) - len(free) :])
@@ -42,7 +48,9 @@ class Quadrature:
 
     def posterior(self, one: Functional) -> tuple[Array, Array]:
         """Mean and standard deviation, over the hyperparameters too."""
-        means, variances = jax.vmap(moments, (0, None, None))(self.fits, self.reach, one)
+        means, variances = jax.vmap(moments, (0, None, None))(
+            self.fits, jnp.asarray(self.reach), one
+        )
         return means.mean(), root(variances.mean() + means.var())
 
     def _assessed(self, one: Functional) -> Assessment:
@@ -55,26 +63,26 @@ class Quadrature:
         return self._assessed(average_of_all(len(self.reach)))
 
     def value(self, theta: Array) -> Array:
-        means = jax.vmap(projection, (0, None, None))(self.fits, self.reach, self.functional(theta))
+        reach = jnp.asarray(self.reach)
+        means = jax.vmap(projection, (0, None, None))(self.fits, reach, self.functional(theta))
         return in_range(means[0].mean(), self.scale)
 
     def assess(self, theta: Array) -> Assessment:
         return self._assessed(self.functional(theta))
 
     def tabulate(self, thetas: Array) -> Table:
-        rows, marks = (
-            jax.vmap(self.functional)(thetas),
-            jax.vmap(self.functional)(self.inducing_points),
-        )
+        reach, normals = jnp.asarray(self.reach), jnp.asarray(self.normals)
+        rows = jax.vmap(self.functional)(thetas)
+        marks = jax.vmap(self.functional)(self.inducing_points)
 
         def draws_of(gp: GP) -> tuple[Array, Array]:
             def with_marks(one: Functional) -> Array:
-                return jax.vmap(lambda mark: covariance(gp, self.reach, one, mark))(marks)
+                return jax.vmap(lambda mark: covariance(gp, reach, one, mark))(marks)
 
-            means, variances = jax.vmap(lambda one: moments(gp, self.reach, one))(rows)
+            means, variances = jax.vmap(lambda one: moments(gp, reach, one))(rows)
             among, between = jax.vmap(with_marks)(marks), jax.vmap(with_marks)(rows)
             return means, jnp.sqrt(variances)[:, None] * normal_field(
-                among, between, self.normals, variances.min()
+                among, between, normals, variances.min()
             )
 
         means, errors = jax.lax.map(draws_of, self.fits)

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray, Values
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.errors import InputError
@@ -37,7 +38,7 @@ class DensityRatios(Protocol):
     """A pytree of samples, which gives each one's weight at any θ."""
 
     @property
-    def x(self) -> Numbers: ...
+    def x(self) -> Float[AnyArray, "rows inputs"]: ...
 
     def __call__(self, theta: Array) -> Array: ...
 
@@ -52,11 +53,11 @@ class Ratios:
     """Samples, and the log of the density that they were drawn from."""
 
     inputs: Inputs = static()
-    x: Numbers
-    log_source: Numbers
+    x: Float[AnyArray, "rows inputs"]
+    log_source: Float[AnyArray, "rows"]
 
     @classmethod
-    def at(cls, space: Space, x: Numbers) -> "Ratios":
+    def at(cls, space: Space, x: Float[AnyArray, "rows inputs"]) -> "Ratios":
         """For samples of a space with one θ."""
         inputs = space.system.inputs
         return cls(inputs, x, in_chunks(partial(_log_densities, inputs, space.low), x))
@@ -80,10 +81,11 @@ class Reweighting:
     weighted_sum: WeightedSum
     ratios: DensityRatios
     probe: DensityRatios  # ordinary samples, failed or not, whose ratios should average one
-    noise: Numbers  # changes to the sum's terms: one column for each draw of the error
+    # Changes to the sum's terms: one column for each draw of the error.
+    noise: Float[AnyArray, "rows draws"]
     rival: DensityRatios | None = None
 
-    def at_rows(self, rows: np.ndarray, factors: Numbers = 1.0) -> "Reweighting":
+    def at_rows(self, rows: np.ndarray, factors: Values = 1.0) -> "Reweighting":
         """With these samples alone, and their terms multiplied."""
         weighted_sum, noise = jax.device_get((self.weighted_sum, self.noise))
         terms, posterior_stds = (
@@ -168,7 +170,7 @@ def _marginal_of(system: System) -> LogDensity | None:
 class MarginalRatios(NamedTuple):
     """f(x | θ) over the density of x in the space that was sampled."""
 
-    at: Callable[[Numbers], Ratios]  # for these rows of x
+    at: Callable[[np.ndarray], Ratios]  # for these rows of x
     probe: Ratios
 
     def __call__(self, samples: Samples, terms: np.ndarray) -> tuple[Ratios, Ratios]:
@@ -184,7 +186,7 @@ def ratios_in(space: Space, key: Array) -> MarginalRatios | None:
     if source is None:
         return None
 
-    def ratios(x: Numbers) -> Ratios:
+    def ratios(x: Float[np.ndarray, "rows inputs"]) -> Ratios:
         return Ratios(space.system.inputs, x, source(x))
 
     return MarginalRatios(ratios, ratios(ordinary))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
 from bqfpf.estimators.estimate import DRAWS
@@ -13,7 +14,7 @@ _field = compiled(GP.normal_field)
 
 
 def sign_changes(
-    gp: GP, points: np.ndarray, posterior_stds: np.ndarray, random: np.random.Generator
+    gp: GP, points: np.ndarray, posterior_stds: AnyArray, random: np.random.Generator
 ) -> np.ndarray:
     """How draws from the posterior would change each term of a sum, given their deviations."""
     changes = np.zeros((len(points), DRAWS))

@@ -6,7 +6,6 @@ from numbers import Integral
 import jax.numpy as jnp
 from jax import Array
 
-from bqfpf.core.arrays import Numbers
 from bqfpf.core.errors import InputError
 
 
@@ -34,12 +33,12 @@ class Statistic:
     def scale(self) -> str:
         return "real" if self.order % 2 else "positive"
 
-    def integrand(self, responses: Array, weights: Numbers) -> Array:
+    def integrand(self, responses: Array, weights: float | Array) -> Array:
         """What the weights, which sum to one, average."""
         centre = jnp.sum(weights * responses) if self.central else 0.0
         return (responses - centre) ** self.order
 
-    def of(self, responses: Array, weights: Numbers) -> tuple[Array, Array]:
+    def of(self, responses: Array, weights: float | Array) -> tuple[Array, Array]:
         """The value, and each sample's share of its sampling error."""
         integrand = self.integrand(responses, weights)
         # About one of the values, so that a large offset costs no digits.

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jaxtyping import Float
 from scipy.special import ndtri
 
-from bqfpf.core.arrays import Number, Numbers, on_host
+from bqfpf.core.arrays import AnyArray, Scalar, on_host
 from bqfpf.core.batching import pad
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, Table, root
@@ -39,11 +40,13 @@ class Surface:
     scale: str = static()
     gp: GP
     # The surrogate's error at each node; for a positive quantity, as a share of it.
-    posterior_stds: Numbers
-    resolution: Number  # the least probability that one failure at a node stands for
-    inducing_points: Array  # where the draws of the posterior are made, from `normals`
-    normals: Array
-    waves: tuple[Array, Array]  # frequencies and phases of smooth random fields, one for each draw
+    posterior_stds: Float[AnyArray, "nodes"]
+    resolution: Scalar  # the least probability that one failure at a node stands for
+    # Where the draws of the posterior are made, from `normals`.
+    inducing_points: Float[Array, "inducing parameters"]
+    normals: Float[Array, "inducing draws"]
+    # The frequencies and phases of smooth random fields, one for each draw.
+    waves: tuple[Array, Array]
 
     @property
     def cost(self) -> int:
@@ -99,7 +102,7 @@ class Surface:
         return Table(values, surrogate, errors)
 
 
-def posterior_draws(surface: Surface, thetas: np.ndarray) -> Numbers:
+def posterior_draws(surface: Surface, thetas: np.ndarray) -> Float[AnyArray, "rows draws"]:
     """The function under DRAWS draws of the surface's own posterior."""
     alone = replace(surface, posterior_stds=np.zeros(surface.posterior_stds.shape))
     table = tabulate_many(alone, thetas)
@@ -172,11 +175,12 @@ def _assembled(
     gp: GP,
     posterior_stds: np.ndarray,
     resolution: float,
-    inducing_points: Numbers,
+    inducing_points: Float[np.ndarray, "inducing parameters"],
     random: np.random.Generator,
 ) -> Surface:
-    normals: Numbers = random.standard_normal((len(inducing_points), DRAWS))
+    normals = random.standard_normal((len(inducing_points), DRAWS))
     frequencies = random.standard_normal((inducing_points.shape[1], DRAWS, _WAVES)) / 4
-    waves: Numbers = frequencies, random.uniform(0, 2 * np.pi, (DRAWS, _WAVES))
+    waves = frequencies, random.uniform(0, 2 * np.pi, (DRAWS, _WAVES))
     stds = pad(posterior_stds, len(gp.data.y), 0.0)
-    return Surface(scale, gp, stds, np.float64(resolution), inducing_points, normals, waves)
+    draws = jax.device_put((inducing_points, normals, waves))
+    return Surface(scale, gp, stds, np.float64(resolution), *draws)

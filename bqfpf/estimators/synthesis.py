@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Float, Int
 
-from bqfpf.core.arrays import Number, Numbers
+from bqfpf.core.arrays import AnyArray, Scalar, Values
 from bqfpf.core.polynomials import basis, compact
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.components import Terms
@@ -25,14 +26,15 @@ _LEAST_LEFT = 0.05  # of the mean, by one component: its noise could take it all
 @frozen
 class Synthesis:
     box: Box = static()
-    terms: tuple[Numbers, Numbers]  # compact degrees
-    coefficients: Numbers  # term × (the estimate, then the draws of its error)
-    significant: Numbers
-    in_single: Numbers  # term × parameter
-    in_pair: Numbers  # term × pair
-    pairs: Numbers  # pair × 2
-    surrogate_share: Number  # the surrogate's error, as a share of the value
-    effective: Number
+    terms: tuple[Int[AnyArray, "terms order"], Int[AnyArray, "terms order"]]  # compact degrees
+    # For each term the estimate, and then the draws of its error.
+    coefficients: Float[AnyArray, "terms 1+draws"]
+    significant: Float[AnyArray, "terms"]
+    in_single: Float[AnyArray, "terms parameters"]
+    in_pair: Float[AnyArray, "terms pairs"]
+    pairs: Int[AnyArray, "pairs 2"]
+    surrogate_share: Scalar  # the surrogate's error, as a share of the value
+    effective: Scalar
 
     @classmethod
     def of(cls, box: Box, terms: Terms, effective: float) -> "Synthesis":
@@ -63,7 +65,7 @@ class Synthesis:
         """From each term's value."""
         mean, singles = parts[0], parts @ self.in_single
 
-        def index(change: Number) -> Array:
+        def index(change: Values) -> Array:
             return ndtri(jnp.clip(mean + change, mean * _LEAST_LEFT, 1 - (1 - mean) * _LEAST_LEFT))
 
         centre, own = index(0.0), index(singles) - index(0.0)
@@ -92,4 +94,4 @@ class Synthesis:
 
     def tabulate(self, thetas: Array) -> Table:
         values, draws, _ = jax.vmap(self._errors)(thetas)
-        return Table(values, self.surrogate_share * values, draws)
+        return Table(values, values * self.surrogate_share, draws)

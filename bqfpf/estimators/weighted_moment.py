@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import Assessment, Table, root
@@ -30,13 +31,14 @@ class WeightedMoment:
     def of(
         cls,
         statistic: Statistic,
-        responses: Numbers,
-        groups: Numbers,
+        responses: Float[AnyArray, "rows"],
+        groups: Int[AnyArray, "rows"],
         ratios: DensityRatios,
         key: Array,
     ) -> "WeightedMoment":
         signs = _multipliers(key, groups, groups.max() + 1.0)
-        return jax.device_put(cls(statistic, responses, groups, ratios, signs, ratios.rival()))
+        samples = jax.device_put((responses, groups, ratios, signs, ratios.rival()))
+        return cls(statistic, *samples)
 
     @property
     def cost(self) -> int:

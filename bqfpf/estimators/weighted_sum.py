@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Shaped
 
-from bqfpf.core.arrays import Number, Numbers, namespace_of
+from bqfpf.core.arrays import AnyArray, Scalar, Values, namespace_of
 from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.pytree import frozen
 from bqfpf.core.randomness import stream
@@ -26,21 +27,22 @@ class WeightedSum:
     chains. Groups are independent and alike, so their spread gives the variance.
     """
 
-    offset: Number
-    terms: Numbers
-    posterior_stds: Numbers  # the posterior standard deviation of each term, under a surrogate
-    groups: Numbers  # each below the number of terms
-    group_count: Number  # with the groups that have no sample here
-    resolution: Number  # the weight of one sample: what an unseen failure would have added
+    offset: Scalar
+    terms: Float[AnyArray, "rows"]
+    # The posterior standard deviation of each term, under a surrogate.
+    posterior_stds: Float[AnyArray, "rows"]
+    groups: Int[AnyArray, "rows"]  # each below the number of terms
+    group_count: Scalar  # with the groups that have no sample here
+    resolution: Scalar  # the weight of one sample: what an unseen failure would have added
 
     @classmethod
     def of(
         cls,
-        failed: Numbers,
-        groups: Numbers,
-        weights: Numbers,
-        posterior_stds: Numbers,
-        resolution: Number,
+        failed: Shaped[AnyArray, "rows"],
+        groups: Int[AnyArray, "rows"],
+        weights: Float[AnyArray, "rows"],
+        posterior_stds: Values,
+        resolution: Scalar,
     ) -> "WeightedSum":
         """From each sample's probability of failure, and the posterior deviation of that."""
         # Where nearly all fail, the few safe samples carry the information. That takes a sample
@@ -53,11 +55,11 @@ class WeightedSum:
     @classmethod
     def of_failures(
         cls,
-        failed: Numbers,
+        failed: Shaped[AnyArray, "rows"],
         groups: np.ndarray,
         weights: np.ndarray | None = None,
-        posterior_stds: Numbers = 0.0,
-        resolution: float | None = None,
+        posterior_stds: Values = 0.0,
+        resolution: Scalar | None = None,
         room: int = 0,
     ) -> tuple["WeightedSum", np.ndarray]:
         """Of the rows that bear on the sum, which it also gives, padded to at least `room`."""
@@ -77,33 +79,33 @@ class WeightedSum:
         )
         return weighted_sum, pad(kept if len(kept) else [0], size)
 
-    def assess(self, ratios: Numbers = 1.0, samples_per_effective: Number = 1.0) -> Assessment:
+    def assess(self, ratios: Values = 1.0, samples_per_effective: Scalar = 1.0) -> Assessment:
         """The sum with each sample reweighted, which makes the resolution that much coarser."""
         terms = self.terms * ratios
         xp, total = namespace_of(terms), terms.sum()
-        scale = xp.maximum(abs(terms).max(), 1e-300)
+        scale = xp.maximum(xp.abs(terms).max(), 1e-300)
         scale = scale if xp is np else jax.lax.stop_gradient(scale)
         shares = terms / scale
         spread, degrees_of_freedom = group_spread(shares, self.groups, self.group_count)
         effective = abs(shares).sum() ** 2 / xp.maximum((shares * shares).sum(), 1e-300)
         # A surrogate's faint suspicion of failure is not a failure seen.
-        seen = xp.minimum(effective, abs(self.terms).sum() / self.resolution)
+        seen = xp.minimum(effective, xp.abs(self.terms).sum() / self.resolution)
         unseen = UNSEEN * self.resolution * samples_per_effective * xp.exp(-seen)
         sampling = root((scale * spread) ** 2 + unseen**2)
         degrees_of_freedom = xp.where(unseen > sampling / 2, np.inf, degrees_of_freedom)
         surrogate = (self.posterior_stds * ratios).sum()
         return Assessment(self.offset + total, sampling, surrogate, seen, degrees_of_freedom)
 
-    def alone(self, ratios: Numbers = 1.0) -> Assessment:
+    def alone(self, ratios: Values = 1.0) -> Assessment:
         """The sum, on the host, where no size needs a program of its own."""
         return Assessment(*map(np.float64, jax.device_get(self).assess(np.asarray(ratios))))
 
     def bootstrap(self, key: Array) -> Array:
         """Changes to the terms, in DRAWS columns, that vary their sum as a new sample would."""
-        return self.terms[:, None] * multipliers(key, self.groups, self.group_count)
+        return multipliers(key, self.groups, self.group_count) * self.terms[:, None]
 
 
-def multipliers(key: Array, groups: Array, count: Number) -> Array:
+def multipliers(key: Array, groups: AnyArray, count: Scalar) -> Array:
     """For the wild bootstrap: each row's random sign in each draw, one for each group, centred."""
     bits = jax.random.bits(stream(key, 0), (len(groups) + 1, 1), jnp.uint64)
     signs = 2.0 * ((bits >> jnp.arange(DRAWS, dtype=jnp.uint64)) & 1).astype(float) - 1
@@ -120,7 +122,9 @@ def _renumbered(groups: np.ndarray) -> np.ndarray:
     return np.cumsum(present, out=present)[groups].astype(int) - 1
 
 
-def group_spread(terms: Numbers, groups: Numbers, count: Number) -> tuple[Number, Number]:
+def group_spread(
+    terms: Float[AnyArray, "rows"], groups: Int[AnyArray, "rows"], count: Scalar
+) -> tuple[Scalar, Scalar]:
     """The standard error of a sum over `count` independent groups, and its degrees of freedom."""
     xp, size = namespace_of(terms), len(terms)
     sums = (

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray, SameArray, Values
 from bqfpf.core.errors import InputError, suggest
 
 # A user's parameters: by name, or in order.
@@ -59,7 +60,7 @@ class Box:
         return np.array([name == SLICING for name in self.names], bool)
 
     def limits_at(
-        self, unit_design: Numbers, unfavourable: bool | None = None
+        self, unit_design: Values, unfavourable: bool | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the part of the unit cube that has this design.
 
@@ -71,11 +72,11 @@ class Box:
         low[self.design] = high[self.design] = unit_design
         return low, high
 
-    def at(self, unit: Numbers) -> Numbers:
+    def at(self, unit: SameArray) -> SameArray:
         """θ at a point of the unit cube; exact on the faces."""
         return self.low * (1 - unit) + self.high * unit
 
-    def unit(self, theta: Numbers) -> Numbers:
+    def unit(self, theta: SameArray) -> SameArray:
         return (theta - self.low) * (self.free / np.where(self.free, self.width, 1.0))
 
     def corners(self, most: int) -> np.ndarray:
@@ -100,7 +101,7 @@ class Box:
             raise InputError(f"There is no parameter {name!r}. {suggest(name, self.names)}")
         return self.names.index(name)
 
-    def named(self, theta: Numbers) -> dict[str, float]:
+    def named(self, theta: Float[AnyArray, "parameters"]) -> dict[str, float]:
         return dict(zip(self.names, map(float, np.asarray(theta)), strict=True))
 
     def read(self, theta: Theta) -> Array:

@@ -10,8 +10,9 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln, xlog1py, xlogy
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.errors import InputError
 from bqfpf.core.precision import FARTHEST
 from bqfpf.inputs import tails
@@ -133,7 +134,10 @@ class Categorical(ByTransform):
     pytree_aux_fields = ("kind",)
 
     def __init__(
-        self, probabilities: Numbers, values: np.ndarray, kind: Kind = Kind.CATEGORY
+        self,
+        probabilities: Float[AnyArray, "*batch states"],
+        values: np.ndarray,
+        kind: Kind = Kind.CATEGORY,
     ) -> None:
         self.probabilities, self.values, self.kind = probabilities, values, kind
         super().__init__()
@@ -156,7 +160,7 @@ class Categorical(ByTransform):
         return self.probabilities @ (self.values - self.mean) ** 2
 
 
-def _listed(probabilities: Array, values: np.ndarray) -> Transform:
+def _listed(probabilities: AnyArray, values: np.ndarray) -> Transform:
     """The probabilities of these rising values lie along the last axis."""
     floored = jnp.maximum(probabilities, TINY)
     below = jnp.cumsum(floored[..., :-1], axis=-1)

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import ndtr
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.errors import InputError, check_fraction
 from bqfpf.inputs.arguments import number, require
 from bqfpf.inputs.derived import as_distribution
@@ -152,8 +152,8 @@ def _envelope(pbox: PBox) -> Callable[..., Array]:
         return made
 
     def slices(u: Array, **chosen: Array) -> Array:
-        def quantile(params: dict[str, Numbers]) -> Array:
-            return scalar_transform(member(params | chosen))[0].from_normal(u)
+        def quantile(params: Mapping[str, AnyArray]) -> Array:
+            return scalar_transform(member({**params, **chosen}))[0].from_normal(u)
 
         quantiles = jax.vmap(quantile)(members)
         return jnp.stack([quantiles.min(), quantiles.max()])

@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 from numpyro.primitives import Messenger
 
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.closures import holds_tracers
 from bqfpf.core.compiling import is_tracing
 from bqfpf.core.errors import InputError
@@ -251,10 +252,10 @@ class Inputs:
             ) from error
         return [{name: found[name] for name in names} for names in order], intervals
 
-    def _parameters(self, theta: Array | dict[str, Array]) -> dict[str, Array]:
+    def _parameters(self, theta: AnyArray | dict[str, Array]) -> dict[str, Array]:
         return theta if isinstance(theta, dict) else self.intervals.split(theta)
 
-    def draw(self, u: Array, theta: Array | dict[str, Array], checked: bool = False) -> Trace:
+    def draw(self, u: Array, theta: AnyArray | dict[str, Array], checked: bool = False) -> Trace:
         """Run the program from standard normal values."""
         scores, parameters = self.samples.split(u), self._parameters(theta)
         return self.run(
@@ -283,7 +284,7 @@ class Inputs:
             terms.append(jnp.where(outside, -jnp.inf, term))
         return _flat(terms)
 
-    def log_density(self, x: Array, theta: Array) -> Array:
+    def log_density(self, x: AnyArray, theta: AnyArray) -> Array:
         return self.log_terms(x, theta).sum()
 
     def support(self, x: Array, theta: Array) -> Array:

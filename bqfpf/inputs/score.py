@@ -6,12 +6,13 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from bqfpf.core.arrays import AnyArray
 from bqfpf.inputs.program import Inputs
 from bqfpf.inputs.transforms import Transform
 
 
 def held_still(
-    inputs: Inputs, u: Array, theta: Array, hold: Array
+    inputs: Inputs, u: Array, theta: AnyArray, hold: Array
 ) -> tuple[dict[str, Array], Array]:
     """Every site's value, and the log density of the random ones.
 

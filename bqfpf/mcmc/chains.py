@@ -1,11 +1,12 @@
 """Many Markov chains side by side, within one level of g."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bqfpf.core.arrays import ArrayKind
 from bqfpf.core.compiling import compiled_quickly
 from bqfpf.core.limit_state import Calls, LimitState
 from bqfpf.mcmc.proposals import Proposal
@@ -13,11 +14,11 @@ from bqfpf.mcmc.proposals import Proposal
 FIRST_STEP_SIZE = 0.6  # about 1/β of the first levels; adaptation goes on from there
 
 
-class ChainState(NamedTuple):
+class ChainState(NamedTuple, Generic[ArrayKind]):
     """Where a chain is."""
 
-    position: Array
-    margin: Array  # g there
+    position: ArrayKind
+    margin: ArrayKind  # g there
 
 
 class StepInfo(NamedTuple):

@@ -21,7 +21,7 @@ from bqfpf.analysis.narrowing import Within, narrowed, upper_if_known
 from bqfpf.analysis.sobol import Sobol
 from bqfpf.analysis.verdict import Verdict, target_pf
 from bqfpf.analysis.worst_case import worst_case
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import Values
 from bqfpf.core.errors import AccuracyWarning, InputError
 from bqfpf.estimators.estimate import Estimate, Estimator
 from bqfpf.estimators.programs import assess, value_at
@@ -186,7 +186,7 @@ class Result:
         findings = record.findings
         return findings.bounds if level is None else band_bounds(findings, level, unit)
 
-    def _at_design(self, design: Theta | None) -> tuple[Record, Numbers]:
+    def _at_design(self, design: Theta | None) -> tuple[Record, Values]:
         """The record with the bounds at this design, and its place in the unit cube."""
         record = self._record
         findings, box = record.findings, record.findings.box

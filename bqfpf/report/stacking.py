@@ -13,7 +13,7 @@ from weakref import WeakSet, WeakValueDictionary
 import jax
 import numpy as np
 
-from bqfpf.core.arrays import Number
+from bqfpf.core.arrays import Integer
 from bqfpf.estimators.estimate import Estimate
 from bqfpf.report.record import Record
 from bqfpf.simulators.system import System
@@ -26,10 +26,10 @@ class Headline(NamedTuple):
     """The numbers of a record that are leaves too."""
 
     constant: Estimate
-    calls: Number
-    gradient_calls: Number
-    converged: Number
-    fingerprint: Number
+    calls: int
+    gradient_calls: int
+    converged: bool
+    fingerprint: Integer
 
     @classmethod
     def of(cls, record: Record) -> "Headline":

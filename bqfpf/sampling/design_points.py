@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Numbers, namespace_of
+from bqfpf.core.arrays import AnyArray, SameArray, namespace_of
 from bqfpf.core.limit_state import Calls, LimitState
 from bqfpf.core.randomness import normals
 
@@ -31,14 +32,14 @@ class DesignPoints(NamedTuple):
     found: Array  # which of them are points; the rest are zero
 
 
-def tangent_points(w: Numbers, margins: Numbers, gradients: Numbers) -> Numbers:
+def tangent_points(w: SameArray, margins: AnyArray, gradients: AnyArray) -> SameArray:
     """Hasofer and Lind's step: for each row, the design point of g as it is linearised there."""
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = ((gradients * w).sum(axis=-1) - margins) / (gradients**2).sum(axis=-1)
-        return gradients * shares[..., None]
+        return namespace_of(shares).multiply(gradients, shares[..., None])
 
 
-def explained(w: Numbers, points: Numbers) -> Numbers:
+def explained(w: SameArray, points: Float[AnyArray, "points dimension"]) -> SameArray:
     """Row × point: whether it lies past the tangent plane at that design point, or just short."""
     xp = namespace_of(w, points)
     radii = xp.linalg.norm(points, axis=1)
@@ -46,29 +47,32 @@ def explained(w: Numbers, points: Numbers) -> Numbers:
 
 
 def bisect(
-    g: LimitState, path: Callable[[Numbers], Numbers], rows: int, steps: int
-) -> tuple[tuple[Numbers, Numbers], Calls]:
+    g: LimitState,
+    path: Callable[[Float[AnyArray, "rows"]], Float[AnyArray, "rows dimension"]],
+    rows: int,
+    steps: int,
+) -> tuple[tuple[Float[AnyArray, "rows"], Float[AnyArray, "rows"]], Calls]:
     """Where paths cross the limit state: the last place found to fail, and the first found safe.
 
     `path` takes a place in [0, 1] for each row, and gives points. They fail at 0, and not at 1.
     """
 
-    def halve(state: tuple[Numbers, Calls], step: Array) -> tuple[tuple[Numbers, Calls], None]:
+    def halve(state: tuple[AnyArray, Calls], step: Array) -> tuple[tuple[AnyArray, Calls], None]:
         failed, calls = state
         middle = failed + 0.5 ** (step + 1)
         margins, more = g.evaluate(path(middle))
         return (namespace_of(margins).where(margins <= 0, middle, failed), calls.plus(more)), None
 
-    start = np.zeros(rows), Calls.none(g.dimension)
+    start: tuple[AnyArray, Calls] = np.zeros(rows), Calls.none(g.dimension)
     (failed, calls), _ = g.scan(halve, start, np.arange(steps))
     return (failed, failed + 0.5**steps), calls
 
 
-def drawn_in(g: LimitState, failures: Numbers) -> tuple[Numbers, Calls]:
+def drawn_in(g: LimitState, failures: SameArray) -> tuple[SameArray, Calls]:
     """Each failure, moved towards the origin until it only just fails. Far out, g may be flat."""
 
-    def ray(places: Numbers) -> Numbers:
-        return failures * (1 - places[:, None])
+    def ray(places: Float[AnyArray, "rows"]) -> SameArray:
+        return namespace_of(failures, places).multiply(failures, 1 - places[:, None])
 
     (places, _), calls = bisect(g, ray, len(failures), _RAY_BISECTIONS)
     return ray(places), calls

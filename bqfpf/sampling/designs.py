@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 from scipy.special import ndtri
 
-from bqfpf.core.arrays import Numbers, namespace_of
+from bqfpf.core.arrays import AnyArray, SameArray, namespace_of
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.limits import NUMBERS
@@ -24,7 +25,7 @@ REPLICATES = 16  # independent sets of a stratified design: enough for Student's
 _SOBOL_BITS = 30
 _WIDER_GAP = 1.3  # than a fresh design's widest, which known points may leave unfilled
 
-Uniform = Callable[[tuple[int, ...]], Numbers]  # from a shape to random numbers in [0, 1)
+Uniform = Callable[[tuple[int, ...]], SameArray]  # from a shape to random numbers in [0, 1)
 
 
 class Design(NamedTuple):
@@ -50,8 +51,8 @@ def generator(key: Array) -> np.random.Generator:
 
 def key_from(random: np.random.Generator) -> Array:
     """The reverse, for a step on the device."""
-    words: Numbers = random.integers(2**32, size=2, dtype=np.uint32)
-    return jax.random.wrap_key_data(words)
+    words = random.integers(2**32, size=2, dtype=np.uint32)
+    return jax.random.wrap_key_data(jax.device_put(words))
 
 
 @lru_cache(maxsize=32)
@@ -64,7 +65,9 @@ def _sobol_digits(size: int, dimension: int) -> np.ndarray:
         return (qmc.Sobol(dimension, rng=0).random(size) * 2**_SOBOL_BITS).astype(np.uint32)
 
 
-def _stratified(kind: str, uniform: Uniform, size: int, dimension: int, sets: int) -> Numbers:
+def _stratified(
+    kind: str, uniform: Uniform[SameArray], size: int, dimension: int, sets: int
+) -> SameArray:
     """Rows of the open unit cube. Row i belongs to Latin hypercube, or Sobol' set, i % sets."""
     length = -(-size // sets)
     if kind == "latin":
@@ -76,7 +79,7 @@ def _stratified(kind: str, uniform: Uniform, size: int, dimension: int, sets: in
         shifts = (uniform((sets, dimension)) * 2**_SOBOL_BITS).astype(np.uint32)
         digits = namespace_of(shifts).asarray(table(length, dimension))
         points = ((digits[:, None] ^ shifts).astype(float) + 0.5) / 2**_SOBOL_BITS
-    return points.reshape(length * sets, dimension)[:size]
+    return namespace_of(points).reshape(points, (length * sets, dimension))[:size]
 
 
 def unit_points(kind: str, random: np.random.Generator, size: int, dimension: int) -> np.ndarray:
@@ -114,7 +117,7 @@ class Redrawn:
     key: Array
     dimension: int = static()
 
-    def __getitem__(self, rows: Numbers) -> Numbers:
+    def __getitem__(self, rows: Int[AnyArray, "rows"]) -> Float[AnyArray, "rows dimension"]:
         if not isinstance(rows, Array):
             NUMBERS.check(len(rows) * self.dimension)
             return in_chunks(partial(_rows, self), rows)

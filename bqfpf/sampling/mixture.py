@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Number, Numbers, namespace_of, on_host
+from bqfpf.core.arrays import AnyArray, Integer, Scalar, Values, namespace_of, on_host
 from bqfpf.core.batching import in_chunks, pad
 from bqfpf.core.compiling import compiled, compiled_quickly
 from bqfpf.core.limits import NUMBERS
@@ -31,17 +32,17 @@ _LEAST_ROOM = 16  # centres; the room grows fourfold, so that few sizes are comp
 class Statistics(NamedTuple):
     """The sums over failed samples that a step of EM needs, for each centre."""
 
-    masses: Array
-    squares: Array  # of the weights that make up each mass
-    drawn: Array  # the expected number of them that the centre drew itself
-    moments: Array  # centre × coordinate
+    masses: Float[AnyArray, "centres"]
+    squares: Float[AnyArray, "centres"]  # of the weights that make up each mass
+    drawn: Float[AnyArray, "centres"]  # the expected number of them that the centre drew itself
+    moments: Float[AnyArray, "centres dimension"]
 
 
 class UnitNormals(NamedTuple):
     """The mixture as a pytree of fixed shape. Its methods are pure."""
 
     centres: Array
-    masses: Array  # each centre's part of the failure probability
+    masses: AnyArray  # each centre's part of the failure probability
     present: Array  # which rows are centres
 
     def _parts(self) -> tuple[Array, Array]:
@@ -68,7 +69,7 @@ class UnitNormals(NamedTuple):
         return noise + centres[(choices[:, None] >= ends).sum(axis=1)]
 
     def draw(
-        self, key: Array, block: Number, size: int, coarse: bool = False
+        self, key: Array, block: Integer, size: int, coarse: bool = False
     ) -> tuple[Array, Array]:
         """Samples and their ratios, independent from one `block` of the key's to the next."""
         noise = (coarse_normals if coarse else normals)(
@@ -101,7 +102,7 @@ _ratios, _placed = compiled_quickly(UnitNormals.ratios), compiled(UnitNormals.pl
 
 
 @compiled
-def _draw(mixture: UnitNormals, key: Array, block: Number) -> tuple[Array, Array]:
+def _draw(mixture: UnitNormals, key: Array, block: Integer) -> tuple[Array, Array]:
     return mixture.draw(key, block, _BLOCK, coarse=True)
 
 
@@ -114,7 +115,9 @@ def _em_step(
     return sums, mixture.maximised(sums)
 
 
-def _weighted_sample(margins: Numbers, ratios: Numbers) -> tuple[Numbers, Numbers, Number]:
+def _weighted_sample(
+    margins: Float[AnyArray, "rows"], ratios: Float[AnyArray, "rows"]
+) -> tuple[AnyArray, AnyArray, Scalar]:
     """The weights, groups and resolution of independent samples with these ratios."""
     xp = namespace_of(margins, ratios)
     weights, failed = ratios / len(ratios), margins <= 0
@@ -137,7 +140,7 @@ class Mixture(NamedTuple):
         while room < len(self.centres):
             room *= 4
         present = np.arange(room) < len(self.centres)
-        parts: Numbers = pad(self.centres, room, 0.0), pad(self.masses.astype(float), room, 0.0)
+        parts = pad(self.centres, room, 0.0), pad(self.masses.astype(float), room, 0.0)
         return UnitNormals._make([*parts, present])
 
     def ratios(self, w: np.ndarray) -> np.ndarray:
@@ -175,7 +178,7 @@ class Mixture(NamedTuple):
         w, weights = sample.w[inside], sample.weights[inside]
         scale = max(weights.max(), _TINY)  # or their squares could underflow
         mixture = self._padded()
-        zeros: Numbers = np.zeros(mixture.centres.shape)
+        zeros = np.zeros(mixture.centres.shape)
         sums = Statistics(zeros[:, 0], zeros[:, 0], zeros[:, 0], zeros)
         for start in range(0, len(w), _BLOCK):
             rows = slice(start, start + _BLOCK)
@@ -208,7 +211,7 @@ _NOISE_ALLOWANCE = 1.5  # times the mean square gap that noise alone puts betwee
 _MOST_NOISE = 15.0  # so that no two centres more than four standard deviations apart are joined
 
 
-def merged(centres: np.ndarray, masses: np.ndarray, sizes: Numbers = 1000.0) -> Mixture:
+def merged(centres: np.ndarray, masses: np.ndarray, sizes: Values = 1000.0) -> Mixture:
     """Join centres that are no further apart than one normal and their noise explain.
 
     `sizes` are the numbers of samples that the centres rest on.

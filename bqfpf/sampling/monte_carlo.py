@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.compiling import compiled_with
 from bqfpf.core.errors import InputError, check_choice, check_count
 from bqfpf.core.limit_state import MOST_ROWS, Calls, LimitState
@@ -101,7 +102,7 @@ def check_plain(method: str, sampler: Sampler, active: bool = False) -> None:
 
 
 @compiled_with(3)
-def _block(w: Array | Redrawn, start: Array, count: Array, size: int) -> tuple[Array, Array]:
+def _block(w: Array | Redrawn, start: Array, count: Array, size: int) -> tuple[AnyArray, Array]:
     """Rows from `start` on, and which of them lie within the sample."""
     rows = start + jnp.arange(size)
     return w[jnp.minimum(rows, count - 1)], rows < count

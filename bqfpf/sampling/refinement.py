@@ -1,12 +1,14 @@
 """A design point placed exactly, where sampling needs it only roughly."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bqfpf.core.arrays import Number, Numbers
+from bqfpf.core.arrays import ArrayKind, Flag, Scalar, Value, namespace_of
 from bqfpf.core.compiling import compiled
 from bqfpf.core.limit_state import Calls, LimitState
 from bqfpf.core.randomness import normals
@@ -24,20 +26,20 @@ _FIRST_SPREAD = 0.3
 _MOST_SEARCHED = 12  # dimensions; among more, the search keeps to the span of some gradients
 
 
-class Tangent(NamedTuple):
+class Tangent(NamedTuple, Generic[Value, ArrayKind]):
     """The limit state as a plane: it fails where direction · u >= index."""
 
-    index: Number
-    direction: Numbers
-    slope: Number  # of g across the plane
-    residual: Number  # how far the plane's design point is from where it was taken
+    index: Value  # type: ignore[assignment]  # it hides tuple.index, which nothing calls
+    direction: ArrayKind
+    slope: Value  # of g across the plane
+    residual: Value  # how far the plane's design point is from where it was taken
 
     @property
-    def point(self) -> Numbers:
-        return self.index * self.direction
+    def point(self) -> ArrayKind:
+        return namespace_of(self.index, self.direction).multiply(self.index, self.direction)
 
     @property
-    def is_design_point(self) -> Number:
+    def is_design_point(self) -> Flag:
         return self.residual < _ACCEPTABLE
 
 
@@ -51,7 +53,7 @@ class _Refinement(NamedTuple):
     calls: Calls
 
 
-def refined(g: LimitState, w: Array, tolerance: Number) -> tuple[Tangent, Calls]:
+def refined(g: LimitState, w: Array, tolerance: Scalar) -> tuple[Tangent, Calls]:
     """From a point nearby, by the HL-RF iteration with the step of Barzilai and Borwein.
 
     The plain iteration crawls on a limit state that curves towards the origin, and diverges on one
@@ -73,7 +75,7 @@ def refined(g: LimitState, w: Array, tolerance: Number) -> tuple[Tangent, Calls]
 
 
 @compiled
-def _goes_on(state: _Refinement, tolerance: Number) -> Array:
+def _goes_on(state: _Refinement, tolerance: Scalar) -> Array:
     within = (state.steps < _MOST_STEPS) & (state.idle < _PATIENCE)
     return (state.best.residual > tolerance) & within & jnp.isfinite(state.w).all()
 
@@ -84,7 +86,7 @@ def _stepped(state: _Refinement, margin: Array, gradient: Array) -> _Refinement:
     direction, target = -gradient / slope, tangent_points(w, margin, gradient)
     here = Tangent(target @ direction, direction, slope, jnp.linalg.norm(target - w))
     is_better = here.residual < state.best.residual
-    best = Tangent._make(jnp.where(is_better, *pair) for pair in zip(here, state.best, strict=True))
+    best = jax.tree.map(partial(jnp.where, is_better), here, state.best)
     across = margin / slope
     sidestep = target - w - across * direction
     along = state.move - (state.move @ direction) * direction

@@ -12,7 +12,7 @@ from jax import Array
 from scipy.cluster.vq import kmeans2
 from scipy.special import ndtri
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import Scalar
 from bqfpf.core.randomness import coarse_normals
 from bqfpf.mcmc.chains import FIRST_STEP_SIZE, ChainState, run_chains
 from bqfpf.mcmc.proposals import PROPOSALS
@@ -166,9 +166,9 @@ def _inflated_failures(
     index = float(np.clip(-ndtri(min(probability, 0.5)), *_INDICES))
     reach = index + _BEYOND_THE_INDEX
     for spread in np.geomspace(index / _SPREADS_TO_FAILURE, 1.0, 6):
-        w: Numbers = spread * random.standard_normal((_TRIAL, response.dimension))
+        w = spread * random.standard_normal((_TRIAL, response.dimension))
         w = w.clip(-reach, reach)
-        margins: Numbers = response(w)
+        margins = response(w)
         if np.mean(margins <= 0) < _MOSTLY_FAILED:
             break
     return ChainState(w[margins <= 0], margins[margins <= 0])
@@ -181,7 +181,7 @@ def _settled(response: Driver, key: Array, failures: ChainState) -> np.ndarray:
     proposal = PROPOSALS[kernel_for(response)]
     chosen = np.resize(np.arange(len(failures.margin)), _CHAINS)
     seeds = ChainState(failures.position[chosen], failures.margin[chosen])
-    step_size: Numbers = np.float64(FIRST_STEP_SIZE)
+    step_size: Scalar = np.float64(FIRST_STEP_SIZE)
     for level in np.arange(_SETTLING_LEVELS):
         response.require(PILOT * (1 + proposal.uses_gradient))
         noise = coarse_normals(key, level, (PILOT, proposal.normals(response.dimension)))

@@ -2,28 +2,29 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Number, Numbers
+from bqfpf.core.arrays import AnyArray, ArrayKind, Scalar
 from bqfpf.core.errors import InputError
 from bqfpf.core.limit_state import Calls, LimitState
 from bqfpf.sampling.space import Space
 
 
-class Sample(NamedTuple):
+class Sample(NamedTuple, Generic[ArrayKind]):
     """Σ weights × [margins <= 0] estimates the failure probability.
 
     In a sample that a driver has kept whole, the same holds at any other threshold.
     """
 
-    w: Numbers  # or rows that are drawn again when indexed
-    margins: Numbers
-    weights: Numbers
-    groups: Numbers  # samples of different groups are independent
-    resolution: Number  # what one more failure would add, had none been seen
+    w: ArrayKind  # or rows that are drawn again when indexed
+    margins: ArrayKind
+    weights: ArrayKind
+    groups: ArrayKind  # samples of different groups are independent
+    resolution: Scalar  # what one more failure would add, had none been seen
     shortfall: str = ""
     room: int = 0  # rows to keep for its failures, so that other keys give the same shapes
     group_count: int = 0  # where the last groups may have no sample here
@@ -44,7 +45,7 @@ class Driver(LimitState, Protocol):
     @property
     def for_moment(self) -> bool: ...
 
-    def __call__(self, w: Numbers) -> np.ndarray:
+    def __call__(self, w: Float[AnyArray, "rows dimension"]) -> np.ndarray:
         """Margins at any number of rows, on the host."""
 
     def in_blocks(self, blocks: Sequence[Array], count: int) -> np.ndarray:

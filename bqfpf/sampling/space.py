@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jaxtyping import Float
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray, ArrayKind
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError
@@ -30,10 +31,10 @@ _MANY_ROWS, _CHUNK_OF_MANY = 2**16, 8192
 _LIGHT = 32  # coordinates, among which a whole chunk costs little more than a few rows
 
 
-class Samples(NamedTuple):
-    x: Numbers  # the random inputs
-    theta: Numbers
-    points: Numbers  # the arguments of g
+class Samples(NamedTuple, Generic[ArrayKind]):
+    x: ArrayKind  # the random inputs
+    theta: ArrayKind
+    points: ArrayKind  # the arguments of g
 
     def at_rows(self, rows: np.ndarray) -> "Samples":
         return Samples._make(part[rows] for part in self)
@@ -45,12 +46,12 @@ class Space:
 
     system: System = static()
     augmented: bool = static()
-    low: Numbers
-    high: Numbers
+    low: Float[AnyArray, "parameters"]
+    high: Float[AnyArray, "parameters"]
     auxiliary: str = static()  # how the interval inputs are spread; other parameters are uniform
 
     @classmethod
-    def at(cls, system: System, theta: Numbers) -> "Space":
+    def at(cls, system: System, theta: Float[AnyArray, "parameters"]) -> "Space":
         theta = theta if isinstance(theta, jax.core.Tracer) else np.asarray(theta)
         return cls(system, False, theta, theta, "uniform")
 
@@ -100,7 +101,7 @@ class Space:
         point = self.realise(w).points
         return self.system.model.modes(point).astype(float), jnp.isfinite(point).all()
 
-    def samples(self, w: Numbers) -> Samples:
+    def samples(self, w: Float[AnyArray, "rows dimension"]) -> Samples:
         """Many rows of w, realised in chunks."""
         chunk = _CHUNK_OF_MANY if len(w) >= _MANY_ROWS else _CHUNK
         is_light = (

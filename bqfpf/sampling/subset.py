@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Int
 
-from bqfpf.core.arrays import Number, Numbers, namespace_of
+from bqfpf.core.arrays import AnyArray, Integer, SameArray, Scalar, namespace_of
 from bqfpf.core.compiling import compiled_with
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limit_state import Calls, LimitState
@@ -31,25 +32,25 @@ _KERNEL_NAMES: dict[object, str] = {kernels.hmc: "hmc", kernels.pcn: "pcn", kern
 class Course(NamedTuple):
     """What one level hands to the next."""
 
-    depth: Array  # the number of levels so far
-    probability: Array  # of the region that the chains will move in
+    depth: Integer  # the number of levels so far
+    probability: Scalar  # of the region that the chains will move in
     # Samples that descend from one first-level sample form a group. The spread between groups
     # includes the correlation within chains and between levels.
-    groups: Array
-    stalls: Array
+    groups: Int[AnyArray, "rows"]
+    stalls: Integer
 
 
 class Level(NamedTuple):
     """Samples of one intermediate failure region, and the seeds of the next."""
 
     samples: ChainState
-    groups: Array
-    weight: Array  # of each sample
+    groups: Int[AnyArray, "rows"]
+    weight: Scalar  # of each sample
     threshold: Array
     is_last: Array
     seeds: ChainState
     step_size: Array
-    stream: Array  # of the key, for the chains' noise; the odd ones choose the seeds
+    stream: Integer  # of the key, for the chains' noise; the odd ones choose the seeds
     onward: Course
 
 
@@ -114,7 +115,7 @@ class SubsetSimulation:
         self,
         response: Driver,
         key: Array,
-        review: Callable[[np.ndarray], Numbers] | None = None,
+        review: Callable[[np.ndarray], AnyArray] | None = None,
     ) -> Sample:
         """`review` may improve the response's surrogate on a level, and gives its new margins."""
         proposal = self._proposal(response)
@@ -139,7 +140,7 @@ class SubsetSimulation:
     def prepare(self, dimension: int, key: Array) -> None:
         """Compile the steps of `sample` that do not depend on g."""
         w = coarse_normals(key, np.int64(0), (self._size, dimension))
-        margins: Numbers = np.zeros(self._size)
+        margins = np.zeros(self._size)
         _level.prepare(self._chains, key, ChainState(w, margins), *self._start())
 
     @property
@@ -158,10 +159,8 @@ class SubsetSimulation:
             raise InputError("kernel='hmc' needs a g that JAX can differentiate. Use kernel='pcn'.")
         return proposal
 
-    def _start(self) -> tuple[Number, Course]:
-        zero: Number = np.int64(0)
-        one: Number = np.float64(1.0)
-        groups: Numbers = np.arange(self._size)
+    def _start(self) -> tuple[Scalar, Course]:
+        zero, one, groups = np.int64(0), np.float64(1.0), np.arange(self._size)
         return np.float64(FIRST_STEP_SIZE), Course(zero, one, groups, zero)
 
     def _first_samples(self, g: LimitState, key: Array) -> tuple[ChainState, Calls]:
@@ -211,7 +210,7 @@ def _joined(levels: list[Level]) -> Sample:
     return Sample(w, margins, weights, groups, levels[-1].weight, room=room)
 
 
-def next_threshold(margins: Numbers, count: int) -> Number:
+def next_threshold(margins: SameArray, count: int) -> SameArray:
     """A level that about `count` samples reach, and not below zero.
 
     It lies just under the next sample's margin. On the last one's own, each level's probability
@@ -227,7 +226,7 @@ def next_threshold(margins: Numbers, count: int) -> Number:
     return xp.maximum(xp.where(plateau, beyond, xp.nextafter(beyond, -np.inf)), 0.0)
 
 
-def _order_statistic(integers: Numbers, rank: int) -> Number:
+def _order_statistic(integers: Int[AnyArray, "rows"], rank: int) -> Int[AnyArray, ""]:
     """Of some that are not negative. Bit by bit, XLA finds it in a fraction of a sort's time."""
     if not isinstance(integers, Array):
         return np.partition(integers, rank)[rank]
