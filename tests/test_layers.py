@@ -1,7 +1,8 @@
-"""Imports run one way, however they are written."""
+"""Imports run one way and in no circle, however they are written."""
 
 import ast
 from functools import cache
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -77,6 +78,30 @@ def test_imports_run_one_way():
         if LAYERS.index(layer_of(name) or "api") > LAYERS.index(layer_of(module))
     ]
     assert not upwards
+
+
+def circle_among(pairs: list[tuple[str, str]]) -> list[str]:
+    """Modules that import each other in turn, or none. A name stands for the module it is in."""
+    graph = {module: set() for module, _ in pairs}
+    for module, name in pairs:
+        parent = name.rpartition(".")[0]
+        holders = [name, f"{name}.__init__", parent, f"{parent}.__init__"]
+        graph[module].update([holder for holder in holders if holder in graph][:1])
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return []
+
+
+def test_a_circle_is_seen_within_one_layer():
+    chain = [("cli.a", "cli.b.load"), ("cli.b", "cli.c"), ("cli.c", "core.errors.InputError")]
+    assert not circle_among(chain)
+    assert {*circle_among([*chain, ("cli.c", "cli.a.Study")])} == {"cli.a", "cli.b", "cli.c"}
+
+
+def test_no_imports_run_in_a_circle():
+    assert not circle_among(imports())
 
 
 def test_the_numerical_layers_know_no_runner():

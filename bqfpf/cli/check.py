@@ -7,7 +7,8 @@ import numpy as np
 
 from bqfpf.cli import plausibility
 from bqfpf.cli.question import Question
-from bqfpf.cli.study import Study, load_study
+from bqfpf.cli.specification import Study
+from bqfpf.cli.study import load_study
 from bqfpf.cli.terminal import analysing, plain_warnings
 from bqfpf.core.system_rule import in_words, system_margin
 from bqfpf.optimization.goal import Goal

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from bqfpf.analysis.verdict import target_pf
 from bqfpf.api import Progress, analyse, optimize
-from bqfpf.cli.study import Study, load_method
+from bqfpf.cli.specification import Study
+from bqfpf.cli.study import load_method
 from bqfpf.cli.terminal import warn
 from bqfpf.core.errors import InputError
 from bqfpf.estimators.statistic import Statistic

@@ -9,7 +9,8 @@ import numpy as np
 from tqdm import tqdm
 
 from bqfpf.cli.question import Question
-from bqfpf.cli.study import Study, load_study
+from bqfpf.cli.specification import Study
+from bqfpf.cli.study import load_study
 from bqfpf.cli.terminal import analysing, prepare, progress_bar, rescuing, warn
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import write_text

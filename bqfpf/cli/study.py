@@ -5,51 +5,19 @@ import traceback
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from bqfpf.analysis.verdict import target_pf
 from bqfpf.cli.provenance import criterion_of, files_of
+from bqfpf.cli.specification import Study
+from bqfpf.cli.toml_study import read_study
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.core.files import read_bytes
 from bqfpf.core.limits import TABLE_BYTES
-from bqfpf.method_names import METHODS, resolve
-from bqfpf.methods.auto import Auto
 from bqfpf.problem import Problem
 from bqfpf.report.context import Context
 
 Kind = TypeVar("Kind")
-
-
-class Study(NamedTuple):
-    problem: Problem
-    method: object
-    statistic: str | int | None  # None for the failure probability
-    design: dict[str, Any] | None  # the arguments of bq.optimize
-    reference: float | Mapping[str, float] | None
-    context: Context
-    warnings: tuple[str, ...] = ()
-    max_pf: float | None = None  # the target of a verdict
-    stop_early: bool = True  # whether Auto stops once the verdict is settled
-    quantile: float | None = None  # its level, in place of a statistic
-
-    @staticmethod
-    def design_budget(method: object, statistic: object) -> Auto:
-        budget = resolve(method, "failure_probability")
-        if statistic is not None or not isinstance(budget, Auto):
-            raise InputError(
-                "A design study takes no statistic, and no method but auto. Remove it."
-            )
-        if budget != Auto(budget.rtol, budget.max_calls, gradients=budget.gradients):
-            raise InputError(
-                "Of its method, a design study takes only rtol and max_calls, and gradients."
-            )
-        return budget
-
-    def settings_lost_by(self, flag: str) -> str:
-        """A warning, if the study's method has settings of its own."""
-        if isinstance(self.method, str) or self.method in METHODS.values():
-            return ""
-        return f"{flag} replaces the study's method and all its settings: {self.method}."
 
 
 def _located(address: str, default: str) -> tuple[Path, str]:
@@ -67,8 +35,6 @@ def load_study(address: str) -> Study:
     if not path.is_file():
         raise InputError(f"There is no study file {str(path)!r}.")
     if path.suffix.lower() == ".toml":
-        from bqfpf.cli.toml_study import read_study
-
         if name != "problem":
             raise InputError(f"A TOML study holds one problem. Remove :{name}.")
         return read_study(path)

@@ -13,7 +13,7 @@ import numpy as np
 from bqfpf.analysis.verdict import target_pf
 from bqfpf.cli.provenance import criterion_of, files_of
 from bqfpf.cli.settings import NUMBER, Settings
-from bqfpf.cli.study import Study
+from bqfpf.cli.specification import Study
 from bqfpf.cli.toml_inputs import read_input
 from bqfpf.cli.toml_joint import JOINT_KEYS, read_joint
 from bqfpf.core.errors import InputError, check_choice, suggest
