@@ -42,14 +42,18 @@ def layer_of(name: str) -> str | None:
 
 
 @cache
-def imports() -> list[tuple[str, str]]:
-    pairs = []
+def imports_by_module() -> dict[str, set[str]]:
+    found = {}
     for path in sorted(PACKAGE.rglob("*.py")):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         if parts != ("__init__",):
             used = imported_by(path.read_text("utf-8"), ".".join(["bqfpf", *parts[:-1]]))
-            pairs += [(".".join(parts), name) for name in used - {"__version__"}]
-    return pairs
+            found[".".join(parts)] = used - {"__version__"}
+    return found
+
+
+def imports() -> list[tuple[str, str]]:
+    return [(module, name) for module, used in imports_by_module().items() for name in used]
 
 
 @pytest.mark.parametrize(
@@ -80,13 +84,15 @@ def test_imports_run_one_way():
     assert not upwards
 
 
-def circle_among(pairs: list[tuple[str, str]]) -> list[str]:
+def circle_among(modules: dict[str, set[str]]) -> list[str]:
     """Modules that import each other in turn, or none. A name stands for the module it is in."""
-    graph = {module: set() for module, _ in pairs}
-    for module, name in pairs:
+
+    def holder(name: str) -> str:
         parent = name.rpartition(".")[0]
-        holders = [name, f"{name}.__init__", parent, f"{parent}.__init__"]
-        graph[module].update([holder for holder in holders if holder in graph][:1])
+        choices = name, f"{name}.__init__", parent, f"{parent}.__init__"
+        return next((choice for choice in choices if choice in modules), name)
+
+    graph = {module: {*map(holder, used)} for module, used in modules.items()}
     try:
         TopologicalSorter(graph).prepare()
     except CycleError as error:
@@ -95,13 +101,13 @@ def circle_among(pairs: list[tuple[str, str]]) -> list[str]:
 
 
 def test_a_circle_is_seen_within_one_layer():
-    chain = [("cli.a", "cli.b.load"), ("cli.b", "cli.c"), ("cli.c", "core.errors.InputError")]
+    chain = {"cli.a": {"cli.b.load"}, "cli.b": {"cli.c"}, "cli.c": set()}
     assert not circle_among(chain)
-    assert {*circle_among([*chain, ("cli.c", "cli.a.Study")])} == {"cli.a", "cli.b", "cli.c"}
+    assert {*circle_among(chain | {"cli.c": {"cli.a.Study"}})} == {"cli.a", "cli.b", "cli.c"}
 
 
 def test_no_imports_run_in_a_circle():
-    assert not circle_among(imports())
+    assert not circle_among(imports_by_module())
 
 
 def test_the_numerical_layers_know_no_runner():

@@ -22,6 +22,11 @@ Theta = Mapping[str, ArrayLike] | Sequence[ArrayLike] | ArrayLike
 SLICING = "free_pbox.slicing"
 
 
+def round_off(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Say how far outside an interval a value is forgiven, such as low + (high - low)."""
+    return 1e-9 * (high - low) + 1e-14 * np.abs(low + high) / 2
+
+
 @dataclass(frozen=True, eq=False)
 class Box:
     names: tuple[str, ...]
@@ -128,8 +133,7 @@ class Box:
 
     def guard(self, theta: Array) -> Array:
         """θ, or rows of it. Outside the box this raises; under jit and vmap it gives NaN."""
-        # The slack forgives round-off, as in low + (high - low).
-        slack = 1e-9 * self.width + 1e-14 * np.abs(self.centre)
+        slack = round_off(self.low, self.high)
         inside = (theta >= self.low - slack) & (theta <= self.high + slack)
         if isinstance(inside, jax.core.Tracer):
             return theta * jnp.where(inside.all(axis=-1, keepdims=True), 1.0, jnp.nan)

@@ -20,8 +20,8 @@ from bqfpf.inputs.transforms import (
     hazard,
     log_mass,
     scalar_transform,
-    truncate,
 )
+from bqfpf.inputs.truncation import truncate
 
 Argument = ArrayLike | Interval
 

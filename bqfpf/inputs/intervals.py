@@ -4,12 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
-from numpyro.primitives import apply_stack
+from numpyro.handlers import condition, substitute
+from numpyro.primitives import _PYRO_STACK, Message, Messenger, default_process_message
 
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.errors import InputError
+from bqfpf.inputs.box import round_off
 
 T = TypeVar("T")
 End = float | Sequence[float] | np.ndarray | Array
@@ -90,7 +95,8 @@ def interval(name: str, low: End, high: End) -> Array:
         high: the upper end.
 
     Returns:
-        Its value. Outside a Problem that is its midpoint.
+        Its value. Outside a Problem that is its midpoint. NumPyro's `substitute` and `condition`
+        fix it at a value between its ends, and it is then no parameter.
 
     Example:
         >>> def inputs():
@@ -110,7 +116,8 @@ def design(name: str, low: End, high: End) -> Array:
         high: the upper end.
 
     Returns:
-        Its value. Outside a Problem that is its midpoint.
+        Its value. Outside a Problem that is its midpoint. NumPyro's `substitute` and `condition`
+        fix it at a value between its ends, and it is then no parameter.
 
     Example:
         >>> def inputs():
@@ -129,7 +136,7 @@ def parameter(name: str, value: T | Interval) -> T | Array:
 def declare(name: str, ends: Interval, *, is_input: bool) -> Array:
     """Send an interval site up NumPyro's handlers. Only inputs may be arguments of g."""
     low, high = _checked_ends(name, ends)
-    message = {
+    message: Message = {
         "type": "interval",
         "name": name,
         "fn": lambda low, high, _: (low + high) / 2,
@@ -137,8 +144,52 @@ def declare(name: str, ends: Interval, *, is_input: bool) -> Array:
         "kwargs": {},
         "value": None,
         "is_input": is_input,
+        "is_settled": False,  # by a Problem, which the handlers around it must not overrule
     }
-    return apply_stack(message)["value"]
+    # NumPyro's own apply_stack would do, but its substitute and condition skip a site of this type.
+    # It cannot pass for a sample site: plates would then expand it, and MCMC would sample it.
+    reached = []
+    for handler in _PYRO_STACK[::-1]:
+        reached.append(handler)
+        handler.process_message(message)
+        if not message["is_settled"] and (value := _offered_by(handler, message)) is not None:
+            message["value"] = _checked_value(message["name"], value, low, high)
+        if message.get("stop"):
+            break
+    default_process_message(message)
+    for handler in reached[::-1]:
+        handler.postprocess_message(message)
+    return message["value"]
+
+
+def _offered_by(handler: Messenger, message: Message) -> object:
+    """Find the value at which this handler fixes the site, if it does."""
+    if not isinstance(handler, substitute | condition):
+        return None
+    if handler.data is not None and message["name"] in handler.data:
+        return handler.data[message["name"]]
+    choose = handler.substitute_fn if isinstance(handler, substitute) else handler.condition_fn
+    return None if choose is None else choose(message)
+
+
+def _checked_value(name: str, value: object, low: np.ndarray, high: np.ndarray) -> AnyArray:
+    """Refuse a value outside the interval. A traced one becomes NaN there, as θ does."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    xp = jnp if is_traced else np
+    try:
+        fixed = xp.broadcast_to(xp.asarray(value, float), low.shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Interval {name!r} cannot be fixed at {value!r}. Give numbers of shape {low.shape}."
+        ) from error
+    slack = round_off(low, high)
+    inside = (fixed >= low - slack) & (fixed <= high + slack)
+    if not is_traced and not inside.all():
+        raise InputError(
+            f"Interval {name!r} is fixed at {fixed}, outside [{low}, {high}]. Choose a value "
+            "between its ends, or widen it."
+        )
+    return fixed * xp.where(inside, 1.0, np.nan)
 
 
 def _checked_ends(name: str, ends: Interval) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,6 @@ from bqfpf.core.closures import holds_tracers
 from bqfpf.core.compiling import is_tracing
 from bqfpf.core.errors import InputError
 from bqfpf.core.limits import INPUTS, PARAMETERS
-from bqfpf.inputs import mixtures  # noqa: F401  (it registers NumPyro's mixtures)
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.discrete import with_rare_states_last
 from bqfpf.inputs.fields import RandomField
@@ -88,6 +87,7 @@ class _Sites(Messenger):
         super().__init__()
         self.sample, self.interval = sample, interval
         self.trace = Trace({}, {}, {}, {})
+        self._declared: dict[str, tuple[tuple[np.ndarray, ...], AnyArray]] = {}  # ends, and value
         self._level = get_opaque_trace_state()
 
     def process_message(self, msg: dict[str, Any]) -> None:
@@ -103,18 +103,32 @@ class _Sites(Messenger):
             raise _nested_site(name, "a JAX transformation such as scan, cond, vmap or jit")
         if msg["type"] not in ("sample", "deterministic", "interval"):
             return
-        shared = msg["type"] == "interval" and name in trace.intervals
-        if shared and not np.array_equal(trace.intervals[name], msg["args"]):
-            raise InputError(f"Interval {name!r} is declared twice, with different ends or kinds.")
-        if not shared and (name in trace.values or name in trace.intervals):
+        shared = msg["type"] == "interval" and name in self._declared
+        if not shared and (name in trace.values or name in self._declared):
             raise InputError(f"Two sites are named {name!r}. Rename one.")
         if msg["type"] == "interval":
-            trace.intervals[name] = msg["args"]
-            msg["value"] = jnp.asarray(self.interval(name, msg["args"][0]))
+            msg["value"], msg["is_settled"] = jnp.asarray(self._within_interval(msg)), True
         elif msg["type"] == "sample":
             msg["value"] = self._sampled(msg)
         if msg.get("is_input", True):
             trace.values[name] = jnp.asarray(msg["value"], float)
+
+    def _within_interval(self, msg: dict[str, Any]) -> AnyArray:
+        """Give an interval its value. One that a handler has fixed is no parameter."""
+        name, ends, fixed = msg["name"], msg["args"], msg["value"]
+        first_ends, first_fixed = self._declared.setdefault(name, (ends, fixed))
+        if not np.array_equal(first_ends, ends):
+            raise InputError(f"Interval {name!r} is declared twice, with different ends or kinds.")
+        known = [value for value in (fixed, first_fixed) if not isinstance(value, jax.core.Tracer)]
+        if len(known) == 1 or (known and not np.array_equal(known[0], known[1])):
+            raise InputError(
+                f"Interval {name!r} is declared twice, and not fixed alike. Put substitute or "
+                "condition around the whole program."
+            )
+        if fixed is not None:
+            return first_fixed
+        self.trace.intervals[name] = ends
+        return self.interval(name, ends[0])
 
     def _sampled(self, msg: dict[str, Any]) -> Array:
         name, distribution = msg["name"], msg["fn"]
