@@ -45,6 +45,14 @@ TRUTHS = {
     "exponential": (stats.expon(scale=3), {"mean": 3}),
     "uniform": (stats.uniform(2, 3), {"low": 2, "high": 5}),
 }
+# From a family's twin, a sample and a generator to the limits outside which a value is censored.
+CENSORING = {
+    "half ran out": lambda twin, values, random: (-np.inf, twin.median()),
+    "30% undetected": lambda twin, values, random: (twin.ppf(0.3), np.inf),
+    "both ends": lambda twin, values, random: twin.ppf([0.2, 0.7]),
+    "own limits": lambda twin, values, random: (-np.inf, twin.ppf(random.random(len(values)))),
+    "8 failures": lambda twin, values, random: (-np.inf, np.sort(values)[7]),
+}
 
 
 def held_share(family: str, size: int, confidence: float, trials: int = 1000) -> float:
@@ -59,6 +67,29 @@ def data() -> None:
     header("Family", *(f"{size} values, {level:.0%}" for size, level in settings))
     for family in TRUTHS:
         row([family, *(f"{held_share(family, *setting):.1%}" for setting in settings)])
+
+
+def censored_share(family: str, size: int, scheme: str, trials: int = 500) -> float:
+    """Return the share of 95% boxes that hold the truth, among samples with three exact values."""
+    twin, truth = TRUTHS[family]
+    random, held = np.random.default_rng(size), list[bool]()
+    while len(held) < trials:
+        values = twin.rvs(size, random_state=random)
+        low, high = CENSORING[scheme](twin, values, random)
+        sides = np.where(values > high, "above", np.where(values < low, "below", ""))
+        if (sides == "").sum() < 3:
+            continue
+        made = bq.pbox_from_data(getattr(bq, family), values.clip(low, high), censored=sides)
+        held.append(all(made.params[k].low <= x <= made.params[k].high for k, x in truth.items()))
+    return float(np.mean(held))
+
+
+def censored() -> None:
+    settings = [(40, "half ran out"), (10, "half ran out"), (20, "30% undetected")]
+    settings += [(20, "both ends"), (20, "own limits"), (12, "8 failures")]
+    header("Family", *(f"{size} values, {scheme}" for size, scheme in settings))
+    for family in TRUTHS:
+        row([family, *(f"{censored_share(family, *setting):.1%}" for setting in settings)])
 
 
 def kills() -> None:
@@ -127,7 +158,7 @@ def earlier(keys: range) -> None:
 
 if __name__ == "__main__":
     chosen = options(__doc__, seeds=3)
-    for part in (data, kills, parallel, earlier):
+    for part in (data, censored, kills, parallel, earlier):
         if chosen.wants(part.__name__):
             if part in (parallel, earlier):
                 part(chosen.keys)

@@ -1,16 +1,20 @@
 """The [inputs] of a TOML study."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from warnings import catch_warnings, filterwarnings
 
 import numpy as np
 
 from bqfpf.cli.plausibility import cov_warnings, outlier_warnings
 from bqfpf.cli.settings import NUMBER, Settings
 from bqfpf.core.errors import check_choice
-from bqfpf.core.tables import Table
+from bqfpf.core.limits import MEASUREMENTS, Limit
+from bqfpf.core.numerals import read_number
+from bqfpf.core.tables import Measured, Table, folded
 from bqfpf.inputs import derived, discrete, extreme_value, families
 from bqfpf.inputs.fields import random_field
 from bqfpf.inputs.free import FreePBox
@@ -19,6 +23,7 @@ from bqfpf.inputs.intervals import Design, Interval, PBox
 from bqfpf.inputs.measurements import pbox_from_data
 from bqfpf.inputs.mixtures import mixture
 from bqfpf.inputs.piecewise import empirical, triangular
+from bqfpf.inputs.suspect_values import suspect_values
 
 _BY_MOMENTS = (
     "normal lognormal gumbel gumbel_min weibull gamma beta truncated_normal uniform exponential"
@@ -34,7 +39,14 @@ _FAMILIES: dict[str, Callable[..., object]] = {
 }
 _SCIPY = "scipy."
 _PLAIN = ("value", "interval", "design")
-_DATA = ("data", "column", "sheet", "decimal")
+_DATA = ("data", "column", "sheet", "decimal", "missing", "censored")
+# What a column of marks may hold, if the study does not say.
+_MARKS = {
+    "above": ["above", ">", ">=", "≥", "right", "runout", "run-out"],
+    "below": ["below", "<", "<=", "≤", "left"],
+    "exact": ["", "exact", "=", "none", "no", "failed", "failure"],
+}
+_MOST_OUTLIERS = 10  # that get a warning each
 _KNOWN = ("low", "high", "mean", "std")
 _CHANGES = ("truncated", "maximum_of", "minimum_of", "free")  # in the order that they apply
 
@@ -93,8 +105,12 @@ class _Reader:
         family, source = _FAMILIES[kind], ""
         if "data" in self.table:
             self._allow(*_DATA, "confidence")
-            values, source = self._measurements()
-            pbox = pbox_from_data(family, values, self._confidence)
+            found, source = self._measurements(MEASUREMENTS)
+            with catch_warnings():  # the study's own warnings have it, with the file
+                filterwarnings("ignore", ".*measurements are .* taken as exact")
+                pbox = pbox_from_data(
+                    family, found.values, self._confidence, censored=found.censored
+                )
             source = f" (at {100 * self._confidence:g}%, from {source})"
         else:
             keys = inspect.signature(family).parameters
@@ -106,25 +122,56 @@ class _Reader:
     def _confidence(self) -> float:
         return self.table.get("confidence", float, default=0.95)
 
-    def _measurements(self) -> tuple[np.ndarray, str]:
+    def _measurements(self, most: Limit | None = None) -> tuple[Measured, str]:
+        """Read the input's column of its data file, and describe what was found."""
         table = self.table
         column, file = table.get("column", str, default=self.name), table.get("data", str)
         decimal, sheet = (table.get(key, str, default=None) for key in ("decimal", "sheet"))
-        found = Table(self.folder / file, [column], decimal, sheet=sheet, with_units=True)
-        by_line, unit = found.measurements(column), found.unit(column)
-        self.warnings += outlier_warnings(file, by_line) if by_line else []
+        marks = _Marks(table) if "censored" in table else None
+        names = [column, marks.column] if marks else [column]
+        data = Table(self.folder / file, names, decimal, sheet=sheet, with_units=True, most=most)
+        found, unit = data.measurements(column, _codes(table, "missing")), data.unit(column)
+        if marks:
+            found = found._replace(censored=marks.sides(data, found))
+        self._warn_of_odd_values(file, found)
         if unit and self.unit and unit != self.unit:
             self.warnings.append(
                 f"{file} gives {column} in {unit}, and the study gives {self.name} in {self.unit}. "
                 "Nothing is converted: check that they are the same."
             )
-        values = np.array(list(by_line.values()))
-        ends = f"{values.min(initial=np.inf):.6g} to {values.max(initial=-np.inf):.6g}"
-        return values, f"{len(values)} measurements of {ends} {unit}".strip()
+        ends = (
+            f"{min(found.values, default=np.inf):.6g} to {max(found.values, default=-np.inf):.6g}"
+        )
+        counts = {f"censored {side}": found.censored.count(side) for side in ("above", "below")}
+        counts["more missing"] = found.missing
+        words = [f"{len(found.values)} measurements of {ends} {unit}".strip()]
+        words += [f"{count} {what}" for what, count in counts.items() if count]
+        return found, ", ".join(words)
+
+    def _warn_of_odd_values(self, file: str, found: Measured) -> None:
+        rows = zip(found.lines, found.values, found.censored, strict=True)
+        exact = {line: value for line, value, side in rows if side is None}
+        suspects = suspect_values(np.array(list(exact.values())))
+        for value, message in islice(suspects.items(), _MOST_OUTLIERS):
+            line = next(line for line, other in exact.items() if other == value)
+            self.warnings.append(f"{file}, line {line} and others: {message}")
+        others = {line: value for line, value in exact.items() if value not in suspects}
+        if len(others) > 2:
+            self.warnings += islice(outlier_warnings(file, others), _MOST_OUTLIERS)
+
+    def _exact_measurements(self) -> tuple[np.ndarray, str]:
+        found, source = self._measurements()
+        for line, side in zip(found.lines, found.censored, strict=True):
+            if side:
+                raise self.table.mistake(
+                    f"the measurement in line {line} is censored, which only a family can take. "
+                    'Choose one, such as distribution = "lognormal".'
+                )
+        return np.array(found.values), source
 
     def _empirical(self) -> Described:
         self._allow(*_DATA)
-        values, source = self._measurements()
+        values, source = self._exact_measurements()
         return empirical(values), f"empirical: {source}"
 
     def _free(self) -> Described:
@@ -134,7 +181,7 @@ class _Reader:
             return FreePBox(**known), f"any distribution with {_listed(known)}"  # type: ignore[arg-type]
         self.table.allow(["distribution", *_DATA, "confidence", "low", "high"])
         ends = {key: self.table.get(key, *NUMBER) for key in ("low", "high")}
-        values, source = self._measurements()
+        values, source = self._exact_measurements()
         band = f"the {100 * self._confidence:g}% band on {source}"
         made = FreePBox.from_data(values, self._confidence, **ends)
         return made, f"any distribution within {band}, with {_listed(ends)}"
@@ -196,6 +243,61 @@ class _Reader:
         if table.get("free", bool, default=False):
             return FreePBox(made), f"any distribution within the envelope of {words}"  # type: ignore[arg-type]
         return made, words
+
+
+class _Marks:
+    """The column that says which measurements are censored, and what its marks mean."""
+
+    def __init__(self, table: Settings) -> None:
+        given = table.get("censored", str, dict)
+        self._table, lists = table, dict[str, Sequence[float | str]](_MARKS)
+        if isinstance(given, str):
+            self.column = given
+        else:
+            own = table.table("censored", ["column", *_MARKS])
+            self.column = own.get("column", str)
+            if own.values.keys() & _MARKS.keys():
+                lists = {side: _codes(own, side) for side in _MARKS}
+        self._meanings = {_mark(code): side for side, codes in lists.items() for code in codes}
+        self._infers_exact = not lists["exact"]
+
+    def sides(self, data: Table, found: Measured) -> list[str | None]:
+        """Return the side on which each measurement is censored, by its mark or its own sign."""
+        cells, meanings, sides = data.texts(self.column), dict(self._meanings), []
+        for line, own in zip(found.lines, found.censored, strict=True):
+            mark = _mark(cells[line])
+            # One further mark must be that of exact values. A second may be a misspelling.
+            if self._infers_exact and "exact" not in meanings.values():
+                meanings.setdefault(mark, "exact")
+            if mark not in meanings:
+                raise self._table.mistake(
+                    f"{data.path}, line {line}: say what {cells[line]!r} means, as in censored = "
+                    f'{{ column = "{self.column}", above = [...], below = [...], exact = [...] }}.'
+                )
+            side = None if meanings[mark] == "exact" else meanings[mark]
+            if own and side and own != side:
+                raise self._table.mistake(
+                    f"{data.path}, line {line}: the value is censored {own}, and its mark says "
+                    f"{side}. Correct one of them."
+                )
+            sides.append(own or side)
+        return sides
+
+
+def _mark(code: float | str) -> float | str:
+    """Reduce a mark to what stays the same whether it is typed as 1, 1.0, true or TRUE."""
+    number = read_number(str(code).replace(",", "."))
+    return folded(str(code)).replace(" ", "") if number is None else number
+
+
+def _codes(table: Settings, key: str) -> list[float | str]:
+    """Read one number or text, or a list of them."""
+    given = table.get(key, *NUMBER, str, bool, list, default=[])
+    codes = given if isinstance(given, list) else [given]
+    if not all(isinstance(code, int | float | str) for code in codes):
+        raise table.mistake(f"{key} must list numbers, or texts in quotes, not {given!r}.")
+    # A file spells these as words.
+    return [str(code) if isinstance(code, bool) or code != code else code for code in codes]
 
 
 def quantity(table: Settings, key: str) -> float | Interval:

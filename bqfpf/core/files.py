@@ -77,6 +77,13 @@ def read_text(path: Path, limit: Limit, legacy: bool = False) -> str:
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{path} is not a text file. Save it as plain text in UTF-8.")
+    return with_unix_line_ends(text)
+
+
+def with_unix_line_ends(text: str) -> str:
+    """Turn the line ends of Windows, doubled or not, and of the old Mac OS into plain ones."""
+    if "\r" not in text:
+        return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

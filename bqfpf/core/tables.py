@@ -5,49 +5,44 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import dropwhile, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from bqfpf.core.errors import InputError, check_choice, suggest
 from bqfpf.core.files import read_text
-from bqfpf.core.limits import TABLE_BYTES
-from bqfpf.core.workbooks import SUFFIXES, Rows, read_sheets
+from bqfpf.core.limits import TABLE_BYTES, Limit
+from bqfpf.core.numerals import read_number, split_censoring, tidied
+from bqfpf.core.summary_rows import TOTAL, first_summary
+from bqfpf.core.workbooks import SUFFIXES, UNCALCULATED, Row, Workbook
 
 _DELIMITERS = ";\t,|"
-_TOP = 200  # lines, among which the header must be
+_TOP = 200  # rows, among which the header must be
+_COMMENT = "# "
+_NUMBERED = re.compile(r"# +\d+[A-Za-z]?")  # a specimen's label, which only looks like a comment
+_COLUMN_WIDTH = re.compile(r"\d*[snd]")  # under the header of the USGS's RDB files: 5s 15s 14n
 _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_SUMMARY = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|std|stdev)\W*"
-)
-_STATISTIC = re.compile(
-    r"(sample |arithmetic |geometric )?(mean|average|avg|median|min(imum)?|max(imum)?|range|count"
-    r"|variance|st(d|and(ard)?)?[. ]*(dev(iation)?|error)?\b(?<!st)|sd|c\.?o\.?v|cv|μ|σ"
-    r"|coef(f|ficient)?\.? of var(iation)?|characteristic|\d+ ?% ?(fractile|quantile)|number of.*"
-    r"|mittelwert|standardabweichung|variationskoeffizient|moyenne|[ée]cart[- ]type|media)"
-    r"\.?( values?)?\W*([(\[].*)?"
-)
 # After a name in a header: "E [MPa]", "E (MPa)", "E / MPa", "E, MPa" or "E in MPa".
 _WITH_UNIT = re.compile(r"(?s)(.+?)(?:\s*\[(.*)\]|\s*\((.*)\)|(?:\s+/\s*|,\s+|\s+in\s+|\n)(.+))")
 # In a row of its own. No measurement, however it was mistyped, should pass for one.
-_UNIT = re.compile(r"\[.*\]|\(\D.*\)|(1/)?(?![<>~≈=])[^\d.,]([^\d.,]|\d(?![\d.,]))*")
+_UNIT = re.compile(r"\[.*\]|\(\D.*\)|(1/)?(?![<>≤≥~≈=#])[^\d.,]([^\d.,]|\d(?![\d.,]))*")
 _NOT_FINITE = re.compile(r"(?i)[+-]?(inf(inity)?|nan)")
-_SAME_STATISTIC = 0.02  # as a share of the standard deviation, for one that was rounded
 
 
-def _sums_up(value: float, above: list[float]) -> bool:
-    """Whether a value is the mean, sum or spread of those above it, whatever its label says."""
-    if len(above) < 3:
-        return False
-    mean, stds = np.mean(above), np.array([np.std(above), np.std(above, ddof=1)])
-    is_mean = abs(value - mean) <= _SAME_STATISTIC * stds[1]
-    covs = stds / abs(mean) if mean else stds
-    others = np.isclose(value, [sum(above), *stds, *covs, *(100 * covs)], _SAME_STATISTIC, 0)
-    return bool(is_mean or others.any())
+class Measured(NamedTuple):
+    """The measurements in a column, in the order of its rows."""
+
+    lines: list[int]
+    values: list[float]
+    censored: list[str | None]  # "above" for a cell such as ">1e6", and "below" for "<0.5"
+    missing: int  # how many cells held a code for no value
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """Reduce a name to what stays the same however it is typed."""
     name = unicodedata.normalize("NFKC", name).strip().removeprefix("'")
     return re.sub(r"[\s_-]+", " ", name).casefold()
 
@@ -60,9 +55,13 @@ def _name_and_unit(cell: str) -> tuple[str, str]:
 class Table:
     """The rows under the first line that holds all of `names`.
 
-    `decimal` is "." or ",", for a file whose numbers do not show which it uses. `sheet` is for a
-    workbook in which several have those columns. `with_units` allows a unit after a name, and a row
-    of units under the header.
+    Args:
+        path: a text file or a workbook.
+        names: the columns that it must have.
+        decimal: "." or ",", for a file whose numbers do not show which it uses.
+        sheet: for a workbook in which several sheets have those columns.
+        with_units: whether a unit may follow a name, or stand in a row under the header.
+        most: the cells that the first of those columns may fill. Reading stops there.
     """
 
     def __init__(
@@ -73,108 +72,169 @@ class Table:
         *,
         sheet: str | None = None,
         with_units: bool = False,
+        most: Limit | None = None,
     ) -> None:
         if decimal is not None:
             check_choice("decimal mark", decimal, (".", ","))
         self.path, self.decimal, self.with_units = Path(path), decimal, with_units
-        if self.path.suffix.lower() in SUFFIXES:
+        self._is_workbook = self.path.suffix.lower() in SUFFIXES
+        self._wanted = set(map(folded, names))
+        self.delimiter = ""
+        if self._is_workbook:
             rows = self._from_workbook(names, sheet)
         elif sheet is None:
             rows = self._from_text(names)
         else:
             raise InputError(f"{self.path} is no .xlsx workbook, so it has no sheet. Remove that.")
-        self.header, self.rows = rows[0][1], rows[1:]
+        first = next(rows)[1]
+        self.header = self._as_header(first)
+        if self.delimiter == ";" and not any(self.header[1:]):
+            self.delimiter = ""  # with one column, nothing shows where the file comes from
+        column = self._index(names[0])
+        self.rows = list(self._within(most, rows, column) if most else rows)
+        if not self._is_workbook:
+            self._drop_comments(column)
         self._units: list[str] = []
-        if with_units and self.rows and self._holds_units(self.rows[0][1], names):
+        if self.rows and self._holds_widths(self.rows[0][1]):
+            del self.rows[0]
+        # Under a comment, a row of words is rather the true header, with a name misspelt.
+        allows_units = with_units and not first[0].startswith(_COMMENT)
+        if allows_units and self.rows and self._holds_units(self.rows[0][1], names):
             self._units = self.rows.pop(0)[1]
-        for line, row in self.rows:
-            self._check_row(line, row)
+        self._check_rows()
 
-    def _from_text(self, names: Sequence[str]) -> Rows:
+    def _from_text(self, names: Sequence[str]) -> Iterator[Row]:
         text = read_text(self.path, TABLE_BYTES, legacy=True)
         top = "\n".join(text.split("\n", _TOP)[:_TOP])
-        mark, start = self._find_header({m: self._split(top, m) for m in _DELIMITERS}, names)
-        rows = [(line, row) for line, row in self._split(text, mark) if line >= start]
-        # With one column, nothing shows where the file comes from.
-        self.delimiter = "" if mark == ";" and not any(rows[0][1][1:]) else mark
-        return rows
+        readings = {mark: list(self._split(top, mark)) for mark in _DELIMITERS}
+        if not any(map(self._has_header, readings.values())):
+            by_blanks = list(self._split(top, " "))
+            readings = {" ": by_blanks} if self._has_header(by_blanks) else readings
+        self.delimiter, start = self._find_header(readings, names)
+        return dropwhile(lambda row: row[0] < start, self._split(text, self.delimiter))
 
-    def _from_workbook(self, names: Sequence[str], sheet: str | None) -> Rows:
-        sheets, self.delimiter = read_sheets(self.path), ""
+    def _from_workbook(self, names: Sequence[str], sheet: str | None) -> Iterator[Row]:
+        book = Workbook(self.path)
         if sheet is not None:
-            check_choice(f"sheet of {self.path}", sheet, sheets)
-            sheets = {sheet: sheets[sheet]}
-        wanted = set(map(_folded, names))
-        fitting = [
-            title
-            for title, rows in sheets.items()
-            if any(wanted <= self._names_in(cells) for _, cells in rows[:_TOP])
-        ]
+            check_choice(f"sheet of {self.path}", sheet, book.titles)
+        titles = book.titles if sheet is None else [sheet]
+        tops = {title: list(islice(book.rows(title), _TOP)) for title in titles}
+        fitting = [title for title, top in tops.items() if self._has_header(top)]
         if len(fitting) > 1:
             raise InputError(
                 f"{self.path} has {list(names)} in the sheets {fitting}. Say which is meant: "
                 f"sheet = {fitting[0]!r}."
             )
-        title, start = self._find_header({t: rows[:_TOP] for t, rows in sheets.items()}, names)
-        rows = [(line, row) for line, row in sheets[title] if line >= start]
-        width = max(len(row) for _, row in rows)
-        return [(line, row + [""] * (width - len(row))) for line, row in rows]
+        title, start = self._find_header(tops, names)
+        return dropwhile(lambda row: row[0] < start, book.rows(title))
 
-    def _names_in(self, cells: Sequence[str]) -> set[str]:
-        bare = [_name_and_unit(cell)[0] for cell in cells] if self.with_units else []
-        return set(map(_folded, [*cells, *bare]))
-
-    def _holds_units(self, row: list[str], names: Sequence[str]) -> bool:
-        own = [row[column] for column in map(self._index, names) if column < len(row)]
-        are_units = all(_UNIT.fullmatch(cell) for cell in row if cell)
-        return are_units and any(own) and not any(map(_NOT_FINITE.fullmatch, own))
-
-    def unit(self, name: str) -> str:
-        """As the file states it, or "" if it does not."""
-        column = self._index(name)
-        below = "".join(self._units[column : column + 1])
-        is_enclosed = below[:1] + below[-1:] in ("[]", "()")
-        return _name_and_unit(self.header[column])[1] or (below[1:-1] if is_enclosed else below)
-
-    def _split(self, text: str, delimiter: str) -> Rows:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    def _split(self, text: str, delimiter: str) -> Iterator[Row]:
+        lines: Iterable[str] = io.StringIO(text)
+        if delimiter == " ":  # blanks that line up the columns, perhaps after a comment's sign
+            lines = (re.sub(r"^#\s+", "#\xa0", line.strip()) for line in lines)
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+            for row in reader:
+                cells = [cell.strip() for cell in row]
+                if any(cells):
+                    cells[0] = cells[0].replace("#\xa0", _COMMENT)
+                    yield reader.line_num, cells
         except csv.Error as error:
             raise InputError(f"{self.path}, line {reader.line_num}: {error}.") from None
-        return [(line, row) for line, row in rows if any(row) and not row[0].startswith("# ")]
 
-    def _find_header(self, readings: dict[str, Rows], names: Sequence[str]) -> tuple[str, int]:
-        """Among the top rows by each delimiter, or of each sheet: which of those, and the line."""
-        wanted = set(map(_folded, names))
+    def _within(self, most: Limit, rows: Iterable[Row], column: int) -> Iterator[Row]:
+        filled = 0
+        for line, row in rows:
+            filled += column < len(row) and bool(row[column])
+            if filled > most.most + _TOP:  # a few may be units or comments
+                most.check(filled, f"{self.path}, up to line {line} alone")
+            yield line, row
+
+    def _as_header(self, cells: list[str]) -> list[str]:
+        """Drop the sign of a comment from a header, where NumPy's savetxt puts one."""
+        if cells[0].startswith("#") and folded(cells[0]) not in self._wanted:
+            return [cells[0].lstrip("# ") or cells[0], *cells[1:]]
+        return cells
+
+    def _names_in(self, cells: list[str]) -> set[str]:
+        cells = [cells[0], *self._as_header(cells)]
+        bare = [_name_and_unit(cell)[0] for cell in cells] if self.with_units else []
+        return set(map(folded, [*cells, *bare]))
+
+    def _has_header(self, top: list[Row]) -> bool:
+        return any(self._wanted <= self._names_in(cells) for _, cells in top)
+
+    def _find_header(self, readings: dict[str, list[Row]], names: Sequence[str]) -> tuple[str, int]:
+        """Search the top rows by each delimiter, or of each sheet. Return which, and the line."""
         rows = [(mark, *row) for mark, top in readings.items() for row in top]
         if not rows:
             raise InputError(f"{self.path} is empty. It needs a header line, then the numbers.")
-        # A title may repeat a column's name, but it is not as wide as the header.
-        mark, line, cells = max(
-            rows, key=lambda row: (len(wanted & self._names_in(row[2])), sum(map(bool, row[2])))
-        )
+
+        def likeness(cells: list[str]) -> tuple[int, bool, int]:
+            # A title or a comment may repeat a column's name, but a title is not as wide.
+            found = len(self._wanted & self._names_in(cells))
+            return found, not cells[0].startswith(_COMMENT), sum(map(bool, cells))
+
+        mark, line, cells = max(rows, key=lambda row: likeness(row[2]))
         for name in names:
-            if _folded(name) not in self._names_in(cells):
+            if folded(name) not in self._names_in(cells):
                 raise InputError(
                     f"{self.path} has no column {name!r} in its header (line {line}). "
                     f"{suggest(name, filter(None, cells))}"
                 )
         return mark, line
 
-    def _check_row(self, line: int, row: list[str]) -> None:
-        is_longer = any(row[len(self.header) :]) or (not any(self.header[1:]) and any(row[1:]))
-        if is_longer and self.path.suffix.lower() not in SUFFIXES:
-            raise InputError(
-                f"{self.path}, line {line}: there are more cells than the header has names. With "
-                "decimal commas, separate the cells by semicolons."
-            )
-        for cell in row:
-            # An open quote takes the rows after it into one cell.
-            if any(self._is_row(part) for part in cell.split("\n")[1:]):
-                raise InputError(f"{self.path}, up to line {line}: close the open quotation mark.")
-            if _SUMMARY.fullmatch(cell.casefold()):
-                raise InputError(f"{self.path}, line {line}: {cell!r} marks a summary. Remove it.")
+    def _drop_comments(self, column: int) -> None:
+        """Drop the lines that begin with "# ", but keep rows that are labelled "# 1", "# 2"."""
+        marked = [(line, row) for line, row in self.rows if row[0].startswith(_COMMENT)]
+        if not marked:
+            return
+        others = [row[0] for _, row in self.rows if not row[0].startswith(_COMMENT)]
+        comments = set()
+        for line, row in marked:
+            has_number = 0 < column < len(row) and re.match(r"\W*\d", row[column])
+            if not (has_number and _NUMBERED.fullmatch(row[0])):
+                comments.add(line)
+            elif others and read_number(others[0]) is not None:
+                raise InputError(
+                    f"{self.path}, line {line}: {row[0]!r} could be a label, or a row that is "
+                    "commented out. Remove the #, or the row."
+                )
+        self.rows = [(line, row) for line, row in self.rows if line not in comments]
+
+    def _holds_widths(self, row: list[str]) -> bool:
+        is_lone_time = len(row) == 1 and not row[0].endswith("n")  # "5s" may be five seconds
+        has_digit = any(cell[:1].isdigit() for cell in row)
+        return has_digit and not is_lone_time and all(map(_COLUMN_WIDTH.fullmatch, row))
+
+    def _holds_units(self, row: list[str], names: Sequence[str]) -> bool:
+        own = [row[column] for column in map(self._index, names) if column < len(row)]
+        are_units = all(_UNIT.fullmatch(cell) for cell in row if cell)
+        return are_units and any(own) and not any(map(_NOT_FINITE.fullmatch, own))
+
+    def _check_rows(self) -> None:
+        width = len(self.header) if any(self.header[1:]) else 1
+        for line, row in self.rows:
+            if self.delimiter == " " and (len(row) != width or _is_one_number(row)):
+                raise InputError(
+                    f"{self.path}, line {line}: blanks do not show which cell is under which name. "
+                    "Separate the cells by commas, semicolons or tabs."
+                )
+            if len(row) > width and any(row[width:]) and not self._is_workbook:
+                raise InputError(
+                    f"{self.path}, line {line}: there are more cells than the header has names. "
+                    "With decimal commas, separate the cells by semicolons."
+                )
+            for cell in row:
+                # An open quote takes the rows after it into one cell.
+                if "\n" in cell and any(map(self._is_row, cell.split("\n")[1:])):
+                    raise InputError(
+                        f"{self.path}, up to line {line}: close the open quotation mark."
+                    )
+                if TOTAL.fullmatch(cell):
+                    raise InputError(
+                        f"{self.path}, line {line}: {cell!r} marks a summary. Remove it."
+                    )
 
     def _is_row(self, text: str) -> bool:
         return bool(self.delimiter) and text.count(self.delimiter) == len(self.header) - 1
@@ -182,93 +242,149 @@ class Table:
     def _index(self, name: str) -> int:
         # Letter case matters only where it tells two columns apart, as with E and e.
         found = [i for i, cell in enumerate(self.header) if cell == name]
-        found = found or [i for i, c in enumerate(self.header) if _folded(c) == _folded(name)]
+        found = found or [i for i, c in enumerate(self.header) if folded(c) == folded(name)]
         if not found:
             bare = [_name_and_unit(cell)[0] for cell in self.header]
             found = [i for i, cell in enumerate(bare) if cell == name]
-            found = found or [i for i, cell in enumerate(bare) if _folded(cell) == _folded(name)]
+            found = found or [i for i, cell in enumerate(bare) if folded(cell) == folded(name)]
         if len(found) > 1:
             raise InputError(f"{self.path} has {len(found)} columns named {name!r}. Rename one.")
         return found[0]
 
     def has(self, name: str) -> bool:
-        return _folded(name) in map(_folded, self.header)
+        """Tell whether the header has this name."""
+        return folded(name) in map(folded, self.header)
+
+    def unit(self, name: str) -> str:
+        """Return a column's unit as the file states it, or "" if it does not."""
+        column = self._index(name)
+        below = "".join(self._units[column : column + 1])
+        is_enclosed = below[:1] + below[-1:] in ("[]", "()")
+        return _name_and_unit(self.header[column])[1] or (below[1:-1] if is_enclosed else below)
+
+    def texts(self, name: str) -> dict[int, str]:
+        """Return the cells of a column by their line."""
+        column = self._index(name)
+        cells = {line: tidied(row[column]) if column < len(row) else "" for line, row in self.rows}
+        if UNCALCULATED in cells.values():
+            line = next(line for line, text in cells.items() if text == UNCALCULATED)
+            raise InputError(
+                f"{self.path}, line {line}, column {name!r}: this is not a number, but a formula "
+                "with no stored value. Open the workbook in a spreadsheet program, recalculate it "
+                "and save it, or paste the values in place of the formulas."
+            )
+        return cells
 
     def numbers(self, names: Sequence[str], infinite: Sequence[str] = ()) -> np.ndarray:
-        """Row × name, with NaN for an empty cell. The columns `infinite` may hold inf and nan."""
-        columns = [self._index(name) for name in names]
-        if len(set(columns)) < len(columns):
+        """Return row × name, with NaN for an empty cell. Columns in `infinite` may hold inf."""
+        if len(set(map(self._index, names))) < len(names):
             raise InputError(f"{self.path} needs a column for each of {list(names)}.")
-        cells = [
-            (line, name, _tidied(row[column]) if column < len(row) else "")
-            for line, row in self.rows
-            for name, column in zip(names, columns, strict=True)
-        ]
-        decimal = self.decimal or self._decimal_mark(cells)
-        values = [
-            float(text)
-            if name in infinite and _NOT_FINITE.fullmatch(text)
-            else self._number(line, name, text, decimal)
-            for line, name, text in cells
-        ]
-        return np.reshape(values, (-1, len(names)))
+        columns = {name: self.texts(name) for name in names}
+        return np.transpose(self._read(columns, infinite)).reshape(-1, len(names))
 
-    def measurements(self, name: str) -> dict[int, float]:
-        """The numbers of a column by their line. Statistics of them among its rows are an error."""
-        column, found = self._index(name), dict[int, float]()
-        numbered = True  # whether every row so far has a digit in its label, as specimens have
-        pairs = zip(self.rows, self.numbers([name])[:, 0].tolist(), strict=True)
-        for (line, row), value in pairs:
-            if math.isnan(value):
-                continue
-            label = next((cell for i, cell in enumerate(row) if cell and i != column), "")
-            has_digit = any(map(str.isdigit, label))
-            is_odd = numbered and not has_digit and _sums_up(value, list(found.values()))
-            if is_odd or (_STATISTIC.fullmatch(label.casefold()) and self._is_lone(label)):
-                raise InputError(
-                    f"{self.path}, line {line}: the row {label or row[column]!r} is a summary. "
-                    "Remove it, or if it is a measurement, give it a label like the others'."
-                )
-            numbered &= has_digit
-            found[line] = value
-        return found
+    def measurements(self, name: str, missing: Collection[float | str] = ()) -> Measured:
+        """Return the measurements in a column, without the codes in `missing`.
 
-    def _is_lone(self, label: str) -> bool:
-        """A word in several rows is a category, or somebody's name."""
-        return sum(label in row for _, row in self.rows) == 1
+        A row that holds a statistic of them is an error.
+        """
+        words = {folded(code) for code in missing if isinstance(code, str)}
+        filled = {line: text for line, text in self.texts(name).items() if text}
+        cells = {line: t for line, t in filled.items() if not (words and folded(t) in words)}
+        sides: dict[int, str | None] = {}
+        for line, text in cells.items():
+            if not text[0].isdigit():
+                sides[line], cells[line] = split_censoring(text)
+                cells[line] = cells[line] or text  # a sign alone is no empty cell
+        (numbers,) = self._read({name: cells}, missing=missing)
+        codes = {read_number(code) if isinstance(code, str) else code for code in missing}
+        found = {
+            line: value
+            for line, value in zip(cells, numbers, strict=True)
+            if sides.get(line) or value not in codes
+        }
+        self._refuse_summaries(name, found)
+        censored = [sides.get(line) for line in found]
+        return Measured(list(found), list(found.values()), censored, len(filled) - len(found))
 
-    def _decimal_mark(self, cells: list[tuple[int, str, str]]) -> str:
-        marked = [cell for cell in cells if re.search("[.,]", cell[2])]
-        for *_, text in marked:
-            last = re.findall("[.,]", text)[-1]
-            if text.count(last) > 1:
-                return ".,".replace(last, "")
-            if not _THOUSANDS_OR_DECIMALS.fullmatch(text):
-                return last
-        for line, _, text in marked:
-            if "," in text or self.delimiter == ";":
+    def _refuse_summaries(self, name: str, values: dict[int, float]) -> None:
+        column = self._index(name)
+        rows = [(line, row) for line, row in self.rows if line in values]
+        labels = [next(filter(None, row[:column] + row[column + 1 :]), "") for _, row in rows]
+        place = first_summary(labels, list(values.values()), name)
+        if place is not None:
+            line, row = rows[place]
+            raise InputError(
+                f"{self.path}, line {line}: the row {labels[place] or row[column]!r} is a summary. "
+                "Remove it, or if it is a measurement, give it a label like the others'."
+            )
+
+    def _read(
+        self,
+        columns: dict[str, dict[int, str]],
+        infinite: Sequence[str] = (),
+        missing: Collection[float | str] = (),
+    ) -> list[list[float]]:
+        """Read these columns of cells, all with the same decimal mark."""
+        shown = self.decimal or _shown_mark(t for c in columns.values() for t in c.values())
+        decimal, read = shown or ".", []
+        for name, cells in columns.items():
+            values = []
+            for line, text in cells.items():
+                value = read_number(text, decimal) if text else math.nan
+                if value is None and name in infinite and _NOT_FINITE.fullmatch(text):
+                    value = float(text)
+                if value is None:
+                    remedy = "list it under missing" if self.with_units else "remove the row"
+                    raise InputError(
+                        f"{self.path}, line {line}, column {name!r}: {text!r} is not a number with "
+                        f"the decimal mark {decimal!r}. Write it with no unit. If it stands for "
+                        f"no value, leave the cell empty or {remedy}."
+                    )
+                values.append(value)
+            if self.decimal is None:
+                self._refuse_doubtful_marks(cells, values, shown, missing)
+            read.append(values)
+        return read
+
+    def _refuse_doubtful_marks(
+        self,
+        cells: dict[int, str],
+        values: list[float],
+        shown: str | None,
+        missing: Collection[float | str],
+    ) -> None:
+        """Refuse a cell such as 1.250 if its other reading fits the rest of the column better."""
+        doubtful, sure = {}, []
+        for (line, text), value in zip(cells.items(), values, strict=True):
+            if _THOUSANDS_OR_DECIMALS.fullmatch(text) and not (shown and shown in text):
+                doubtful[line] = abs(value)
+            elif 0 < abs(value) < math.inf and value not in missing:
+                sure.append(abs(value))
+        if not doubtful:
+            return
+        usual = float(np.median(sure)) if sure else math.nan
+        for line, value in doubtful.items():
+            text = cells[line]
+            other = value * 1000 if shown is None and "." in text else value / 1000
+            fits_better = abs(math.log(other / usual)) < abs(math.log(value / usual))
+            if fits_better or (shown is None and ("," in text or self.delimiter == ";")):
                 raise InputError(
                     f"{self.path}, line {line}: the mark in {text!r} could set off decimals or "
                     'thousands. Say which is the decimal mark: decimal = "," or ".".'
                 )
-        return "."
-
-    def _number(self, line: int, name: str, text: str, decimal: str) -> float:
-        if not text:
-            return math.nan
-        group = rf"[{'.,'.replace(decimal, '')} '’]"
-        whole = rf"\d*|[1-9]\d{{0,2}}({group}\d{{3}})+"
-        if re.fullmatch(rf"[+-]?(?=.?\d)({whole})([{decimal}]\d*)?([eEdD][+-]?\d+)?", text):
-            value = float(re.sub("[dD]", "e", re.sub(group, "", text).replace(",", ".")))
-            if math.isfinite(value):
-                return value
-        raise InputError(
-            f"{self.path}, line {line}, column {name!r}: {text!r} is not a number with the decimal "
-            f"mark {decimal!r}. Write it with no unit, or leave the cell empty."
-        )
 
 
-def _tidied(cell: str) -> str:
-    """Without typographic signs and spaces, or the marks that force a cell to be text."""
-    cell = cell.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None})
-    return re.sub(r"""^(?:'(.*)|="(.*)")$""", r"\1\2", cell).strip()
+def _shown_mark(cells: Iterable[str]) -> str | None:
+    """Return the decimal mark that the first telling cell shows, if any does."""
+    for text in cells:
+        place = max(text.rfind("."), text.rfind(","))
+        if place >= 0 and text.count(text[place]) > 1:
+            return ".,".replace(text[place], "")
+        if place >= 0 and not _THOUSANDS_OR_DECIMALS.fullmatch(text):
+            return text[place]
+    return None
+
+
+def _is_one_number(cells: list[str]) -> bool:
+    """Tell whether cells that blanks have parted are whole thousands, as in 1 250."""
+    return len(cells) > 1 and cells[-1].isdigit() and read_number(" ".join(cells)) is not None

@@ -124,7 +124,7 @@ def test_a_mistake_is_placed(text, words):
 
 def measured(file, **options):
     table = Table(file, ["E"], with_units=True, **options)
-    return list(table.measurements("E").values()), table.unit("E")
+    return table.measurements("E").values, table.unit("E")
 
 
 def workbook(**sheets):
@@ -151,7 +151,7 @@ def test_units_stand_in_the_header_or_under_it(head):
     assert measured(workbook(Tests=[["Tensile tests"], [], *head, *ROWS])) == (DATA, "N/mm2")
 
 
-@pytest.mark.parametrize("first", ["2O6.5", "l98", "<200", "206.5 GPa", "=B3*2"])
+@pytest.mark.parametrize("first", ["2O6.5", "l98", "~200", "206.5 GPa", "=B3*2"])
 def test_a_mistyped_first_measurement_is_no_unit(first):
     with pytest.raises(bq.InputError, match="line 2.*not a number"):
         measured(workbook(Tests=[["E"], [first], *([value] for value in DATA)]))
