@@ -2,17 +2,35 @@
 
 import math
 import re
-from collections.abc import Mapping
+from array import array
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from bqfpf.core.errors import InputError, RunFailed, check_choice
+from bqfpf.core.numerals import number_at, read_number, token_start
 
-# Fortran writes 1.0D-3, and drops the letter from an exponent of three digits: 1.0-103.
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]\d{3})(?![\d.]))?")
 TAKES = ("last", "first", "max", "min", "absmax", "sum", "all")
+
+_BLANKS = re.compile(r"\s*")
+_AFTER_LABEL = re.compile(r"[ \t=:]*")
+_INDEX = re.compile(r"\d+ *=")  # as in "U 2 = 7", where the label is "U"
+_EXPONENT_FOLLOWS = re.compile(r"\d*(?:[eEdDqQ][-+ ]?\d+|[-+]\d{2,3})(?![\d.])|#")
+_WITHIN_WORD = re.compile(r"(?<=[^\W\d])[^\W\d]")
+# The place after "dx1" in "dx12", or after "U" in "UX" and "U2", but not in "U2.5" or "UNaN".
+_WITHIN_NAME = re.compile(r"(?<=\d)\d|(?<=[^\W\d])(?!(?i:nan|inf)|\d+\.\d)\w")
+
+# These match the text of a user's pattern, to see what it says about the solver's format.
+_COLUMNS = re.compile(r"(?:(?<!\\)\.|\\\.\\d)\{\d+\}\)|\(\.{2,}\)")  # (.{6}) or (\d+\.\d{3})
+_COMMA = re.compile(r",(?!\d*\})")
+_MINUS_BEFORE_GROUP = re.compile(r"-\+?\]?[?*+]?\((?!\?)")
+_NUMBERED_NAME = re.compile(r"[\w /]*\d(?=\.[*+]|\\[sDW]|\[?[ =:])")
+_GROUP_AFTER_EQUALS = re.compile(r"(?s)([^(]*[=:](?:(?: |\\s)[*+?]?)*)\((?!\?)([^()]*)\)(.*)")
 
 Expression = str | re.Pattern[str]
 
@@ -50,21 +68,120 @@ class Pattern:
         return cls(expression, take)
 
     def find(self, text: str) -> Found:
-        matches = list(self.expression.finditer(text))
-        if not matches:
-            raise RunFailed(f"wrote nothing that matches '{self.expression.pattern}'")
+        """Read the value from a solver's text, or raise `RunFailed` with the reason."""
         take = self.take or "last"
-        used = {"last": matches[-1:], "first": matches[:1]}.get(take, matches)
-        numbers = np.array([_number(match) for match in used])
-        if take == "absmax":
-            numbers = np.abs(numbers)
-        index = 0
-        if take in ("max", "absmax", "min"):
-            index = int(numbers.argmin() if take == "min" else numbers.argmax())
-        value: float | np.ndarray = float(numbers[index])
-        if take in ("sum", "all"):
-            value = numbers if take == "all" else math.fsum(numbers)
-        return Found(value, len(matches), *line_at(text, used[index].end(self.expression.groups)))
+        for whole_words in (True, False):  # "U =" is not "CPU =", unless there is no other
+            numbers, count, chosen = array("d"), 0, None
+            for match in self._matches(text, whole_words):
+                count += 1
+                if take == "last" or chosen is None:
+                    chosen = match
+                if take not in ("last", "first"):
+                    numbers.append(self._number(match))
+            if chosen:
+                break
+        else:
+            raise RunFailed(f"wrote nothing that matches '{self.expression.pattern}'")
+        values = np.abs(numbers) if take == "absmax" else np.array(numbers)
+        value: float | np.ndarray
+        if take in ("last", "first"):
+            value = self._number(chosen)
+        elif take in ("sum", "all"):
+            value = values if take == "all" else math.fsum(numbers)
+        else:
+            index = int(values.argmin() if take == "min" else values.argmax())
+            value = float(values[index])
+            # A long output has too many matches to keep, so this one is found again.
+            chosen = next(islice(self._matches(text, whole_words), index, None))
+        return Found(value, count, *line_at(text, chosen.end(self.expression.groups)))
+
+    @cached_property
+    def _widened(self) -> re.Pattern[str]:
+        """Make a group of digits after "U =" match NaN, asterisks and a sign as well.
+
+        Otherwise a last line "U = NaN" would be passed over, and an earlier iteration be read.
+        """
+        source = self.expression.pattern
+        if parts := _GROUP_AFTER_EQUALS.fullmatch(source):
+            group = rf"({parts[2]}|[-+]?(?i:nan|inf)|\*{{3,}}|[-+](?:{parts[2]}))"
+            with suppress(re.error):  # the brackets were no group
+                widened = re.compile(parts[1] + group + parts[3], self.expression.flags)
+                if widened.groups == self.expression.groups:
+                    return widened
+        return self.expression
+
+    def _matches(self, text: str, whole_words: bool) -> Iterator[re.Match[str]]:
+        """Yield the matches, but for those whose label is only a part of a name in the text."""
+        source, is_label = self.expression.pattern, not self.expression.groups
+        whole_words &= source[:1].isalpha()
+        numbered = _NUMBERED_NAME.match(source)
+        for match in self._widened.finditer(text):
+            if whole_words and _WITHIN_WORD.match(text, match.start()):
+                continue
+            if numbered and _WITHIN_NAME.match(text, match.start() + numbered.end()):
+                continue
+            if is_label and _WITHIN_NAME.match(text, match.end()) and not _is_number(match[0]):
+                continue
+            yield match
+
+    @cached_property
+    def _counts_columns(self) -> bool:
+        return bool(_COLUMNS.search(self.expression.pattern))
+
+    @cached_property
+    def _separators(self) -> str:
+        """List the characters that the pattern itself sets apart from a number."""
+        source = self.expression.pattern
+        comma = "," if _COMMA.search(source) else ""
+        return comma + ("-" if _MINUS_BEFORE_GROUP.search(source) else "")
+
+    def _number(self, match: re.Match[str]) -> float:
+        """Read the number in the pattern's group, or with no group the one after the match."""
+        text, source = match.string, self.expression.pattern
+        start, end = match.span(self.expression.groups)
+        if start < 0:
+            raise RunFailed(f"wrote nothing that matches the group of '{source}'")
+        if self.expression.groups or _is_number(match[0]):
+            start = _skip(_BLANKS, text, start)
+            value = self._number_in(match, start, end)
+        else:
+            start = _skip(_AFTER_LABEL, text, end)
+            found = number_at(text, start, self._separators.replace("-", ""))
+            value = found[0] if found and not _INDEX.match(text, start) else None
+        if value is None:
+            line = line_at(text, start + 1)[1]
+            raise RunFailed(
+                f"wrote {line!r}, where what stands at '{source}' is not a number, or may be only "
+                "a part of one"
+            )
+        return value
+
+    def _number_in(self, match: re.Match[str], start: int, end: int) -> float | None:
+        """Read the whole token of which the pattern's group holds all or a part."""
+        text, separators = match.string, self._separators
+        if self._counts_columns and not _EXPONENT_FOLLOWS.match(text, end):
+            field = text[start:end].strip()
+            found = number_at(field, 0)  # the next field may touch this one
+            return found[0] if found and found[1] == len(field) else None
+        first = start if self._counts_columns else token_start(text, start, separators)
+        if first is None:
+            return None
+        separators = separators.replace("-", "")
+        if match.end() > end and text[end] in " /:-*" and ").*" not in self.expression.pattern:
+            separators += text[end]  # the pattern goes on, and so says where the number ends
+        found = number_at(text, first, separators)
+        if found is None or (found[1] < end and text[found[1] : end].strip().strip(",;")):
+            return None
+        return found[0]
+
+
+def _is_number(text: str) -> bool:
+    return read_number(text.strip()) is not None
+
+
+def _skip(filler: re.Pattern[str], text: str, start: int) -> int:
+    found = filler.match(text, start)
+    return found.end() if found else start
 
 
 def compile_pattern(pattern: Expression) -> re.Pattern[str]:
@@ -87,25 +204,3 @@ def line_at(text: str, end: int) -> tuple[int, str]:
 def printable(line: str) -> str:
     """A solver's line, fit for a message: it may hold any bytes and terminal codes."""
     return "".join(c if c.isprintable() else "?" for c in " ".join(line.split()))[:200]
-
-
-def _number(match: re.Match[str]) -> float:
-    """The number in the pattern's group, or with no group the one after it."""
-    pattern, text = match.re, match.string
-    if pattern.groups and match[1] is None:
-        raise RunFailed(f"wrote nothing that matches the group of '{pattern.pattern}'")
-    if pattern.groups or _NUMBER.fullmatch(match[0].strip()):
-        start, end = match.span(pattern.groups)
-        found = text[start:end].strip()
-        # A pattern that expects no D would stop short of the exponent.
-        rest = re.match(r"[eEdDqQ][+-]?\d+|[+-]\d{3}(?![\d.])", text[end : end + 8])
-        found += rest[0] if rest and found[-1:].isdigit() else ""
-        number = _NUMBER.fullmatch(found.rstrip(",;"))
-    else:
-        found = text[match.end() : match.end() + 400].lstrip(" \t=:").partition("\n")[0].strip()
-        number = _NUMBER.match(found)
-        if number and re.match(r"[,.]\d", found[number.end() :]) and "." not in number[0]:
-            number = None  # a decimal comma
-    if not number:
-        raise RunFailed(f"wrote {found[:40]!r}, not a number, at '{pattern.pattern}'")
-    return float(f"{number[1]}e{number[2] or number[3] or 0}")

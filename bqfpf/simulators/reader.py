@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bqfpf.core.errors import InputError, RunFailed
-from bqfpf.core.files import decoded, read_bytes
+from bqfpf.core.errors import InputError, RunFailed, RunStopped
+from bqfpf.core.files import decoded, read_bytes, with_unix_line_ends
 from bqfpf.core.limits import OUTPUT_BYTES
 from bqfpf.simulators.patterns import TAKES, Expression, Found, Pattern, compile_pattern, line_at
 from bqfpf.simulators.run_folder import STDERR, STDOUT, inside
@@ -48,14 +48,19 @@ class Reader:
             warnings.warn("output has no effect where read is a function. Remove it.", stacklevel=3)
 
     def __call__(self, folder: Path) -> Readings:
-        for name in dict.fromkeys([STDOUT, STDERR, self.output]):
-            if self.fail_on and (folder / name).is_file():
+        """Read a finished run's responses, or raise `RunFailed` with the reason."""
+        for name in (STDOUT, STDERR):
+            if self.fail_on and name != self.output and (folder / name).is_file():
                 self._check(text_of(folder / name), name)
+        has_output = (folder / self.output).is_file()
+        text = (
+            text_of(folder / self.output) if has_output and (self.patterns or self.fail_on) else ""
+        )
+        self._check(text, self.output)
         if self.function:
             return Readings({LONE: self.function(folder)})
-        if not (folder / self.output).is_file():
+        if not has_output:
             raise RunFailed(f"wrote no file {self.output}")
-        text = text_of(folder / self.output)
         found = {name: pattern.find(text) for name, pattern in self.patterns.items()}
         return Readings({name: source.value for name, source in found.items()}, found)
 
@@ -72,5 +77,9 @@ def is_one_pattern(read: Mapping[str, object]) -> bool:
 
 
 def text_of(path: Path) -> str:
-    text = decoded(read_bytes(path, OUTPUT_BYTES), errors="replace")[0]
-    return re.sub("\r*\n|\r", "\n", text.removeprefix("\ufeff"))
+    """Read a solver's file, in whatever encoding and with whatever line ends it has."""
+    try:
+        text = decoded(read_bytes(path, OUTPUT_BYTES), errors="replace")[0]
+    except InputError as error:  # a file that we cannot take says nothing about the structure
+        raise RunStopped(str(error)) from error
+    return with_unix_line_ends(text.removeprefix("\ufeff"))

@@ -200,6 +200,8 @@ class Solver:
                 fault = "gave NaN"
             except RunFailed as error:
                 fault = str(error)
+            except RunStopped:
+                raise
             except Exception as error:
                 fault = f"could not be read ({type(error).__name__}: {error})"
         if not fault.endswith("fail_on"):  # which quotes its own line

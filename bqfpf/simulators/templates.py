@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -13,12 +14,15 @@ from bqfpf.core.errors import InputError, RunFailed, suggest
 from bqfpf.core.files import ARCHIVES, decoded, read_bytes
 from bqfpf.core.formula import Formula
 from bqfpf.core.limits import TEMPLATE_BYTES
+from bqfpf.core.numerals import read_number
 
 _BRACES = '"{{"'  # as a placeholder, this stands for two opening braces
 _PLACEHOLDER = re.compile(r'\{\{ *("\{\{"|[^{}\n]*?) *\}\}')
 _UNCLOSED = re.compile(r"\{\{\s*([^\W\d]\w*)[^{}]*(?:\}(?![\s,]*[{}])|\}\}|$)")
 # An input's name need not be valid in a formula, as in {{dead load}} or {{load-1[2]}}.
 _NAME = re.compile(r"([^\W\d][\w.\- ]*?) *(?:\[(\d+(?:, *\d+)*)\])?")
+_FIELD_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d*)")
+_NO_POINT = re.compile(r"( *)([-+]?\d+)((?:[eE][-+]\d+)?)( *)")
 _WIDTH = 20  # CalculiX and Abaqus read no more of a number, and drop the rest in silence
 _ROUNDING = 1e-4  # a format that moves a value by more than this share is worth a warning
 
@@ -63,8 +67,22 @@ class Placeholder(NamedTuple):
             raise self.mistake(f"it is outside the input's shape: {error}. Count from 0.") from None
         return np.ravel(found).tolist()
 
+    @property
+    def width(self) -> int:
+        """Give the width of the format's field, or 0 if it sets none."""
+        found = _FIELD_WIDTH.match(self.spec)
+        return int(found[1] or 0) if found else 0
+
     def written(self, number: float) -> str:
-        return format(number, self.spec) if self.spec else _fitted(number)
+        """Write the number with a decimal point, unless the format asks for a whole number."""
+        if not self.spec:
+            return _fitted(number)
+        text = format(number, self.spec)
+        # These two are how a count is written: {{n:.0f}}, and {{n:g}} outside a fixed field.
+        is_count = number.is_integer() and not self.width and "e" not in text.lower()
+        if is_count or self.spec.endswith(("f", "F")):
+            return text
+        return _with_point(text, self.width)
 
     def mistake(self, text: str) -> InputError:
         return InputError(f"{self.place} cannot be filled: {text}")
@@ -138,25 +156,53 @@ class Template:
     def losses(self, values: Values) -> Iterator[str]:
         """Where a format spoils these values."""
         for placeholder in self.placeholders:
-            width = re.match(r"(?:.?[<>=^])?[-+ ]?#?0?(\d+)", placeholder.spec)
             for number in placeholder.numbers(values):
                 text = placeholder.written(number)
                 gives = f"{placeholder.place} writes {number:.9g} as {text!r}"
-                is_decimal = re.fullmatch(r" *[-+]?[\d.]+([eE][-+]\d+)? *", text)
-                if width and len(text) > int(width[1]):
+                read = read_number(text.strip())
+                if 0 < placeholder.width < len(text):
                     yield f"{gives}, which is wider than its field. Use an exponent."
-                elif is_decimal and not math.isclose(float(text), number, rel_tol=_ROUNDING):
+                elif read is not None and not math.isclose(read, number, rel_tol=_ROUNDING):
                     yield f"{gives}. Give it more digits."
+                elif read is not None and "." not in text and placeholder.spec[-1] not in "fF":
+                    yield (
+                        f"{gives}, which Fortran may scale for want of a decimal point. Use the "
+                        "format .9e, or .0f for a count."
+                    )
 
 
 def _filled(placeholder: Placeholder, values: Values) -> str:
     numbers = placeholder.numbers(values)
     if any(map(math.isnan, numbers)):
         raise RunFailed(f"could not be started, since {placeholder.place} is NaN")
-    return " ".join(map(placeholder.written, numbers))
+    texts = [placeholder.written(number) for number in numbers]
+    if placeholder.width and any(len(text) > placeholder.width for text in texts):
+        warnings.warn(
+            f"{placeholder.place} has written a number that is wider than its field, which a "
+            "solver that counts columns misreads. Use an exponent, or fewer digits.",
+            stacklevel=1,
+        )
+    return " ".join(texts)
 
 
 def _fitted(number: float) -> str:
     """The very number if it fits, and else as many digits as do, which are at least 13."""
     texts = (repr(number), *(f"{number:.{digits}g}" for digits in range(16, 12, -1)))
-    return next(text for text in texts if len(text) <= _WIDTH)
+    return next(text for text in map(_with_point, texts) if len(text) <= _WIDTH)
+
+
+def _with_point(text: str, width: int = 0) -> str:
+    """Give a number a decimal point, within its field if there is room.
+
+    Fortran's E20.8 and F10.3 put one in where there is none, and so read 1e-05 as 1e-13.
+    """
+    parts = _NO_POINT.fullmatch(text)
+    if parts is None:
+        return text
+    left, digits, exponent, right = parts.groups()
+    if not width:
+        return f"{left}{digits}.0{exponent}"
+    digits = re.sub(r"(?<!\d)0+(?=\d)", "", digits)  # zeros that only fill the field
+    point = ".0" if len(digits + exponent) + 2 <= width else "."
+    number = digits + point + exponent
+    return number.ljust(width) if right and not left else number.rjust(width)

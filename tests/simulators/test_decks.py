@@ -1,5 +1,7 @@
 """Text into a solver, and numbers out of it."""
 
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -125,3 +127,126 @@ def test_one_row_that_is_no_number_spoils_a_maximum():
 def test_a_mistaken_pattern_is_named(given, words):
     with pytest.raises(bq.InputError, match=words):
         Pattern.of(given)
+
+
+@pytest.mark.parametrize(
+    "text, value, filled",
+    [
+        ("{{x}}", 1e-5, "1.0e-05"),
+        ("{{x}}", -2e16, "-2.0e+16"),
+        ("{{x:g}}", 1e-5, "1.0e-05"),
+        ("{{x:g}}", 200000.3, "200000.0"),
+        ("{{x:.0e}}", 3e4, "3.0e+04"),
+        ("{{x:10g}}", 210000, "  210000.0"),
+        ("{{x:<8g}}", -3, "-3.0    "),
+        ("{{x:06g}}", 20, "  20.0"),
+        ("{{x:6.0e}}", 1e-5, "1.e-05"),
+        ("{{x:5.0f}} {{x:g}}", 12, "   12 12"),
+    ],
+)
+def test_a_number_has_a_decimal_point_unless_it_is_a_count(text, value, filled):
+    assert fill(text, x=value) == filled
+
+
+@pytest.mark.skipif(not shutil.which("gfortran"), reason="needs a Fortran compiler")
+def test_fortran_reads_a_deck_as_it_was_meant(tmp_path):
+    (tmp_path / "echo.f90").write_text(
+        "real(8) :: a, b, c\nopen (1, file='deck')\nread (1, '(E20.8/F10.3/E12.4)') a, b, c\n"
+        "print '(A, D24.16)', 'U =', a, 'U =', b, 'U =', c\nend\n"
+    )
+    subprocess.run(["gfortran", "echo.f90", "-o", "echo"], cwd=tmp_path, check=True)
+    (tmp_path / "deck").write_text("{{x}}\n{{x:10g}}\n{{x:12.0e}}\n")
+    read = {"pattern": "U =", "take": "all"}
+    g = bq.Command([tmp_path / "echo"], templates=[tmp_path / "deck"], read=read, folder=tmp_path)
+    for x in (1e-5, -3.0, 2e16, 4e-120):
+        np.testing.assert_allclose(g(x=x), [x, x, x], rtol=1e-14)
+
+
+def test_a_number_that_overflows_its_field_in_any_run_gets_a_warning():
+    with pytest.warns(UserWarning, match="deck, line 1.*wider than its field"):
+        fill("{{x:6.2f}}", x=-123.0)
+
+
+PATTERNS = ["U =", r"U = (\S+)", r"U = ([-\d.]+)", r"U\s*=\s*([-+\d.eE]+)", r"U = *(\d+)"]
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize(
+    "token, number",
+    [
+        ("0.125E 04", 1250),
+        ("1.2345+03", 1234.5),
+        ("1.2345-103", 1.2345e-103),
+        ("1.D+03", 1000),
+        ("-2.5q-1", -0.25),
+        ("12 mm", 12),
+        ("12.5 100.0", 12.5),
+        ("12.5, 3", 12.5),
+    ],
+)
+def test_any_pattern_reads_the_whole_token(pattern, token, number):
+    assert Pattern.of(pattern).find(f"U = 9\nU = {token}\n").value == number
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize(
+    "token",
+    "1.#QNAN0|-1.#IND00|1.#INF|1.234,56|1,234.56|1 234.56|1\xa0234.56|1'234.5|1.234.567|1_000|3*0.4"
+    "|1.5E+|1.5e|1.5-3|1/3|12:30:01|0x1.8p3|1.5 x 10^3|1.5×10³|1.5*^3|1.5+2.0j|1e999|NaN|-inf"
+    "|********".split("|"),
+)
+def test_no_pattern_reads_the_first_digits_of_a_token(pattern, token):
+    with pytest.raises(RunFailed, match="not a number"):
+        Pattern.of(pattern).find(f"U = 9\nU = {token}\n")
+
+
+@pytest.mark.parametrize(
+    "pattern, text",
+    [
+        (r"U.*(\d+\.\d+)", "U = 123.45"),
+        (r"[\d.]+$", "U = 1.5E+03"),
+        (r"(\S+)$", "U = 0.125E 04"),
+        (r"([\d.]+) mm", "U = 1,234.56 mm"),
+        (r"U\W+(\d+)", "U = .5"),
+        ("U", "U 2 = 7"),
+    ],
+)
+def test_no_pattern_reads_the_last_digits_of_a_token(pattern, text):
+    with pytest.raises(RunFailed, match="not a number"):
+        Pattern.of(pattern).find(text)
+
+
+@pytest.mark.parametrize(
+    "pattern, text, number",
+    [
+        (r"([\d.]+) mm", "U = -42.5 mm", -42.5),
+        ("U =", "U = −42.5", -42.5),
+        (r"U = -?([\d.]+)", "U = -42.5", 42.5),
+        (r"U\W+([\d.]+)", "U ------42.5", 42.5),
+        (r"U\.+(\S+)", "U.....42.5", 42.5),
+        ("U =", "U = 1.0E+00-2.0E+00", 1),
+        ("U =", "U = 2.5eV", 2.5),
+        ("STRESS", "STRESS1234.5", 1234.5),
+        (r"^.{6}(.{6})", "12.34567.89011.111", 67.89),
+        (r"U = (\d+\.\d{3})", "U = 1.2345E+03", 1234.5),
+        (r"^\d+,([^,]+)", "7,12,3.5", 12),
+        (r"^\d+ (\S+)", "1 234.56", 234.56),
+        (r"U = (\d+) \S+", "U = 1 234.56", 1),
+        (r"passed (\d+)/\d+", "passed 3/10", 3),
+    ],
+)
+def test_a_pattern_may_say_where_a_number_begins_and_ends(pattern, text, number):
+    assert Pattern.of(pattern).find(text).value == number
+
+
+@pytest.mark.parametrize("pattern", ["dU/dx1", r"dU/dx1\s*=?\s*(\S+)", r"dU/dx1.*= (\S+)"])
+def test_a_name_does_not_match_a_longer_one(pattern):
+    assert Pattern.of(pattern).find("dU/dx1 = 3\ndU/dx12 = 7\n").value == 3
+    with pytest.raises(RunFailed, match="nothing that matches"):
+        Pattern.of(pattern).find("dU/dx12 = 7\n")
+
+
+def test_a_whole_word_goes_before_a_part_of_one():
+    text = "U = 3\nU2 = 4\nUX = 5\nCPU = 0.3\nmax_U = 9\n"
+    assert [Pattern.of(p).find(text).value for p in ("U", "U =", r"U = (\S+)")] == [3, 3, 3]
+    assert Pattern.of("X =").find(text).value == 5
