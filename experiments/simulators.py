@@ -1,4 +1,4 @@
-"""Real simulators: kills, parallel runs, earlier runs, and p-boxes from data."""
+"""Real simulators: kills, parallel runs, earlier runs, SLURM, and p-boxes from data."""
 
 import json
 import subprocess
@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections import Counter
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,44 @@ command = ["python", "solver.py", '{log}', "{{{{x}}}}", "{{{{y}}}}"]
 files = ["solver.py"]
 read = "margin"
 workers = 2
+"""
+# The solver's seconds, the run's time limit, and when the job may begin.
+SLURM_CASES = {
+    "answers": ("0", "600", "now"),
+    "past its limit": ("300", "4", "now"),
+    "SIGTERM at work": ("300", "600", "now"),
+    "SIGTERM while queued": ("0", "600", "now+1hour"),
+}
+SLURM_STUDY = """
+import sys
+from contextlib import ExitStack
+import bqfpf as bq
+
+recipe, seconds, limit, begin = sys.argv[1:]
+solver, begin = "touch '../at work'; sleep %s; echo g = {{x}}" % seconds, "--begin=" + begin
+options = {"read": "g =", "timeout": float(limit), "workers": 2}
+with ExitStack() as stack:
+    if recipe == "sbatch":
+        command = ["sbatch", "--wait", begin, "-o", "out", "--wrap", solver]
+        options["output"] = "out"
+    elif recipe == "srun":
+        command = ["srun", begin, "sh", "-c", solver]
+    else:
+        from dask.distributed import Client
+        from dask_jobqueue import SLURMCluster
+
+        scheduler = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        cluster = stack.enter_context(SLURMCluster(
+            cores=1, memory="1GB", job_extra_directives=[begin], scheduler_options=scheduler,
+            worker_extra_args=["--host", "127.0.0.1", "--no-dashboard"]))
+        cluster.scale(jobs=2)
+        command, options["executor"] = ["sh", "-c", solver], stack.enter_context(Client(cluster))
+    problem = bq.Problem({"x": bq.normal(mean=0, std=1)}, bq.Command(command, **options))
+    try:
+        method = lambda g, dimension, random: bq.Estimate((g([[-1.0], [1.0]]) <= 0).mean(), 0.1)
+        print("OUTCOME", bq.failure_probability(problem, method, key=0).constant.value)
+    except (bq.SimulatorError, KeyboardInterrupt) as error:
+        print("OUTCOME", str(error).partition(" at x=")[0][:150] or "interrupted")
 """
 # A family's SciPy twin, and its parameters as the p-box names them.
 TRUTHS = {
@@ -120,6 +159,38 @@ def kills() -> None:
     print("The results are", "identical." if results[0] == results[1] else "DIFFERENT.")
 
 
+def slurm() -> None:
+    """Try each recipe on a real SLURM, whose queue must hold no other job of this user."""
+
+    def queue() -> list[str]:
+        listing = ["squeue", "--me", "-h", "-t", "pending,running", "-o", "%T"]
+        return subprocess.run(listing, capture_output=True, text=True, check=True).stdout.split()
+
+    header("Recipe", "Case", "Outcome", "Says that it waits", "Seconds to end", "Jobs left")
+    for recipe, case in product(("sbatch", "srun", "dask"), SLURM_CASES):
+        with tempfile.TemporaryDirectory(dir=".") as folder:
+            log = Path(folder, "log")
+            with log.open("w") as file:
+                command = [sys.executable, "-c", SLURM_STUDY, recipe, *SLURM_CASES[case]]
+                process = subprocess.Popen(command, cwd=folder, stdout=file, stderr=file)
+            seconds = ""
+            if case.startswith("SIGTERM"):
+                while process.poll() is None and not (
+                    "waiting" in log.read_text()
+                    if "queued" in case
+                    else Path(folder, "runs/at work").exists()
+                ):
+                    time.sleep(0.1)
+                start = time.perf_counter()
+                process.terminate()
+                process.wait()
+                seconds = f"{time.perf_counter() - start:.1f}"
+            process.wait()
+            printed = log.read_text()
+            outcome = printed.partition("OUTCOME ")[2].partition("\n")[0] or printed[-300:]
+            row([recipe, case, outcome, "waiting" in printed, seconds, len(queue())])
+
+
 def sleepy_axle(seconds: float, **options: object) -> bq.BlackBox:
     def margin(**inputs: float) -> float:
         time.sleep(seconds)
@@ -165,3 +236,5 @@ if __name__ == "__main__":
             else:
                 part()
             print()
+    if chosen.only == "slurm":  # only when asked for, since it submits jobs
+        slurm()

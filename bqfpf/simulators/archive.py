@@ -13,6 +13,7 @@ from bqfpf.simulators.black_box import BlackBox
 from bqfpf.simulators.claim import Claim
 from bqfpf.simulators.identity import digest
 from bqfpf.simulators.journal import Journal, is_journal
+from bqfpf.simulators.machine import in_lines
 from bqfpf.simulators.ownership import Owner
 from bqfpf.simulators.run_table import read_table
 from bqfpf.simulators.runs import Call, Entry, Run, packed
@@ -154,6 +155,8 @@ class Archive:
                 entries = entries + self._claim.usable(self._claim.journal.find(stored))
             found += [entry for entry in entries if stored == (key if entry.details else whole)]
         runs = filter(None, (self.subject.restore(entry, point) for entry in found))
+        # An earlier release may have recorded a fault of the machine, which is no fault of g.
+        runs = filter(lambda run: not (run.fault and in_lines([run.fault])), runs)
         return min(runs, key=lambda run: bool(run.fault), default=None)
 
     def record(self, call: Call) -> None:

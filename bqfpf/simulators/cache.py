@@ -11,7 +11,8 @@ from bqfpf.inputs.program import Layout
 from bqfpf.simulators.archive import Archive
 from bqfpf.simulators.black_box import BlackBox
 from bqfpf.simulators.derivatives import differentiated
-from bqfpf.simulators.dispatch import Outcome, dispatch, worker_count
+from bqfpf.simulators.dispatch import Outcome, dispatch
+from bqfpf.simulators.executors import worker_count
 from bqfpf.simulators.reader import Readings
 from bqfpf.simulators.runs import Call, Entry, Run
 from bqfpf.simulators.solver import Solver

@@ -2,17 +2,24 @@
 
 import os
 import subprocess
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from bqfpf.core.errors import InputError, RunFailed, RunStopped, SimulatorError
+from bqfpf.core.errors import RunFailed, RunStopped, SimulatorError
 from bqfpf.simulators.black_box import BlackBox
+from bqfpf.simulators.executors import (
+    Wait,
+    dask_client,
+    end_remote_solvers,
+    has_no_worker,
+    refusing_jax_in_a_fork,
+)
+from bqfpf.simulators.machine import MachineFault, is_in_error
 from bqfpf.simulators.responses import Response, has_nan
 from bqfpf.simulators.run_folder import runs_stopped
 from bqfpf.simulators.signals import raise_if_terminated
@@ -21,7 +28,6 @@ from bqfpf.simulators.supervisor import TERMINATED
 
 Tag = TypeVar("Tag")
 Arguments = dict[str, np.ndarray]
-_dispatcher: int | None = None  # the process that last sent out calls, which a fork inherits
 _WAKE = 0.1  # seconds: a signal that another thread receives does not end this one's wait
 
 
@@ -31,58 +37,59 @@ class Outcome(NamedTuple):
     cause: BaseException | None = None
 
 
-def attempt(fn: Callable[..., object], arguments: Arguments, retries: int, local: bool) -> Outcome:
-    """Runs on the worker. So whatever the future itself raises is no fault of the model."""
-    for _ in range(1 + retries):
+def attempt(
+    fn: Callable[..., object], arguments: Arguments, retries: int, local: bool, dispatcher: int
+) -> Outcome:
+    """Make one call on the worker. So whatever the future itself raises is no fault of the model.
+
+    Args:
+        fn: g, or a solver's run.
+        arguments: its inputs by name.
+        retries: further tries of a call that gives no answer.
+        local: whether the outcome stays in this process, so that it need not pickle.
+        dispatcher: the id of the process that sent the call.
+    """
+    for retries_left in reversed(range(1 + retries)):
         try:
-            with _refusing_jax_in_a_fork():
-                # Copies, so that a g which writes to its arguments cannot change the design.
-                outcome = Outcome(fn(**{name: value.copy() for name, value in arguments.items()}))
-        except RunStopped:
-            raise
-        except (Exception, SystemExit) as error:
-            if isinstance(error, subprocess.CalledProcessError) and error.returncode in TERMINATED:
-                raise RunStopped("A program that g ran got SIGTERM. Run again.") from error
-            fault = f"raised {type(error).__name__}: {error}"
-            fault = str(error) if isinstance(error, RunFailed) else fault
-            outcome = Outcome(None, fault, error if local else None)  # not every error pickles
-        if not (outcome.fault or has_nan(cast(Response, outcome.response))):
-            break
+            outcome = _call(fn, arguments, local, dispatcher)
+        except MachineFault as error:
+            if not retries_left:
+                raise _stopped(error, arguments) from error.__cause__
+        else:
+            if not _lacks_answer(outcome):
+                break
         raise_if_terminated()
     return outcome
 
 
-@contextmanager
-def _refusing_jax_in_a_fork() -> Iterator[None]:
-    """A fork has none of JAX's threads, and would wait for them for ever."""
-    if _dispatcher in (None, os.getpid()) or "jax" not in sys.modules:
-        yield
-        return
-    import jax
-
+def _call(fn: Callable[..., object], arguments: Arguments, local: bool, dispatcher: int) -> Outcome:
     try:
-        with jax.no_tracing(True), jax.no_execution(True), jax.transfer_guard("disallow_explicit"):
-            yield
-    except Exception as error:
-        if any(word in str(error) for word in ("no_tracing", "no_execution", "Disallowed host")):
-            raise RunStopped(
-                "g uses JAX, which hangs in a forked process. Start the workers by spawn: "
-                'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
-            ) from None
+        with refusing_jax_in_a_fork(dispatcher):
+            # Copies, so that a g which writes to its arguments cannot change the design.
+            return Outcome(fn(**{name: value.copy() for name, value in arguments.items()}))
+    except RunStopped:
         raise
+    except RunFailed as error:
+        return Outcome(None, str(error), error if local else None)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, subprocess.CalledProcessError) and error.returncode in TERMINATED:
+            raise RunStopped("A program that g ran got SIGTERM. Run again.") from error
+        fault = f"raised {type(error).__name__}: {error}"
+        if is_in_error(error):
+            raise MachineFault(fault) from error
+        return Outcome(None, fault, error if local else None)  # not every error pickles
 
 
-def worker_count(box: BlackBox) -> int:
-    if box.workers or box.executor is None:
-        return box.workers or 1
-    client = getattr(box.executor, "_client", box.executor)
-    if hasattr(client, "nthreads"):
-        count = sum(client.nthreads().values())
-    else:
-        count = getattr(box.executor, "_max_workers", 1)
-    if not count:
-        raise InputError("The cluster has no workers yet. Say how many will come with workers=.")
-    return count
+def _lacks_answer(outcome: Outcome) -> bool:
+    return bool(outcome.fault) or has_nan(cast(Response, outcome.response))
+
+
+def _stopped(fault: MachineFault, arguments: Arguments) -> RunStopped:
+    return RunStopped(
+        f"g {fault}. Mend the machine and run again: this is no fault of the structure, so the "
+        "run counts as neither failed nor safe.",
+        arguments,
+    )
 
 
 def dispatch(
@@ -95,12 +102,11 @@ def dispatch(
     """`calls` pairs a tag with arguments, and `finish` takes each tag with its outcome.
 
     After an error or an interrupt no call starts, but those under way are still handed over.
+    An interrupt ends a Command's solvers, here or on a Dask cluster.
     """
-    global _dispatcher
-    _dispatcher = os.getpid()
     if box.executor is None and workers == 1:
         for tag, arguments in calls:
-            outcome = attempt(fn, arguments, box.retries, True)
+            outcome = attempt(fn, arguments, box.retries, True, os.getpid())
             raise_if_terminated()
             try:
                 finish(tag, outcome)
@@ -111,19 +117,33 @@ def dispatch(
         return
     running: dict[Future[Outcome], Tag] = {}
     errors: list[BaseException] = []
+    waiting, client = Wait(box), dask_client(box)
 
     def collect(interrupted: bool = False) -> None:
         for future in wait(running, _WAKE, FIRST_COMPLETED).done:
+            waiting.restart()
             try:
                 outcome = _outcome(future)
                 # The signal may have reached g's own programs, so that a fault says nothing.
-                if not (
-                    interrupted and (outcome.fault or has_nan(cast(Response, outcome.response)))
-                ):
+                if not (interrupted and _lacks_answer(outcome)):
                     finish(running[future], outcome)
             except Exception as error:
                 errors.append(error)
             del running[future]
+        if running and not interrupted:
+            waiting.look(running)
+
+    def wind_down(interrupted: bool) -> None:
+        """Withdraw the calls that have not begun, and hand over the others as they end."""
+        ends_solvers = interrupted and isinstance(box.fn, Solver)
+        while running:  # a second interrupt leaves at once
+            # Dask would cancel a call that is under way, too.
+            if client is None or ends_solvers or has_no_worker(box, running):
+                for future in [future for future in running if future.cancel()]:
+                    del running[future]
+            collect(interrupted)
+        if client and ends_solvers:
+            end_remote_solvers(client, cast(Solver, box.fn).folder)
 
     # The outer one lasts until the threads have ended, since one may be about to start a solver.
     with ExitStack() as outer, ExitStack() as stack:
@@ -137,7 +157,7 @@ def dispatch(
                     collect()
                 if errors:
                     break
-                call = partial(attempt, fn, arguments, box.retries, local)
+                call = partial(attempt, fn, arguments, box.retries, local, os.getpid())
                 running[_submit(executor, call)] = tag
             while running:
                 collect()
@@ -145,8 +165,7 @@ def dispatch(
             errors.insert(0, error)
             if isinstance(error, KeyboardInterrupt) and isinstance(box.fn, Solver):
                 outer.enter_context(runs_stopped(box.fn.folder))
-            while running:  # a second interrupt leaves at once
-                collect(interrupted=isinstance(error, KeyboardInterrupt))
+            wind_down(interrupted=isinstance(error, KeyboardInterrupt))
     if errors:
         raise errors[0]
 

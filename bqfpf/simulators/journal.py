@@ -15,7 +15,7 @@ import os
 import sqlite3
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +67,34 @@ def _check_locks(path: Path) -> None:
             ) from error
 
 
+class DamagedJournal(InputError):
+    """A journal that cannot be trusted as it is."""
+
+
+def _damaged(path: Path, how: str) -> DamagedJournal:
+    return DamagedJournal(
+        f"Cannot use the journal {path}: it is damaged ({how}), as by a copy that was cut short. "
+        "Copy it again. Or save its whole runs with `bqfpf export`, give that table as earlier, "
+        "and name a new journal."
+    )
+
+
+@contextmanager
+def salvaged(path: Path) -> Iterator["Journal"]:
+    """Open a temporary copy of a damaged journal, with the runs that lie before the damage."""
+    with tempfile.TemporaryDirectory() as folder:
+        whole_pages, copy = Path(folder, "whole pages"), Journal(Path(folder, "copy"))
+        data = path.read_bytes()
+        page = int.from_bytes(data[16:18], "big") or 1  # where SQLite's header gives the size
+        whole_pages.write_bytes(data[: len(data) - len(data) % page])
+        with closing(copy), closing(sqlite3.connect(whole_pages)) as source:
+            copy.fill_from(source, path)
+            yield copy
+
+
 class Journal:
+    """An open journal. One that was cut short or is damaged raises `DamagedJournal`."""
+
     def __init__(self, path: Path, must_exist: bool = False) -> None:
         if must_exist and not path.is_file():
             raise InputError(f"There is no journal {path}. Check the path.")
@@ -78,10 +105,39 @@ class Journal:
         with self._explained():
             self._db = sqlite3.connect(path, timeout=120, isolation_level=None)
         try:
+            self._check_whole()
             self._read_format()
         except BaseException:
             self.close()
             raise
+
+    def _check_whole(self) -> None:
+        """Refuse a cut file. SQLite would fill its last page with zeros, and read them as runs."""
+        with self._explained(), self._db:
+            self._db.execute("BEGIN")  # so that no other process writes meanwhile
+            ((pages,),), ((page,),) = self._ask("PRAGMA page_count"), self._ask("PRAGMA page_size")
+            if (size := self.path.stat().st_size) < pages * page:
+                raise _damaged(self.path, f"it has {size:,} of its {pages * page:,} bytes")
+            if self._ask("PRAGMA integrity_check(1)") != [("ok",)]:
+                raise _damaged(self.path, "its pages do not agree")
+
+    def fill_from(self, source: sqlite3.Connection, path: Path) -> None:
+        """Copy into this new journal the rows that can still be read from a damaged one."""
+        with self.writing():
+            for table in ("about", "runs"):
+                width, last = len(self._ask(f"PRAGMA table_info({table})")), 0
+                insert = f"INSERT INTO {table} VALUES ({', '.join('?' * width)})"
+                query = f"SELECT rowid, * FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT 1"
+                with suppress(sqlite3.DatabaseError):
+                    source.execute("PRAGMA writable_schema = ON")  # or a short file is refused
+                    while rows := source.execute(query, [last]).fetchall():
+                        last, *row = rows[0]
+                        # An earlier format lacks the last columns.
+                        self._ask(insert, *row, *[None] * (width - len(row)))
+        has_lost_modes = any(not (e.details or e.run.fault or e.run.modes) for e in self.entries())
+        is_unowned = any(e.details for e in self.entries(True)) and not self.note("owner")
+        if not self.note("inputs") or has_lost_modes or is_unowned:
+            raise InputError(f"The journal {path} is too damaged to save a run. Copy it again.")
 
     def _read_format(self) -> None:
         is_new = not self._ask("SELECT 1 FROM sqlite_master")
@@ -99,6 +155,8 @@ class Journal:
         try:
             yield
         except sqlite3.Error as error:
+            if getattr(error, "sqlite_errorname", "").startswith("SQLITE_CORRUPT"):
+                raise _damaged(self.path, str(error)) from error
             raise InputError(
                 f"Cannot use the journal {self.path}: {error}. It must be a journal or a new file, "
                 "in a folder that exists and has room."

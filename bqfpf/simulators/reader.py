@@ -10,7 +10,8 @@ from bqfpf.core.errors import InputError, RunFailed, RunStopped
 from bqfpf.core.files import decoded, read_bytes, with_unix_line_ends
 from bqfpf.core.limits import OUTPUT_BYTES
 from bqfpf.simulators.patterns import TAKES, Expression, Found, Pattern, compile_pattern, line_at
-from bqfpf.simulators.run_folder import STDERR, STDOUT, inside
+from bqfpf.simulators.run_folder import inside
+from bqfpf.simulators.supervisor import STDERR, STDOUT
 
 LONE = "response"  # the name of a value that was given none
 

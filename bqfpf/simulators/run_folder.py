@@ -4,16 +4,19 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
-from bqfpf.core.errors import InputError, RunStopped
+from bqfpf.core.errors import InputError
 from bqfpf.simulators import supervisor
+from bqfpf.simulators.supervisor import STDERR, STDOUT
 
-STDOUT, STDERR, _LOCK = "stdout.log", "stderr.log", ".lock"
+_LOCK = ".lock"
+PATIENCE = 5.0  # seconds, after which a wait for a cluster is worth a word
 RESERVED = (STDOUT, STDERR, _LOCK, supervisor.STATUS)
 _supervisors: dict[subprocess.Popen[bytes], Path] = {}
 _stopping: list[Path] = []
@@ -69,7 +72,8 @@ class RunFolder:
             elif entry.name != _LOCK:
                 entry.unlink()
 
-    def execute(self, arguments: Sequence[str], timeout: float | None, lock: int) -> str:
+    def execute(self, arguments: Sequence[str], timeout: float | None, lock: int) -> str | None:
+        """Run the solver, and return its status. There is none if it was stopped from outside."""
         command = [sys.executable, "-I", "-S", supervisor.__file__, str(timeout or 0), *arguments]
         with (self.path / STDOUT).open("wb") as out, (self.path / STDERR).open("wb") as errors:
             process = subprocess.Popen(
@@ -82,18 +86,28 @@ class RunFolder:
                 start_new_session=True,
             )
         _supervisors[process] = self.path.parent
+        notice = threading.Timer(PATIENCE, self._tell_of_queue)
+        notice.daemon = True
         try:
+            notice.start()
             if self.path.parent not in _stopping:  # or `runs_stopped` looked too early to find it
                 process.wait()
         finally:
+            notice.cancel()
             process.terminate()
             process.wait()
             del _supervisors[process]
-        if (status := self.status()) is None:
-            raise RunStopped(
-                f"The run in {self.path} was stopped from outside, as by SIGTERM. Run again."
+        return self.status()
+
+    def _tell_of_queue(self) -> None:
+        job = supervisor.latest_job(str(self.path))
+        if job and job.state == "PENDING":
+            # Without the job's number, so that Python shows it once for each reason.
+            warnings.warn(
+                f"A run is waiting in SLURM's queue, for the reason {job.reason!r}. Look there "
+                "with squeue. Ctrl-C ends the wait, and cancels the jobs.",
+                stacklevel=1,
             )
-        return status
 
     def put_away(self, label: str) -> Path:
         for number in count(1):

@@ -1,8 +1,9 @@
 """Runs as a table: a column for each input, for each value that was read, and for each mode."""
 
 import re
+import warnings
 from collections.abc import Iterable, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ import numpy as np
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import write_csv
 from bqfpf.core.tables import Table
-from bqfpf.simulators.journal import Journal, is_journal
+from bqfpf.simulators.journal import DamagedJournal, Journal, is_journal, salvaged
 from bqfpf.simulators.ownership import Owner
 from bqfpf.simulators.runs import Details, Entry, Run, columns
 from bqfpf.simulators.solver import Solver
@@ -29,7 +30,8 @@ def export_journal(journal: str | Path, path: str | Path) -> int:
 
     The table has a column for each input, for each value that a `Command` read, for `g` or each of
     its modes, and for the fault of a run with no answer. Where a run was made under a margin that
-    has since been changed, its `g` is empty and stands under `former_g`.
+    has since been changed, its `g` is empty and stands under `former_g`. Of a journal that was cut
+    short, it holds the runs that are whole.
 
     Args:
         journal: the journal's file.
@@ -44,7 +46,12 @@ def export_journal(journal: str | Path, path: str | Path) -> int:
     """
     if is_journal(Path(path)):
         raise InputError(f"{path} is a journal, and would be lost. Name a CSV file.")
-    with closing(Journal(Path(journal), must_exist=True)) as opened:
+    with ExitStack() as stack:
+        try:
+            opened = stack.enter_context(closing(Journal(Path(journal), must_exist=True)))
+        except DamagedJournal:
+            opened = stack.enter_context(salvaged(Path(journal)))
+            warnings.warn(f"{journal} is damaged. Its last runs may be left out.", stacklevel=2)
         entries, inputs = opened.entries(with_trials=True), opened.note("inputs")
         given = [Owner.from_json(owner).inputs for owner in opened.note("owner")]
         latest, first = opened.note("latest margin"), opened.note("margin")[:1]

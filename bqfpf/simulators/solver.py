@@ -12,10 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from bqfpf.core.errors import InputError, RunFailed, RunStopped
+from bqfpf.simulators import machine
 from bqfpf.simulators.black_box import File
 from bqfpf.simulators.gradient_reader import GradientReader
 from bqfpf.simulators.identity import digest
-from bqfpf.simulators.logs import last_words
+from bqfpf.simulators.logs import closing_lines, last_words, slurm_lines
+from bqfpf.simulators.machine import MachineFault
 from bqfpf.simulators.margin import Margin
 from bqfpf.simulators.reader import Reader, Readings
 from bqfpf.simulators.responses import Response, has_nan
@@ -180,15 +182,27 @@ class Solver:
         for name, template in self.templates.items():
             (run.path / name).write_bytes(template.encoded(inputs))
 
-    def _answer(self, run: RunFolder, status: str) -> Readings:
+    def _answer(self, run: RunFolder, status: str | None) -> Readings:
+        if status is None:  # a full disk, too, keeps the status from being written
+            if cause := machine.on_disk(run.path):
+                raise MachineFault(f"{cause}; its files and logs are in {run.path}")
+            raise RunStopped(
+                f"The run in {run.path} was stopped from outside, as by SIGTERM. Run again."
+            )
         if status.startswith("unstarted"):
             program = self.arguments[0].text
             raise RunStopped(f"Cannot start {program}:{status[9:]}. Check the program.")
-        if status == "timeout":
+        cause = ""  # what shows that the fault is the machine's
+        if status.startswith("queued"):
+            fault = f"did not start within its limit of {self.timeout:g} s"
+            cause = f"was waiting as {status.removeprefix('queued ')}, which is now cancelled"
+        elif status == "timeout":
             fault = f"ran past its limit of {self.timeout:g} s"
         elif status != "0":
             how = f"signal {status[1:]}" if status.startswith("-") else f"status {status}"
-            fault = f"ended with {how}"
+            fault, cause = f"ended with {how}", machine.in_status(int(status))
+        elif cause := machine.in_lines(slurm_lines(run.path)):
+            fault = "was cut short"  # srun ends with status 0 when its node goes down
         else:
             try:
                 readings = self.reader(run.path)
@@ -204,9 +218,25 @@ class Solver:
                 raise
             except Exception as error:
                 fault = f"could not be read ({type(error).__name__}: {error})"
+                if machine.is_in_error(error):  # the run is finished, and its folder keeps it
+                    raise MachineFault(f"{fault}; its files and logs are in {run.path}") from error
+        if cause := cause or self._machines_part(run, status):
+            raise MachineFault(
+                f"{fault}: it {cause}; its files and logs are in {run.put_away('stopped')}"
+            )
         if not fault.endswith("fail_on"):  # which quotes its own line
             fault += last_words(run.path, crashed=status != "0")
         raise RunFailed(f"{fault}; its files and logs are in {run.put_away('failed')}")
+
+    def _machines_part(self, run: RunFolder, status: str) -> str:
+        """Say what shows that the machine is why a run has no answer, if anything does."""
+        lines = closing_lines(run.path, self.reader.output, [*self.files, *self.templates])
+        # The job of a run that passed its limit has been cancelled by the supervisor.
+        return (
+            ("" if status == "timeout" else machine.in_queue(run.path))
+            or machine.in_lines(lines)
+            or machine.on_disk(run.path)
+        )
 
     def release(self, inputs: Values) -> None:
         """Once the response is safe in the journal, the folder may go."""
