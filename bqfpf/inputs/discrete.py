@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln, xlog1py, xlogy
+from jax.scipy.special import gammaln, ndtri, xlog1py, xlogy
 from jax.typing import ArrayLike
 from jaxtyping import Float
+from scipy import special
 
-from bqfpf.core.arrays import AnyArray
+from bqfpf.core.arrays import AnyArray, namespace_of
 from bqfpf.core.errors import InputError
 from bqfpf.core.precision import FARTHEST
 from bqfpf.inputs import tails
@@ -117,8 +118,9 @@ def completed(family: str, name: str, shares: Array, count: int) -> Array:
     else:
         fits, rule = rest >= -_SUM_SLACK, f"{family}: {name} must not add up to more than 1"
     require(fits, rule, shares)
-    whole = shares if len(shares) == count else jnp.append(shares, jnp.maximum(rest, 0.0))
-    return whole / jnp.where(fits & (shares >= 0).all(), whole.sum(), jnp.nan)
+    xp = namespace_of(shares)
+    whole = shares if len(shares) == count else xp.append(shares, xp.maximum(rest, 0.0))
+    return whole / xp.where(fits & (shares >= 0).all(), whole.sum(), jnp.nan)
 
 
 def _chance(family: str, p: ArrayLike) -> Array:
@@ -160,16 +162,31 @@ class Categorical(ByTransform):
         return self.probabilities @ (self.values - self.mean) ** 2
 
 
+def _kept_from_folding(probabilities: AnyArray) -> AnyArray:
+    """Move fixed probabilities to the host, and hide a long list of traced ones from the compiler.
+
+    XLA sorts and sums a constant while it compiles, which takes seconds for a thousand values.
+    """
+    if not isinstance(probabilities, jax.core.Tracer):
+        return np.asarray(probabilities)
+    is_long = probabilities.shape[-1] > _MOST_LISTED
+    return jax.lax.optimization_barrier(probabilities) if is_long else probabilities
+
+
 def _listed(probabilities: AnyArray, values: np.ndarray) -> Transform:
     """The probabilities of these rising values lie along the last axis."""
-    floored = jnp.maximum(probabilities, TINY)
-    below = jnp.cumsum(floored[..., :-1], axis=-1)
-    above = jnp.cumsum(floored[..., :0:-1], axis=-1)[..., ::-1]
-    steps = normal_score(jnp.log(below), jnp.log(above))
-    ends = jnp.full((*steps.shape[:-1], 1), FARTHEST)
-    edges, states = jnp.concatenate([-ends, steps, ends], axis=-1), jnp.asarray(values, float)
+    probabilities = _kept_from_folding(probabilities)
+    xp = namespace_of(probabilities)
+    floored = xp.maximum(probabilities, TINY)
+    below = xp.cumsum(floored[..., :-1], axis=-1)
+    above = xp.cumsum(floored[..., :0:-1], axis=-1)[..., ::-1]
+    score = special.ndtri if xp is np else ndtri
+    steps = xp.where(below < above, 1, -1) * score(xp.where(below < above, below, above))
+    ends = xp.full((*steps.shape[:-1], 1), FARTHEST)
+    edges = jnp.asarray(xp.concatenate([-ends, steps, ends], axis=-1))
+    states = jnp.asarray(values, float)
     # Tracing hides a probability that is NaN from the checks, unless the values show it.
-    spoilt = 0 * jax.lax.stop_gradient(probabilities).sum(axis=-1)
+    spoilt = 0 * jax.lax.stop_gradient(probabilities.sum(axis=-1))
 
     def to_normal(x: Array) -> Array:
         count = jnp.searchsorted(states, x, side="right")
@@ -196,19 +213,23 @@ def with_rare_states_last(d: dist.Distribution, transform: Transform) -> Transfo
     while isinstance(d, dist.ExpandedDistribution | dist.Independent):
         d = d.base_dist
     if isinstance(d, Categorical) and d.kind is Kind.CATEGORY:
-        chances, values = jax.lax.stop_gradient(d.probabilities), d.values
+        chances, values = _kept_from_folding(d.probabilities), d.values
     elif isinstance(d, dist.CategoricalProbs | dist.CategoricalLogits):
-        chances, values = jax.lax.stop_gradient(d.probs), np.arange(d.probs.shape[-1])
+        chances, values = _kept_from_folding(d.probs), np.arange(d.probs.shape[-1])
     else:
         return transform
-    before = jnp.cumsum(chances, axis=-1) - chances
-    is_thin = (chances > 0) & (chances < _THIN * jnp.minimum(before, 1 - before - chances))
-    order = jnp.argsort(-chances, axis=-1)
-    ranks = _listed(jnp.take_along_axis(chances, order, -1), np.arange(len(values))).from_normal
+    xp = namespace_of(chances)
+    chances = chances if xp is np else jax.lax.stop_gradient(chances)
+    before = xp.cumsum(chances, axis=-1) - chances
+    is_thin = (chances > 0) & (chances < _THIN * xp.minimum(before, 1 - before - chances))
+    order = xp.argsort(-chances, axis=-1, stable=True)
+    ranks = _listed(xp.take_along_axis(chances, order, -1), np.arange(len(values))).from_normal
+    ranked = jnp.asarray(values, float)[order]
 
     def from_normal(u: Array) -> Array:
-        chosen = jnp.arange(len(values)) == ranks(u)[..., None]
-        reordered = (chosen * jnp.asarray(values, float)[order]).sum(axis=-1)
+        rank = ranks(u)
+        pick = jnp.vectorize(lambda row, place: row[place], signature="(n),()->()")
+        reordered = pick(ranked, rank.astype(int)) + 0 * rank  # which keeps a NaN
         return jnp.where(is_thin.any(axis=-1), reordered, transform.from_normal(u))
 
     return transform._replace(from_normal=from_normal)

@@ -263,6 +263,15 @@ def test_a_rare_category_lies_in_a_tail_and_keeps_its_probability(chance):
     assert found["state"].tolist() == [10, 30, 30, 20]
 
 
+def test_two_thousand_categories_keep_their_probabilities():
+    chances = np.random.default_rng(0).dirichlet(np.ones(2000))
+    problem = bq.Problem({"state": bq.categorical(probabilities=chances)}, lambda state: state)
+    count = 200_000
+    scores = stats.norm.ppf((np.arange(count) + 0.5) / count)
+    states = jax.jit(jax.vmap(problem.transform))(scores)["state"]
+    np.testing.assert_allclose(np.bincount(states, minlength=2000), count * chances, atol=1)
+
+
 def test_whole_numbers_can_index_in_a_program_and_in_g():
     def inputs():
         soil = numpyro.sample("soil", bq.categorical(probabilities=[0.5, 0.3, 0.2]))
