@@ -22,6 +22,15 @@ Theta = Mapping[str, ArrayLike] | Sequence[ArrayLike] | ArrayLike
 SLICING = "free_pbox.slicing"
 
 
+def unit_corners(size: int, most: int) -> np.ndarray:
+    """List all the corners of a unit cube, or a fixed selection if there are more than `most`."""
+    if 2**size <= most:
+        return np.array(list(product((0.0, 1.0), repeat=size)))
+    half = np.random.default_rng(0).integers(0, 2, (most // 2, size)).astype(float)
+    half[0] = 0.0
+    return np.concatenate([half, 1 - half])
+
+
 def round_off(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Say how far outside an interval a value is forgiven, such as low + (high - low)."""
     return 1e-9 * (high - low) + 1e-14 * np.abs(low + high) / 2
@@ -86,11 +95,7 @@ class Box:
 
     def corners(self, most: int) -> np.ndarray:
         """Corners of the unit cube: all, or a fixed selection if there are more than `most`."""
-        if 2**self.size <= most:
-            return np.array(list(product((0.0, 1.0), repeat=self.size)))
-        half = np.random.default_rng(0).integers(0, 2, (most // 2, self.size)).astype(float)
-        half[0] = 0.0
-        return np.concatenate([half, 1 - half])
+        return unit_corners(self.size, most)
 
     def is_corner(self, theta: np.ndarray) -> bool:
         """To a thousandth of each width."""

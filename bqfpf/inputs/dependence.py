@@ -9,26 +9,26 @@ import numpyro.distributions as dist
 
 from bqfpf.core.errors import InputError, check_choice, suggest
 from bqfpf.inputs.copula import gaussian_copula, pair_copula
-from bqfpf.inputs.correlation import KINDS, of_normal_scores
+from bqfpf.inputs.correlation import KINDS, Pair, Pearson, of_normal_scores
 from bqfpf.inputs.intervals import Interval, parameter
 from bqfpf.inputs.pair_copulas import Copula
 
-Pair = tuple[str, str]
 Matrix = np.typing.ArrayLike | Sequence[Sequence[float | Interval]] | Interval
 Correlation = Mapping[Pair, float | Interval] | Matrix
 
 
 class Dependence:
-    """`random` names the random inputs, in their order."""
+    """`inputs` are the random inputs, in their order."""
 
     def __init__(
         self,
-        random: Sequence[str],
+        inputs: Mapping[str, object],
         correlation: Correlation | None,
         kind: str,
         copulas: Mapping[Pair, Copula] | None,
     ) -> None:
         check_choice("correlation_kind", kind, KINDS)
+        random = list(inputs)
         copulas = {} if copulas is None else copulas
         if not isinstance(copulas, Mapping) or not all(map(_is_copula, copulas.values())):
             raise InputError(
@@ -48,6 +48,7 @@ class Dependence:
                     f"Input {name!r} is in a copula, and in another copula or a correlation. A "
                     "copula joins just two inputs: for three or more, use correlations alone."
                 )
+        self._pearson = Pearson(inputs, self.correlation) if kind == "pearson" else None
 
     def sample(self, marginals: dict[str, dist.Distribution]) -> None:
         """Inside a program, declare the sites of the inputs in `names`."""
@@ -56,7 +57,10 @@ class Dependence:
             for pair, given in self.correlation.items():
                 i, j = map(self._correlated.index, pair)
                 target = jnp.asarray(parameter(f"{pair[0]}.{pair[1]}.correlation", given), float)
-                entry = of_normal_scores(self.kind, target, pair, marginals)
+                if self._pearson is None:
+                    entry = of_normal_scores(self.kind, target, pair)
+                else:
+                    entry = self._pearson.of_normal_scores(target, pair, marginals)
                 matrix = matrix.at[i, j].set(entry).at[j, i].set(entry)
             gaussian_copula({name: marginals[name] for name in self._correlated}, matrix)
         for pair, copula in self.copulas.items():

@@ -36,7 +36,7 @@ def as_program(
     kinds = PBox, FreePBox, dist.Distribution
     random = [name for name, described in inputs.items() if isinstance(described, kinds)]
     free = [name for name in random if isinstance(inputs[name], FreePBox)]
-    dependence = Dependence(random, correlation, kind, copulas)
+    dependence = Dependence({name: inputs[name] for name in random}, correlation, kind, copulas)
 
     def program() -> None:
         marginals = {}

@@ -61,6 +61,38 @@ def test_a_sample_has_the_correlation_asked_for(kind, measure):
     assert measure(*drawn(problem))[0] == pytest.approx(0.6, abs=2e-3)
 
 
+def humps(gap, weight=0.5):
+    return bq.mixture([STANDARD, bq.normal(mean=gap, std=1)], [weight])
+
+
+def pearson_of_humps(problem, gaps, weights, theta=()):
+    """Integrate over the normal scores, with quantiles that are inverted here from SciPy's cdf."""
+    u = np.linspace(-7, 7, 3501)
+    quantiles = []
+    for gap, weight in zip(gaps, weights, strict=True):
+        x = np.linspace(-8, gap + 8, 100_001)
+        levels = weight * ndtr(x) + (1 - weight) * ndtr(x - gap)
+        # The mean over each cell of scores, which places a leap between two humps exactly.
+        areas = np.append(0, np.cumsum(np.diff(levels) * (x[1:] + x[:-1]) / 2))
+        means = np.diff(np.interp(ndtr(u), levels, areas)) / np.diff(ndtr(u))
+        spread = np.sqrt(1 + weight * (1 - weight) * gap**2)
+        quantiles.append((means - (1 - weight) * gap) / spread)
+    b = jax.jit(problem.transform)(np.array([-1.0, 0.0]), np.array(theta))["b"]
+    rho = -stats.norm.ppf(weights[1] * ndtr(b) + (1 - weights[1]) * ndtr(b - gaps[1]))
+    middles = (u[1:] + u[:-1]) / 2
+    given = np.diff(ndtr((u - rho * middles[:, None]) / np.sqrt(1 - rho**2)))
+    return (np.diff(ndtr(u)) * quantiles[0]) @ given @ quantiles[1]
+
+
+@pytest.mark.slow
+def test_pearsons_correlation_between_two_humped_marginals():
+    gaps, weights = (20, 20), (0.5, 0.5)
+    inputs = dict(zip(AB, map(humps, gaps, weights), strict=True))
+    problem = pair(inputs, correlation={AB: bq.Interval(-0.6, 0.95)}, correlation_kind="pearson")
+    for target in (-0.6, 0.95):
+        assert pearson_of_humps(problem, gaps, weights, [target]) == pytest.approx(target, abs=3e-4)
+
+
 def test_a_matrix_is_of_the_random_inputs_in_their_order():
     inputs = {"a": STANDARD, "k": 2.0, "other": STANDARD, "b": STANDARD}
     rho = bq.Interval(0.1, 0.6)
