@@ -1,4 +1,4 @@
-"""Random fields on a user's points, by the Karhunen-Loève expansion."""
+"""Random fields on a user's points, as inputs."""
 
 import numbers
 from collections.abc import Callable
@@ -10,14 +10,15 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
-from numpy.polynomial import chebyshev
 from scipy.spatial.distance import cdist
 
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.errors import InputError, check_choice
-from bqfpf.core.limits import INPUTS
+from bqfpf.core.limits import INPUTS, Limit
 from bqfpf.inputs import families
 from bqfpf.inputs.arguments import number, require
 from bqfpf.inputs.intervals import Interval, PBox
+from bqfpf.inputs.karhunen_loeve import LOST_VARIANCE, expansion
 from bqfpf.inputs.transforms import transform_of
 
 Correlation = Callable[[Array], Array]  # of the distance over the correlation length
@@ -30,9 +31,11 @@ KERNELS: dict[str, Correlation] = {
     "matern52": lambda r: (1 + 5**0.5 * r + 5 * r**2 / 3) * jnp.exp(-(5**0.5) * r),
 }
 _FAMILIES = {"normal": families.normal, "lognormal": families.lognormal}
-_LOST_VARIANCE = 1e-6  # at any point: at an index of 5 that moves a probability by 1e-5 of itself
-_LENGTHS = (5, 9, 17, 33)  # how many are tabulated, until the series through them fits
-_MOST_NUMBERS = 2**26  # in that table
+FACTORISED_POINTS = Limit(
+    2000,
+    "points of a field whose length varies in a program",
+    "Each sample would factorise its own matrix. Give the length as an Interval in a dict.",
+)
 
 
 def random_field(
@@ -57,8 +60,9 @@ def random_field(
             "exponential" exp(-d/l). Also "matern32", "matern52", or a JAX function of d/l.
         family: "normal" or "lognormal". The kernel of a lognormal field is its logarithm's.
         cov: the coefficient of variation, std/|mean|.
-        terms: how many terms of the expansion to keep. By default, all that matter: at no point
-            is more than a millionth of the variance lost.
+        terms: how many terms of the expansion to keep: those that hold most of the variance over
+            the region, however unevenly the points cover it. By default, all that matter: at no
+            point is more than a millionth of the variance lost.
 
     Returns:
         A NumPyro distribution, or a `PBox` if anything is an interval.
@@ -81,7 +85,7 @@ def random_field(
     marginal = _FAMILIES[family] if isinstance(family, str) else family
     rows = places.reshape(len(places), -1)
     correlation = KERNELS[kernel] if isinstance(kernel, str) else kernel
-    shapes = _shapes(cdist(rows, rows), correlation, length, terms)
+    shapes = _shapes(rows, correlation, length, terms)
 
     def random_field(*, length: Array, **moments: Array) -> dist.Distribution:
         made = marginal(**moments)
@@ -105,7 +109,7 @@ class RandomField(dist.Distribution):
     support = dist.constraints.real_vector
     pytree_data_fields = ("marginal", "shapes", "weights")
 
-    def __init__(self, marginal: dist.Distribution, shapes: Array, weights: Array) -> None:
+    def __init__(self, marginal: dist.Distribution, shapes: AnyArray, weights: Array) -> None:
         self.marginal, self.shapes, self.weights = marginal, shapes, weights
         super().__init__(event_shape=shapes.shape[1:2])
 
@@ -114,7 +118,7 @@ class RandomField(dist.Distribution):
         return self.shapes.shape[2]
 
     def at(self, u: Array) -> Array:
-        return transform_of(self.marginal).from_normal(self.weights @ (self.shapes @ u))
+        return transform_of(self.marginal).from_normal(self.weights @ jnp.matmul(self.shapes, u))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         u = jax.random.normal(key, (*sample_shape, self.terms))
@@ -122,13 +126,13 @@ class RandomField(dist.Distribution):
 
 
 def _shapes(
-    distances: np.ndarray, correlation: Correlation, length: ArrayLike | Interval, terms: int | None
-) -> Callable[[Array], tuple[Array, Array]]:
-    """From a length to the shapes and weights of a `RandomField`."""
+    places: np.ndarray, correlation: Correlation, length: ArrayLike | Interval, terms: int | None
+) -> Callable[[Array], tuple[AnyArray, Array]]:
+    """Make the function from a length to the shapes and weights of a `RandomField`."""
     if isinstance(length, Array):  # as from bq.interval, whether or not it is being traced
         if terms is not None:
             raise InputError("random_field: terms= needs a fixed length, or an Interval in a dict.")
-        return partial(_factorised, distances, correlation)
+        return partial(_factorised, cdist(places, places), correlation)
     given = (length.low, length.high) if isinstance(length, Interval) else (length, length)
     ends = np.array([number("random_field", "length", end) for end in given])
     if ends.shape != (2,):
@@ -136,19 +140,18 @@ def _shapes(
     require(ends > 0, "random_field: length must be positive", ends.min())
     middle, reach = np.log(ends).mean(), np.ptp(np.log(ends)) / 2
 
-    def matrix(t: float) -> np.ndarray:
+    def kernel(distances: np.ndarray, t: float) -> np.ndarray:
         with jax.core.eval_context():
             return np.asarray(correlation(jnp.asarray(distances / np.exp(middle + reach * t))))
 
-    basis = _basis([matrix(t) for t in (np.linspace(-1, 1, 5) if reach else [0.0])], terms)
-    series = _root_series(matrix, basis) if reach else _root(matrix(0.0), basis)[None]
+    series = expansion(places, kernel, bool(reach), terms)
 
-    def at(length: Array) -> tuple[Array, Array]:
+    def at(length: Array) -> tuple[AnyArray, Array]:
         t = (jnp.log(length) - middle) / (reach or 1.0)
         weights = [jnp.ones(()), t]
         while len(weights) < len(series):
             weights.append(2 * t * weights[-1] - weights[-2])
-        return jnp.asarray(series), jnp.stack(weights[: len(series)])
+        return series, jnp.stack(weights[: len(series)])
 
     return at
 
@@ -157,52 +160,6 @@ def _factorised(
     distances: np.ndarray, correlation: Correlation, length: Array
 ) -> tuple[Array, Array]:
     """For a length whose range is not known, as in a program: a term for every point."""
-    nugget = 1e-3 * _LOST_VARIANCE * jnp.eye(len(distances))
+    nugget = 1e-3 * LOST_VARIANCE * jnp.eye(len(distances))
     factor = jnp.linalg.cholesky(correlation(distances / length) + nugget)
     return factor[None] * jnp.where(length > 0, 1.0, jnp.nan), jnp.ones(1)
-
-
-def _basis(matrices: list[np.ndarray], terms: int | None) -> np.ndarray:
-    """The leading eigenvectors of the mean correlation, as many as each of these needs."""
-    mean = np.mean(matrices, axis=0)
-    is_finite = np.isfinite(mean).all() and np.allclose(np.diag(mean), 1)
-    values, vectors = np.linalg.eigh(mean if is_finite else -np.eye(len(mean)))
-    if values[0] < -_LOST_VARIANCE:
-        raise InputError(
-            "random_field: the kernel is no correlation function at these points. It must be 1 "
-            "at zero, and positive definite."
-        )
-    values, vectors = values[::-1], vectors[:, ::-1]
-    # The sign of an eigenvector is the linear algebra's whim, and would differ between machines.
-    vectors = vectors * np.where(np.sqrt(np.arange(1, len(mean) + 1)) @ vectors < 0, -1, 1)
-    if terms is not None:
-        return vectors[:, :terms]
-    lost = (values * vectors**2)[:, ::-1].cumsum(axis=1)[:, ::-1].max(axis=0)
-    return vectors[:, : (len(matrices) * lost > _LOST_VARIANCE).sum()]
-
-
-def _root(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Point × term. The symmetric root is smooth in the length, as eigenvectors are not."""
-    values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
-    vectors = vectors * (values > 1e-14 * values[-1])
-    inverse_root = vectors / np.sqrt(np.abs(values) + 1e-300) @ vectors.T
-    return matrix @ basis @ inverse_root
-
-
-def _root_series(matrix: Callable[[float], np.ndarray], basis: np.ndarray) -> np.ndarray:
-    """Degree × point × term, of a Chebyshev series in the log of the length."""
-    for count in _LENGTHS:
-        if count * basis.size > _MOST_NUMBERS:
-            break
-        nodes = chebyshev.chebpts2(count)
-        roots = np.array([_root(matrix(t), basis) for t in nodes])
-        series = np.tensordot(np.linalg.inv(chebyshev.chebvander(nodes, count - 1)), roots, 1)
-        # Midway between two nodes, where the series errs most.
-        t = np.sin(np.pi / 2 / (count - 1))
-        misses = (chebyshev.chebval(t, series) - (exact := _root(matrix(t), basis))) @ exact.T
-        if np.abs(misses).max() < 10 * _LOST_VARIANCE:
-            return series
-    raise InputError(
-        "random_field: the field has too many terms for so wide an interval of lengths. Narrow "
-        "it, use fewer points, or set terms=."
-    )

@@ -1,4 +1,4 @@
-"""Distributions made of straight lines: a triangular density, and an empirical distribution."""
+"""Distributions made of straight lines: a triangular density, a histogram, and measurements."""
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,8 @@ def empirical(data: np.typing.ArrayLike) -> dist.Distribution:
     """
     values, counts = np.unique(checked_measurements("empirical", data), return_counts=True)
     ranks = counts.cumsum() - counts / 2
-    return Empirical(values, (ranks - ranks[0]) / np.ptp(ranks))
+    levels = (ranks - ranks[0]) / np.ptp(ranks)
+    return Empirical(values, levels, 1 - levels)
 
 
 def data_in(d: dist.Distribution) -> np.ndarray | None:
@@ -106,16 +107,25 @@ class Triangular(ByTransform):
         return Transform(from_normal, to_normal, log_density, low, high)
 
 
-class Empirical(ByTransform):
-    pytree_data_fields = ("values", "levels")
+class Histogram(ByTransform):
+    """Straight lines between rising values, each with the probability below and above it."""
 
-    def __init__(self, values: np.ndarray, levels: np.ndarray) -> None:
-        self.values, self.levels = values, levels
+    pytree_data_fields = ("values", "levels", "exceeded")
+
+    def __init__(self, values: np.ndarray, levels: np.ndarray, exceeded: np.ndarray) -> None:
+        self.values, self.levels, self.exceeded = values, levels, exceeded
         super().__init__()
 
+    @classmethod
+    def of_bins(cls, edges: np.ndarray, masses: np.ndarray) -> "Histogram":
+        """Make one from the mass of each bin. Empty bins at its ends are no part of its support."""
+        first, last = np.flatnonzero(masses)[[0, -1]]
+        masses = masses[first : last + 1] / masses.sum()
+        below, above = np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
+        return cls(edges[first : last + 2], below, above)
+
     def transform(self) -> Transform:
-        values, levels = self.values, self.levels
-        exceeded = 1 - levels
+        values, levels, exceeded = self.values, self.levels, self.exceeded
 
         def from_normal(u: Array) -> Array:
             upper = jnp.interp(ndtr(-u), exceeded[::-1], values[::-1])
@@ -126,7 +136,12 @@ class Empirical(ByTransform):
             return normal_score(*(jnp.log(jnp.maximum(tail, TINY)) for tail in tails))
 
         def log_density(x: Array) -> Array:
-            densities = jnp.diff(levels) / jnp.diff(values)
+            masses = jnp.where(levels[1:] < 0.5, jnp.diff(levels), -jnp.diff(exceeded))
+            densities = jnp.maximum(masses / jnp.diff(values), TINY)  # a bin may be empty
             return jnp.log(densities)[jnp.searchsorted(values[1:-1], x)]
 
         return Transform(from_normal, to_normal, log_density, values[0], values[-1])
+
+
+class Empirical(Histogram):
+    """One whose values are measurements, so that a result can warn of failures at their ends."""

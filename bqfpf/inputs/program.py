@@ -23,8 +23,9 @@ from bqfpf.core.errors import InputError
 from bqfpf.core.limits import INPUTS, PARAMETERS
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.discrete import with_rare_states_last
-from bqfpf.inputs.fields import RandomField
+from bqfpf.inputs.fields import FACTORISED_POINTS, RandomField
 from bqfpf.inputs.piecewise import data_in
+from bqfpf.inputs.tabulated import extrapolation_notes
 from bqfpf.inputs.transforms import Kind, Transform, transform_of
 
 _TERMS = ".terms"  # ends the name of the site that holds a random field's standard normal values
@@ -139,6 +140,8 @@ class _Sites(Messenger):
             )
         shape = distribution.shape(tuple(msg["kwargs"].get("sample_shape", ())))
         if isinstance(distribution, RandomField) and shape == distribution.event_shape:
+            if self.trace.intervals and isinstance(distribution.shapes, jax.core.Tracer):
+                FACTORISED_POINTS.check(distribution.event_shape[0], f"Input {name!r}")
             terms = self._drawn(name + _TERMS, dist.Normal(), (distribution.terms,))
             self.trace.values[name + _TERMS] = terms
             self.trace.distributions[name] = distribution
@@ -251,6 +254,8 @@ class Inputs:
             self.fields = [name for name in trace.distributions if name not in trace.transforms]
             data = {name: data_in(d) for name, d in trace.distributions.items()}
             self.empirical = {name: found for name, found in data.items() if found is not None}
+            for name, d in trace.distributions.items():
+                self.notes += tuple(extrapolation_notes(name, d))
             self._whole = [name for name, d in trace.distributions.items() if d.is_discrete]
             # Lists keep the program's order, which a dict would lose on its way out of JAX.
             order.extend([list(trace.values), list(trace.transforms)])
@@ -269,9 +274,12 @@ class Inputs:
     def _parameters(self, theta: AnyArray | dict[str, Array]) -> dict[str, Array]:
         return theta if isinstance(theta, dict) else self.intervals.split(theta)
 
-    def draw(self, u: Array, theta: AnyArray | dict[str, Array], checked: bool = False) -> Trace:
-        """Run the program from standard normal values."""
-        scores, parameters = self.samples.split(u), self._parameters(theta)
+    def draw(
+        self, u: Array | dict[str, Array], theta: AnyArray | dict[str, Array], checked: bool = False
+    ) -> Trace:
+        """Run the program from standard normal values, in one vector or by site."""
+        scores = u if isinstance(u, dict) else self.samples.split(u)
+        parameters = self._parameters(theta)
         return self.run(
             lambda name, transform, _: transform.from_normal(scores[name]),
             lambda name, _: parameters[name],

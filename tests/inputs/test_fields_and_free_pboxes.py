@@ -1,5 +1,7 @@
 """Random fields against their covariance, and free p-boxes against linear programs."""
 
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,6 +66,71 @@ def test_a_field_in_a_program_shares_its_length():
     problem = bq.Problem(inputs, lambda **sites: 3 - sites["f"].mean())
     assert set(problem.transform(np.zeros(40), [0.3])) == {"length", "f"}
     np.testing.assert_allclose(covariance(problem, [0.3]), np.exp(-((GAPS / 0.3) ** 2)), atol=1e-8)
+
+
+GRADED = np.append(np.linspace(0, 0.1, 60, endpoint=False), np.linspace(0.1, 1, 19))
+
+
+def best_share(length, terms):
+    """Of the variance on [0, 1], from the eigenvalues on many even points."""
+    even = (np.arange(400) + 0.5) / 400
+    return (
+        np.linalg.eigvalsh(np.exp(-(((even - even[:, None]) / length) ** 2)))[-terms:].sum() / 400
+    )
+
+
+def test_few_terms_on_uneven_points_hold_most_of_the_variance_over_the_line():
+    points = np.random.default_rng(0).permutation(np.append(GRADED, GRADED[:5]))
+    problem = of_field(bq.random_field(points, mean=0, std=1, length=0.25, terms=4))
+    order = np.argsort(points)
+    held = np.trapezoid(np.diag(covariance(problem))[order], points[order])
+    assert held == pytest.approx(best_share(0.25, 4), abs=2e-3)
+
+
+def test_few_terms_on_an_uneven_mesh_hold_most_of_the_variance_over_the_plane():
+    lines = np.append(np.linspace(0, 0.2, 16, endpoint=False), np.linspace(0.2, 1, 13))
+    points = np.stack(np.meshgrid(lines, lines), axis=-1).reshape(-1, 2)
+    problem = of_field(bq.random_field(points, mean=0, std=1, length=0.6, terms=4))
+    variances = np.diag(covariance(problem)).reshape(len(lines), -1)
+    held = np.trapezoid(np.trapezoid(variances, lines), lines)
+    assert held == pytest.approx(best_share(0.6, 2) ** 2, abs=0.01)
+
+
+def test_few_terms_on_even_points_are_the_leading_eigenvectors():
+    problem = of_field(bq.random_field(LINE, mean=0, std=1, length=0.25, terms=3))
+    values, vectors = np.linalg.eigh(np.exp(-((GAPS / 0.25) ** 2)))
+    leading = values[-3:] * vectors[:, -3:] @ vectors[:, -3:].T
+    np.testing.assert_allclose(covariance(problem), leading, atol=1e-12)
+
+
+MANY = np.linspace(0, 1, 5000)
+
+
+@pytest.mark.slow
+def test_a_field_of_five_thousand_points_takes_little_memory():
+    tracemalloc.start()
+    field = bq.random_field(MANY, mean=0, std=1, length=0.1)
+    _, most = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert most < 2.5 * MANY.size**2 * 8
+    problem = of_field(field)
+    factor = jax.jacfwd(problem.transform)(np.zeros(problem.dimension))["f"][::50]
+    exact = np.exp(-(((MANY[::50] - MANY[::50, None]) / 0.1) ** 2))
+    np.testing.assert_allclose(factor @ factor.T, exact, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_large_field_that_cannot_be_served_is_refused():
+    points = MANY[::2]
+
+    def inputs():
+        length = bq.interval("length", 0.2, 0.5)
+        numpyro.sample("f", bq.random_field(points, mean=0, std=1, length=length))
+
+    with pytest.raises(bq.InputError, match="'f': 2,500 points.*Interval in a dict"):
+        bq.Problem(inputs, lambda f: f.sum())
+    with pytest.raises(bq.InputError, match="no correlation function"):
+        bq.random_field(points, mean=0, std=1, length=0.3, kernel=lambda r: 1.0 * (r < 1))
 
 
 def slices(pbox, u):
