@@ -3,21 +3,27 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy.linalg import lstsq
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from bqfpf.core.arrays import AnyArray
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled_with
 from bqfpf.core.errors import InputError, suggest
+from bqfpf.core.precision import FARTHEST
+from bqfpf.core.randomness import seeded
 from bqfpf.estimators.estimate import Z95
 from bqfpf.inputs.program import Inputs
-from bqfpf.inputs.transforms import Kind
+from bqfpf.inputs.structure import dependent_sites
+from bqfpf.inputs.tails import TINY
+from bqfpf.inputs.transforms import Kind, score_within
 from bqfpf.sampling.designs import normal_design
 from bqfpf.sampling.space import Space
 
@@ -26,6 +32,9 @@ _LOW, _HIGH = 0.05, 0.95
 _WIDEST = 0.1
 _NO_BEARING = 1e-6  # of the importance: whether such an input helps or harms is lost in round-off
 _SAMPLES, _MOST_NUMBERS = 2**16, 2**24  # for a quantile of an input that depends on others
+_SCORE_TOLERANCE = 1e-6
+_NO_BRACKET = -1  # the status that SciPy gives a root
+_dependent_sites = lru_cache(maxsize=8)(dependent_sites)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,16 +117,17 @@ def described(space: Space, region: Region, levels: Mapping[str, float]) -> Desi
     values = {name: sites[name] for name in inputs.sites.shapes}
     values |= arguments.split(space.samples(region.point[None]).points[0])
     importance, harms = _importance(inputs, jacobian, region.direction)
+    harm_of = inputs.samples.split(harms)
+    levels = {
+        name: levels.get(name, _HIGH if harm_of[name] > 0 else _LOW)
+        for name in _with_quantiles(inputs)
+        if name in levels or not importance[name] < _NO_BEARING
+    }
     characteristic, factors = {}, {}
-    for name in _with_quantiles(inputs):
-        if importance[name] < _NO_BEARING and name not in levels:
-            continue
-        column = inputs.samples.labels.index(name)
-        level = levels.get(name, _HIGH if harms[column] > 0 else _LOW)
-        value = _marginal_quantile(inputs, theta, column, level)
-        characteristic[name] = level, value
+    for name, value in _marginal_quantiles(inputs, theta, levels).items():
+        characteristic[name] = levels[name], value
         if value * values[name] > 0:
-            ratio, is_load = float(values[name] / value), harms[column] * value > 0
+            ratio, is_load = float(values[name] / value), harm_of[name] * value > 0
             factors[name] = ratio if is_load else 1 / ratio
     return DesignPoint(
         inputs={name: v if np.ndim(v) else np.asarray(v).item() for name, v in values.items()},
@@ -160,19 +170,66 @@ def _importance(
     return {name: float(variance / total) for name, variance in variances.items()}, harms
 
 
-@compiled_with(0)
-def _samples(inputs: Inputs, theta: Array, u: Array) -> Array:
-    return jax.vmap(inputs.sample, (0, None))(u, theta)
+def _marginal_quantiles(
+    inputs: Inputs, theta: AnyArray, levels: Mapping[str, float]
+) -> dict[str, float]:
+    """Find each input's quantile at its level, whatever the inputs that it depends on may be."""
+    dependent = tuple(name for name in _dependent_sites(inputs) if name in levels)
+    scores = np.zeros(inputs.dimension)
+    scores[[inputs.samples.labels.index(name) for name in levels]] = ndtri(list(levels.values()))
+    sites = jax.device_get(_linearised(inputs, scores, theta)[0])
+    found = {name: float(sites[name]) for name in levels}
+    if dependent:
+        wanted = ndtri([levels[name] for name in dependent])
+        values = _averaged_quantiles(inputs, dependent, theta, wanted)
+        found |= zip(dependent, values.tolist(), strict=True)
+    return found
 
 
-def _marginal_quantile(inputs: Inputs, theta: AnyArray, column: int, level: float) -> float:
-    """Exact for an input that follows from its own coordinate alone, and otherwise by sampling."""
-    samples = partial(in_chunks, partial(_samples, inputs, theta), chunk=1024)
-    u = np.random.default_rng(0).standard_normal((4, inputs.dimension))
-    u[:, column] = ndtri(level)
-    values = samples(u)[:, column]
-    if np.ptp(values) <= 1e-12 * np.abs(values).max():
-        return float(values[0])
+def _averaged_quantiles(
+    inputs: Inputs, names: tuple[str, ...], theta: AnyArray, scores: np.ndarray
+) -> np.ndarray:
+    """Solve for the values at which the mean conditional distribution functions have these scores.
+
+    Unlike a sample's own quantile, that holds far into a tail.
+    """
+    from scipy.optimize.elementwise import find_root  # slow to import, and seldom needed
+
     count = min(_SAMPLES, _MOST_NUMBERS // inputs.dimension)
-    u = normal_design("sobol", jax.random.key(0), count, inputs.dimension, replicates=1).points
-    return float(np.quantile(samples(u)[:, column], level))
+    u = normal_design("sobol", seeded(0), count, inputs.dimension, replicates=1).points
+
+    def conditionals(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return in_chunks(
+            partial(_conditionals, inputs, names, theta, scores, values), u, chunk=4096
+        )
+
+    quantiles = conditionals(np.zeros(len(names)))[0]
+    low, high, sides = quantiles.min(axis=0), quantiles.max(axis=0), np.where(scores < 0, 1, -1)
+
+    def excess(trials: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        values, columns = low.copy(), columns.astype(int)
+        values[columns] = trials
+        lighter_tails = ndtr(sides * conditionals(values)[1]).mean(axis=0)
+        return (sides * ndtri(np.maximum(lighter_tails, TINY)).clip(None, FARTHEST) - scores)[
+            columns
+        ]
+
+    columns = np.arange(len(names))
+    found = find_root(excess, (low, high), args=(columns,), tolerances={"fatol": _SCORE_TOLERANCE})
+    # Where the others hardly matter, round-off may leave the root just outside so short a bracket.
+    return np.where(found.status == _NO_BRACKET, np.median(quantiles, axis=0), found.x)
+
+
+@compiled_with(0, 1)
+def _conditionals(
+    inputs: Inputs, names: tuple[str, ...], theta: Array, scores: Array, values: Array, u: Array
+) -> tuple[Float[Array, "rows names"], Float[Array, "rows names"]]:
+    """Find these sites' quantiles at the scores, and scores at the values, given each row of u."""
+
+    def given(u: Array) -> tuple[Array, Array]:
+        transforms = inputs.draw(u, theta).transforms
+        own = list(enumerate(transforms[name] for name in names))
+        quantiles = jnp.stack([transform.from_normal(scores[i]) for i, transform in own])
+        return quantiles, jnp.stack([score_within(transform, values[i]) for i, transform in own])
+
+    return jax.vmap(given)(u)

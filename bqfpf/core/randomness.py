@@ -6,10 +6,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bqfpf.core.arrays import Integer, Scalar
+from bqfpf.core.arrays import AnyArray, Integer, Scalar
 from bqfpf.core.compiling import compiled_quickly, compiled_with
 
 _FEW_NUMBERS = 8192
+_GENERATOR = "threefry2x32"
+
+
+def key_of(words: AnyArray) -> Array:
+    """Make a key of two 32-bit words, whatever generator the user has made JAX's default."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=_GENERATOR)
+
+
+def seeded(seed: Integer) -> Array:
+    """Make the key of a seed, so that it gives the same numbers under any default generator."""
+    return jax.random.key(seed, impl=_GENERATOR)
+
+
+def words_of(key: Array) -> Array:
+    """Give the two words that stand for a key of any generator."""
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
 def stream(key: Array, index: Integer) -> Array:
@@ -18,10 +35,7 @@ def stream(key: Array, index: Integer) -> Array:
     It is of the four-word Threefry generator, whatever the key's own: on a CPU that runs in a
     third of the time of JAX's default, and its key has room for the index, with no hashing.
     """
-    words = jax.random.key_data(key)
-    if words.shape != (2,):
-        words = jax.random.bits(key, (2,), jnp.uint32)
-    index = jnp.asarray(index).astype(jnp.uint32)
+    words, index = words_of(key), jnp.asarray(index).astype(jnp.uint32)
     return jax.random.wrap_key_data(jnp.stack([*words, index, 0 * index]), impl="threefry4x32")
 
 

@@ -100,12 +100,33 @@ def _sources(
 ) -> set[str]:
     """The intervals that reach the output of a function of them and of a sample, in its graph."""
     parameters = inputs.intervals.split(inputs.box.centre)
-    graph = jax.make_jaxpr(function)(parameters, np.zeros(inputs.dimension)).jaxpr
-    sources = {id(var): {name} for var, name in zip(graph.invars, sorted(parameters), strict=False)}
+    return set().union(*_behind_each(function, parameters, np.zeros(inputs.dimension)))
+
+
+def dependent_sites(inputs: Inputs) -> list[str]:
+    """List the sample sites whose value may follow from another's standard normal value too."""
+    names = list(inputs.samples.shapes)
+
+    def drawn(scores: dict[str, jax.Array], theta: jax.Array) -> list[jax.Array]:
+        values = inputs.draw(scores, theta).values
+        return [values[name] for name in names]
+
+    sources = _behind_each(drawn, inputs.samples.split(np.zeros(inputs.dimension)), inputs.box.low)
+    return [name for name, behind in zip(names, sources, strict=True) if behind - {name}]
+
+
+def _behind_each(
+    function: Callable[[dict[str, jax.Array], jax.Array], list[jax.Array]],
+    named: dict[str, np.ndarray],
+    other: np.ndarray,
+) -> list[set[str]]:
+    """Find the named arguments that reach each output of a function, in its graph."""
+    graph = jax.make_jaxpr(function)(named, other).jaxpr
+    sources = {id(var): {name} for var, name in zip(graph.invars, sorted(named), strict=False)}
 
     def behind(variables: Sequence[object]) -> set[str]:
         return set().union(*(sources.get(id(var), ()) for var in variables))
 
     for equation in graph.eqns:
         sources.update({id(var): behind(equation.invars) for var in equation.outvars})
-    return behind(graph.outvars)
+    return [behind([var]) for var in graph.outvars]
