@@ -21,11 +21,12 @@ import bqfpf as bq
 FAMILIES = [(name, shapes) for name, shapes in (*distcont, *distdiscrete) if isinstance(name, str)]
 SCORES = np.arange(-7.0, 7.1, 0.5) + 0.01
 TOLERANCE = 1e-5
+_MARGIN = 2000  # counts beyond the farthest quantiles, whose masses are summed too
 
 
 class Outcome(NamedTuple):
     error: float  # the largest relative error in a probability; NaN if it was refused
-    refusal: str = ""
+    remark: str = ""  # the refusal, or where the table ends
 
 
 def quantiles_of(distribution: object) -> Callable[[np.ndarray], np.ndarray]:
@@ -54,9 +55,12 @@ def error_by_density(distribution: object, x: np.ndarray, scores: np.ndarray = S
 
 def error_by_masses(distribution: object, x: np.ndarray) -> float:
     """Give zero if each count is the first whose distribution function reaches its level."""
-    levels = stats.norm.cdf(SCORES)
-    is_right = (distribution.cdf(x - 1) < levels + 1e-14) & (levels < distribution.cdf(x) + 1e-14)
-    return 0.0 if is_right.all() else np.inf
+    counts = np.arange(x.min() - _MARGIN, x.max() + _MARGIN)
+    masses = distribution.pmf(counts)
+    # Each tail is summed from its own end, since SciPy's masses need not add up to exactly one.
+    lower = np.searchsorted(masses.cumsum(), stats.norm.cdf(SCORES))
+    upper = -1 - np.searchsorted(masses[::-1].cumsum(), stats.norm.sf(SCORES))
+    return 0.0 if (counts[np.where(SCORES < 0, lower, upper)] == x).all() else np.inf
 
 
 def outcome(name: str, shapes: tuple[float, ...]) -> Outcome:
@@ -65,8 +69,13 @@ def outcome(name: str, shapes: tuple[float, ...]) -> Outcome:
         x = quantiles_of(distribution)(SCORES)
     except bq.InputError as error:
         return Outcome(np.nan, str(error))
-    check = error_by_masses if hasattr(distribution.dist, "pmf") else error_by_density
-    return Outcome(check(distribution, x))
+    if hasattr(distribution.dist, "pmf"):
+        return Outcome(error_by_masses(distribution, x))
+    # Beyond these scores a result says that the tail is extrapolated.
+    below, above = bq.from_scipy(distribution).reach
+    known = (-below <= SCORES) & (above >= SCORES)
+    remark = "" if known.all() else f"extrapolated outside the scores -{below:g} to {above:g}"
+    return Outcome(error_by_density(distribution, x[known], SCORES[known]), remark)
 
 
 def main() -> None:
@@ -78,11 +87,11 @@ def main() -> None:
         if only and name not in only.split(","):
             continue
         start = time.process_time()
-        error, refusal = outcome(name, shapes)
-        verdict = "refused" if name in refusal else "right" if error < TOLERANCE else "wrong"
+        error, remark = outcome(name, shapes)
+        verdict = "refused" if name in remark else "right" if error < TOLERANCE else "wrong"
         counts[verdict] += 1
         seconds = time.process_time() - start
-        print(f"{name:22}{verdict:9}{error:9.1e}{seconds:6.1f} s  {refusal}", flush=True)
+        print(f"{name:22}{verdict:9}{error:9.1e}{seconds:6.1f} s  {remark}", flush=True)
     print(", ".join(f"{count} {verdict}" for verdict, count in counts.items()))
     raise SystemExit(counts["wrong"] > 0)
 

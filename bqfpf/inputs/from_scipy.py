@@ -145,7 +145,7 @@ def _counts(distribution: object, name: str, loc: float) -> dist.Distribution:
     """
     mass: Function = _method(distribution, "pmf")
     low, high = _support(distribution, name)
-    centre, reach = np.round(_method(distribution, "mean")()), 32
+    centre, reach = float(np.round(_method(distribution, "mean")())), 32
     while np.isfinite(centre):
         values = np.arange(max(centre - reach, low), min(centre + reach, high) + 1)
         masses = mass(values)
