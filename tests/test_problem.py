@@ -181,7 +181,7 @@ def bad_correlation():
         ({"x": STANDARD, "y": (0, 1)}, "'y' must be"),
         ({"x": stats.gamma}, "'x'.*with its parameters given"),
         ({"x": dist.Geometric(0.3)}, "'x'.*bq.categorical"),
-        ({"x": dist.Dirichlet(np.ones(3))}, "'x'.*Dirichlet"),
+        ({"x": dist.ProjectedNormal(np.ones(3))}, "'x'.*ProjectedNormal"),
         ({"x": bq.Interval(0, 1)}, "No input is random"),
         ({"x1": STANDARD}, "argument 'x'.*Did you mean 'x1'"),
         (program(lambda: numpyro.sample("seen", STANDARD, obs=1.0)), "'seen' is observed"),

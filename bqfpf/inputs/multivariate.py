@@ -3,21 +3,24 @@
 Each takes one standard normal value for each element, though a matrix leaves some of them idle.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.nn import log_sigmoid
+from jax.scipy.special import gammaln
 from jaxtyping import Float
 from scipy.special import gammaincinv
 
 from bqfpf.inputs import tails
-from bqfpf.inputs.tails import normal_score
+from bqfpf.inputs.tails import TINY, normal_score
 from bqfpf.inputs.transforms import Transform, register
 
 # Near the origin a Student vector is a normal one times a constant. That is taken to hold within
 # this squared radius, or within the radius that has this probability, whose score is still finite.
 _CENTRAL_SQUARE, _CENTRAL_CHANCE = 1e-9, 1e-100
+_SUM_SLACK = 1e-9
 
 
 @register(dist.MultivariateNormal)
@@ -61,6 +64,22 @@ def _multivariate_student(d: dist.Distribution) -> Transform:
         return d.loc + stretch[..., None] * jnp.matvec(d.scale_tril, u)
 
     return Transform(from_normal, None, d.log_prob)
+
+
+@register(dist.Dirichlet)
+def _dirichlet(d: dist.Distribution) -> Transform:
+    """Map to gamma variables, as shares of their sum. Each share rises with its own u."""
+    shapes = jnp.asarray(d.concentration, float)
+
+    def from_normal(u: Float[Array, "*batch size"]) -> Float[Array, "*batch size"]:
+        return jnp.maximum(jax.nn.softmax(tails.gamma_log_quantile(shapes, u)), TINY)
+
+    def log_density(x: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
+        terms = (shapes - 1) * jnp.log(jnp.maximum(x, TINY)) - gammaln(shapes)
+        density = terms.sum(axis=-1) + gammaln(shapes.sum(axis=-1))
+        return jnp.where(jnp.abs(x.sum(axis=-1) - 1) < _SUM_SLACK, density, -jnp.inf)
+
+    return Transform(from_normal, None, log_density, 0.0, 1.0)
 
 
 @register(dist.LKJCholesky)

@@ -128,6 +128,24 @@ def test_a_student_vector_agrees_with_scipy_from_its_centre_to_its_far_tail():
 
 
 @slow
+def test_dirichlet_shares_in_a_plate_agree_with_scipy():
+    shapes = np.array([0.3, 2, 5])
+
+    def inputs():
+        with numpyro.plate("batches", 2):
+            numpyro.sample("x", dist.Dirichlet(shapes))
+
+    problem = bq.Problem(inputs, lambda x: x[0, 0])
+    x = drawn(problem)
+    np.testing.assert_allclose(x.sum(axis=-1), 1, 1e-14)
+    assert_follows(x[:, 0, 0], stats.beta(0.3, 7))
+    assert_follows(x[:, 1, 1] / (1 - x[:, 1, 0]), stats.beta(2, 5))
+    density = jax.jit(problem.log_density)
+    assert density({"x": x[0]}) == pytest.approx(stats.dirichlet(shapes).logpdf(x[0].T).sum())
+    assert density({"x": 0.9 * x[0]}) == -np.inf
+
+
+@slow
 @pytest.mark.parametrize("family", [dist.LKJ, dist.LKJCholesky])
 def test_every_entry_of_an_lkj_matrix_has_its_beta_distribution(family):
     x = drawn(problem_of(lambda: family(4, 1.5)))
