@@ -18,6 +18,7 @@ from bqfpf.core.ahead import compiling_ahead
 from bqfpf.core.compiling import is_tracing, make_room
 from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
 from bqfpf.core.garbage import few_full_collections
+from bqfpf.core.randomness import key_of, seeded, words_of
 from bqfpf.driver.response import Response
 from bqfpf.driver.sampled import sampled
 from bqfpf.estimators.estimate import Estimate
@@ -365,12 +366,14 @@ def checked(problem: object, pure: bool = False) -> Problem:
 
 def as_key(key: Any) -> Array:
     if isinstance(key, numbers.Integral) and abs(int(key)) < 2**63:
-        return jax.random.key(int(key))
+        return seeded(int(key))
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return key
+        return key_of(words_of(key))
     if dtype == jnp.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+        return key_of(key)
+    if dtype == jnp.uint32 and shape == jax.random.PRNGKey(0).shape:  # of the user's generator
+        return key_of(words_of(key))
     if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and shape == ():
-        return jax.random.key(key)
+        return seeded(key)
     raise InputError(f"key must be a 64-bit whole number or one JAX key, not {key!r}.")

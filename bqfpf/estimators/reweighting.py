@@ -16,6 +16,7 @@ from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.errors import InputError
 from bqfpf.core.pytree import frozen, static
+from bqfpf.core.randomness import seeded
 from bqfpf.estimators.estimate import Assessment, Estimator, Table, root
 from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.inputs.box import Box
@@ -164,7 +165,7 @@ def marginal_on(system: System, ordinary: Samples) -> LogDensity | None:
 
 @lru_cache(maxsize=8)
 def _marginal_of(system: System) -> LogDensity | None:
-    return marginal_on(system, ordinary_samples(Space.whole(system), jax.random.key(0)))
+    return marginal_on(system, ordinary_samples(Space.whole(system), seeded(0)))
 
 
 class MarginalRatios(NamedTuple):

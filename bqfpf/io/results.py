@@ -17,6 +17,7 @@ import numpy as np
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import replacing
 from bqfpf.core.limits import RESULT_BYTES
+from bqfpf.core.randomness import key_of
 from bqfpf.core.system_rule import SERIES
 from bqfpf.io.schema import FORMAT, FUNCTIONS, KINDS, Entry, field_names
 from bqfpf.report.record import Record
@@ -100,6 +101,11 @@ def load_record(path: str | Path, system: System) -> Record:
         ) from error
 
 
+def _stored_key(words: jax.Array) -> jax.Array:
+    """Rebuild a key, whatever JAX's default generator is now. Four words are of the rbg kind."""
+    return key_of(words) if words.shape == (2,) else jax.random.wrap_key_data(words, impl="rbg")
+
+
 def _read(archive: zipfile.ZipFile, system: System) -> Record:
     document, references = json.loads(archive.read("result.json")), _references(system)
     if (version := document["bqfpf result"]) > FORMAT:
@@ -120,7 +126,7 @@ def _read(archive: zipfile.ZipFile, system: System) -> Record:
             case {"dict": items}:
                 return {name: decode(value) for name, value in items.items()}
             case {"key": data}:
-                return jax.random.wrap_key_data(decode(data))
+                return _stored_key(decode(data))
             case {"array": name}:
                 with archive.open(f"{name}.npy") as file:
                     return np.lib.format.read_array(file, allow_pickle=False)[()]

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import softmax
 
 from bqfpf.core.compiling import compiled_with
+from bqfpf.core.randomness import seeded
 from bqfpf.inputs.program import Inputs
 from bqfpf.inputs.transforms import Kind
 from bqfpf.report.canvas import NewFigure, literal, panels
@@ -61,7 +62,7 @@ def input_figure(inputs: Inputs, new: NewFigure, design: np.ndarray | None = Non
 
 
 def _panels(inputs: Inputs, thetas: np.ndarray) -> list[_Panel]:
-    u = normal_design("sobol", jax.random.key(0), _SAMPLES, inputs.dimension, replicates=1).points
+    u = normal_design("sobol", seeded(0), _SAMPLES, inputs.dimension, replicates=1).points
     curves, bands = [], []
     for theta in thetas:
         x, fields = _samples(inputs, u, theta)

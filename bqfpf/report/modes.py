@@ -13,6 +13,7 @@ from bqfpf.auto.far_mode import ModeProbabilities
 from bqfpf.auto.learned_probability import widest_error
 from bqfpf.auto.worst_case_search import bound_search
 from bqfpf.core.errors import InputError
+from bqfpf.core.randomness import seeded
 from bqfpf.core.system_rule import ModeName, SystemRule, named_modes
 from bqfpf.gp.system import SystemGP
 from bqfpf.methods.auto import Auto
@@ -57,7 +58,7 @@ def mode_record(record: Record, name: ModeName) -> Record:
             f"Analyse the mode alone, in a Problem with system=[[{name!r}]]."
         )
     system = replace(record.system, kind=tuple((mode,) for mode in np.array(names)[flags].tolist()))
-    runner, key = Runner(system), jax.random.key(int(record.seed))
+    runner, key = Runner(system), seeded(int(record.seed))
     if surrogate is None:
         findings = auto.failure_probability(runner, key)
         record = Record.of(findings, runner, auto, record.quantity, key)

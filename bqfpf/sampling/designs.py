@@ -17,7 +17,7 @@ from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.limits import NUMBERS
 from bqfpf.core.pytree import frozen, static
-from bqfpf.core.randomness import folded, normals, uniforms
+from bqfpf.core.randomness import folded, key_of, normals, uniforms
 
 MOST_KEPT = 2e7  # numbers of a sample that are held in memory for other thresholds
 DESIGNS = ("random", "latin", "sobol")
@@ -51,8 +51,7 @@ def generator(key: Array) -> np.random.Generator:
 
 def key_from(random: np.random.Generator) -> Array:
     """The reverse, for a step on the device."""
-    words = random.integers(2**32, size=2, dtype=np.uint32)
-    return jax.random.wrap_key_data(jax.device_put(words))
+    return key_of(random.integers(2**32, size=2, dtype=np.uint32))
 
 
 @lru_cache(maxsize=32)

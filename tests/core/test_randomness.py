@@ -2,8 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import STANDARD, assert_holds
 from scipy import stats
 
+import bqfpf as bq
 from bqfpf.core.randomness import evenly_chosen, normals, resampled
 
 
@@ -18,6 +20,18 @@ def test_streams_of_neighbouring_seeds_are_independent_normals():
 def test_a_key_of_another_generator_serves():
     one, other = (normals(jax.random.key(seed, impl="rbg"), 0, (3,)) for seed in (0, 1))
     assert np.isfinite(one).all() and (one != other).all()
+
+
+@pytest.mark.slow
+def test_a_seed_gives_one_result_under_any_default_generator(tmp_path):
+    problem = bq.Problem({"x": STANDARD}, lambda x: 3 - x)
+    expected = bq.failure_probability(problem, key=7)
+    expected.save(tmp_path / "result.zip")
+    with jax.default_prng_impl("rbg"):
+        assert bq.failure_probability(problem, key=7).constant == expected.constant
+        assert bq.load(tmp_path / "result.zip", problem).constant == expected.constant
+        for key in (jax.random.key(7), jax.random.PRNGKey(8)):
+            assert_holds(bq.failure_probability(problem, key=key).constant, stats.norm.sf(3), 0.2)
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.4, 1 - 2.0**-53])
