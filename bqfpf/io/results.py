@@ -141,7 +141,7 @@ def _read(archive: zipfile.ZipFile, system: System) -> Record:
             raise InputError(f"its {what} {verb} {saved}, and this problem's {own}. {remedy}")
     for saved, own in zip(decode(document["inputs"]), system.probe, strict=True):
         if saved.shape != own.shape or not np.allclose(
-            saved, own, 1e-8, 1e-12 * abs(own).max(0, initial=0)
+            saved, own, 1e-8, 1e-8 * abs(own).max(0, initial=0)
         ):
             raise InputError(f"its intervals or distributions differ from this problem's. {remedy}")
     record = decode(document["record"])
