@@ -27,6 +27,7 @@ from bqfpf.core.compiling import compiled_quickly, is_tracing
 from bqfpf.core.errors import InputError
 from bqfpf.inputs.box import unit_corners
 from bqfpf.inputs.intervals import Interval, PBox
+from bqfpf.inputs.revisions import is_first_revision
 from bqfpf.inputs.tails import solve_between
 from bqfpf.inputs.transforms import scalar_transform, score_within
 
@@ -124,13 +125,16 @@ class Pearson:
         self, target: Array, pair: Pair, marginals: Mapping[str, dist.Distribution]
     ) -> Array:
         """Convert a target. One that cannot be matched raises, or while traced gives NaN."""
-        pearson = _Mehler(*(self._series(n, marginals[n], self._degrees[pair]) for n in pair))
+        degree = _SMOOTH_DEGREE if is_first_revision() else self._degrees[pair]
+        pearson = _Mehler(*(self._series(name, marginals[name], degree) for name in pair))
         if any(not isinstance(s, jax.core.Tracer) and np.isnan(s).any() for s in pearson):
             raise InputError(
                 f"{_named(pair)} cannot be Pearson's, since one has a tail too heavy for a "
                 "variance. Use correlation_kind='spearman' or 'kendall'."
             )
         most = jnp.asarray(jax.lax.stop_gradient(pearson).trusted(_TOLERANCE))
+        if is_first_revision():  # which trusted its series at any correlation
+            most = jnp.ones(())
         rule = (
             f"{_named(pair)} is beyond their marginals. Unlike correlation_kind='spearman', "
             "Pearson's can be matched only"

@@ -2,7 +2,8 @@
 
 import numbers
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,12 @@ from scipy.spatial.distance import cdist
 
 from bqfpf.core.arrays import AnyArray
 from bqfpf.core.errors import InputError, check_choice
-from bqfpf.core.limits import INPUTS, Limit
+from bqfpf.core.limits import INPUTS
 from bqfpf.inputs import families
 from bqfpf.inputs.arguments import number, require
 from bqfpf.inputs.intervals import Interval, PBox
 from bqfpf.inputs.karhunen_loeve import LOST_VARIANCE, expansion
+from bqfpf.inputs.revisions import FIRST, LATEST, is_first_revision
 from bqfpf.inputs.transforms import transform_of
 
 Correlation = Callable[[Array], Array]  # of the distance over the correlation length
@@ -31,11 +33,8 @@ KERNELS: dict[str, Correlation] = {
     "matern52": lambda r: (1 + 5**0.5 * r + 5 * r**2 / 3) * jnp.exp(-(5**0.5) * r),
 }
 _FAMILIES = {"normal": families.normal, "lognormal": families.lognormal}
-FACTORISED_POINTS = Limit(
-    2000,
-    "points of a field whose length varies in a program",
-    "Each sample would factorise its own matrix. Give the length as an Interval in a dict.",
-)
+# How to make each field under revision 1. As an attribute, this would keep a field from pickling.
+_FIRST_FORMS: WeakKeyDictionary["RandomField", Callable[[], "RandomField"]] = WeakKeyDictionary()
 
 
 def random_field(
@@ -85,13 +84,16 @@ def random_field(
     marginal = _FAMILIES[family] if isinstance(family, str) else family
     rows = places.reshape(len(places), -1)
     correlation = KERNELS[kernel] if isinstance(kernel, str) else kernel
-    shapes = _shapes(rows, correlation, length, terms)
+    shapes = _shapes(rows, correlation, length, terms, LATEST)
+    first_shapes = cache(partial(_shapes, rows, correlation, length, terms, FIRST))
 
     def random_field(*, length: Array, **moments: Array) -> dist.Distribution:
         made = marginal(**moments)
         if made.batch_shape not in ((), (len(rows),)):
             raise InputError(f"random_field: give one mean and spread, or {len(rows)} of each.")
-        return RandomField(made, *shapes(length))
+        field = RandomField(made, *shapes(length))
+        _FIRST_FORMS[field] = lambda: RandomField(made, *first_shapes()(length))
+        return field
 
     given = {"mean": mean, "std": std, "cov": cov, "length": length}
     params = {name: value for name, value in given.items() if value is not None}
@@ -117,6 +119,10 @@ class RandomField(dist.Distribution):
     def terms(self) -> int:
         return self.shapes.shape[2]
 
+    def as_revised(self) -> "RandomField":
+        """Give the field under the revision that the running program is mapped by."""
+        return _FIRST_FORMS[self]() if is_first_revision() and self in _FIRST_FORMS else self
+
     def at(self, u: Array) -> Array:
         return transform_of(self.marginal).from_normal(self.weights @ jnp.matmul(self.shapes, u))
 
@@ -126,7 +132,11 @@ class RandomField(dist.Distribution):
 
 
 def _shapes(
-    places: np.ndarray, correlation: Correlation, length: ArrayLike | Interval, terms: int | None
+    places: np.ndarray,
+    correlation: Correlation,
+    length: ArrayLike | Interval,
+    terms: int | None,
+    revision: int,
 ) -> Callable[[Array], tuple[AnyArray, Array]]:
     """Make the function from a length to the shapes and weights of a `RandomField`."""
     if isinstance(length, Array):  # as from bq.interval, whether or not it is being traced
@@ -144,7 +154,7 @@ def _shapes(
         with jax.core.eval_context():
             return np.asarray(correlation(jnp.asarray(distances / np.exp(middle + reach * t))))
 
-    series = expansion(places, kernel, bool(reach), terms)
+    series = expansion(places, kernel, bool(reach), terms, revision)
 
     def at(length: Array) -> tuple[AnyArray, Array]:
         t = (jnp.log(length) - middle) / (reach or 1.0)

@@ -15,6 +15,7 @@ from numpyro.primitives import _PYRO_STACK, Message, Messenger, default_process_
 from bqfpf.core.arrays import AnyArray
 from bqfpf.core.errors import InputError
 from bqfpf.inputs.box import round_off
+from bqfpf.inputs.revisions import is_first_revision
 
 T = TypeVar("T")
 End = float | Sequence[float] | np.ndarray | Array
@@ -164,12 +165,16 @@ def declare(name: str, ends: Interval, *, is_input: bool) -> Array:
 
 def _offered_by(handler: Messenger, message: Message) -> object:
     """Find the value at which this handler fixes the site, if it does."""
-    if not isinstance(handler, substitute | condition):
+    if not isinstance(handler, substitute | condition) or is_first_revision():
         return None
     if handler.data is not None and message["name"] in handler.data:
         return handler.data[message["name"]]
     choose = handler.substitute_fn if isinstance(handler, substitute) else handler.condition_fn
-    return None if choose is None else choose(message)
+    try:
+        return None if choose is None else choose(message)
+    except (AttributeError, KeyError):
+        # It was written for NumPyro's own sites, and asks for a distribution or a sample's name.
+        return None
 
 
 def _checked_value(name: str, value: object, low: np.ndarray, high: np.ndarray) -> AnyArray:

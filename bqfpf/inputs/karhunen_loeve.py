@@ -1,7 +1,7 @@
 """The Karhunen-Loève expansion of a field on some points, for one correlation length or many."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from bqfpf.core.errors import InputError
+from bqfpf.inputs.revisions import FIRST
 
 # From distances, and the log of the length as a place in [-1, 1], to correlations.
 Kernel = Callable[[np.ndarray, float], np.ndarray]
@@ -29,14 +30,16 @@ _EVEN = 1e-3  # the share by which the steps between even points may differ, as 
 
 
 def expansion(
-    places: Places, kernel: Kernel, varies: bool, terms: int | None
+    places: Places, kernel: Kernel, varies: bool, terms: int | None, revision: int
 ) -> Float[np.ndarray, "degree points terms"]:
     """Expand a field, as a Chebyshev series in the log of its length if that `varies`."""
     lengths = np.linspace(-1, 1, _LENGTHS[0]) if varies else np.zeros(1)
     # A few terms must go where the region is, not where the points are. Enough serve every point.
-    scales = np.ones(len(places)) if terms is None else np.sqrt(_cell_sizes(places))
+    is_weighted = terms is not None and revision > FIRST
+    scales = np.sqrt(_cell_sizes(places)) if is_weighted else np.ones(len(places))
     most = _MOST_NUMBERS // (len(lengths) * len(places)) if varies else len(places)
-    values, vectors = _modes(_mean_correlation(places, kernel, lengths, scales), terms, most)
+    modes = _all_modes if revision == FIRST else partial(_modes, terms=terms, most=most)
+    values, vectors = modes(_mean_correlation(places, kernel, lengths, scales))
     # The sign of an eigenvector is the linear algebra's whim, and would differ between machines.
     vectors *= np.where(np.sqrt(np.arange(1, len(places) + 1)) @ vectors < 0, -1, 1)
     kept = _needed(values, vectors, LOST_VARIANCE / len(lengths)) if terms is None else terms
@@ -111,11 +114,18 @@ def _modes(matrix: Square, terms: int | None, most: int) -> tuple[np.ndarray, Sh
             raise _too_many_terms()
         if factor.shape[1] < size / 2:
             vectors, roots, _ = np.linalg.svd(factor, full_matrices=False)
-            return roots**2, vectors
+            # Terms beyond the rank are idle, but who asks for them counts on that many coordinates.
+            idle = max(min(terms or 0, size) - len(roots), 0)
+            return np.pad(roots**2, (0, idle)), np.pad(vectors, ((0, 0), (0, idle)))
         del factor
         if terms is not None and terms < size / 10:
             values, vectors = eigsh(matrix, terms, v0=np.random.default_rng(0).normal(size=size))
             return values[::-1], vectors[:, ::-1]
+    return _all_modes(matrix)
+
+
+def _all_modes(matrix: Square) -> tuple[np.ndarray, Shapes]:
+    """Find every eigenvalue, falling, and its vector."""
     values, vectors = np.linalg.eigh(matrix)
     if values[0] < -LOST_VARIANCE:
         raise _no_correlation()

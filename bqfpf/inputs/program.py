@@ -23,8 +23,9 @@ from bqfpf.core.errors import InputError
 from bqfpf.core.limits import INPUTS, PARAMETERS
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.discrete import with_rare_states_last
-from bqfpf.inputs.fields import FACTORISED_POINTS, RandomField
+from bqfpf.inputs.fields import RandomField
 from bqfpf.inputs.piecewise import data_in
+from bqfpf.inputs.revisions import LATEST, under_revision
 from bqfpf.inputs.tabulated import extrapolation_notes
 from bqfpf.inputs.transforms import Kind, Transform, transform_of
 
@@ -140,8 +141,7 @@ class _Sites(Messenger):
             )
         shape = distribution.shape(tuple(msg["kwargs"].get("sample_shape", ())))
         if isinstance(distribution, RandomField) and shape == distribution.event_shape:
-            if self.trace.intervals and isinstance(distribution.shapes, jax.core.Tracer):
-                FACTORISED_POINTS.check(distribution.event_shape[0], f"Input {name!r}")
+            distribution = distribution.as_revised()
             terms = self._drawn(name + _TERMS, dist.Normal(), (distribution.terms,))
             self.trace.values[name + _TERMS] = terms
             self.trace.distributions[name] = distribution
@@ -180,9 +180,11 @@ def _nested_site(name: str, construct: str) -> InputError:
 class Inputs:
     """The random inputs and intervals of a problem."""
 
-    def __init__(self, program: Callable[[], object], notes: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, program: Callable[[], object], notes: tuple[str, ...] = (), revision: int = LATEST
+    ) -> None:
         """`notes` are sentences for the reader of a result."""
-        self._program, self.notes = program, notes
+        self._program, self.notes, self.revision = program, notes, revision
         self.kinds: dict[str, Kind] = {}  # of each sample site
         self.fields: list[str] = []
         self.empirical: dict[str, np.ndarray] = {}  # the different values of each one's data
@@ -212,6 +214,10 @@ class Inputs:
             )
         )
 
+    def at_revision(self, revision: int, note: str) -> "Inputs":
+        """Map the same program as an earlier revision did, with one more note."""
+        return Inputs(self._program, (*self.notes, note), revision)
+
     def of_kind(self, *kinds: Kind) -> list[str]:
         """The names of such sample sites."""
         return [name for name, kind in self.kinds.items() if kind in kinds]
@@ -240,7 +246,7 @@ class Inputs:
     ) -> Trace:
         """Run the program, with these two functions giving its sites their values."""
         sites = _Sites(sample, interval)
-        with numpyro.validation_enabled(checked), sites:
+        with numpyro.validation_enabled(checked), under_revision(self.revision), sites:
             self._program()
         return sites.trace
 
@@ -255,7 +261,7 @@ class Inputs:
             data = {name: data_in(d) for name, d in trace.distributions.items()}
             self.empirical = {name: found for name, found in data.items() if found is not None}
             for name, d in trace.distributions.items():
-                self.notes += tuple(extrapolation_notes(name, d))
+                self.notes += tuple(n for n in extrapolation_notes(name, d) if n not in self.notes)
             self._whole = [name for name, d in trace.distributions.items() if d.is_discrete]
             # Lists keep the program's order, which a dict would lose on its way out of JAX.
             order.extend([list(trace.values), list(trace.transforms)])

@@ -6,7 +6,9 @@ The document names each object as the schema does, and nothing else can be built
 import dataclasses
 import json
 import math
+import warnings
 import zipfile
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,14 +16,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from bqfpf.core.errors import InputError
+from bqfpf.core.errors import AccuracyWarning, InputError
 from bqfpf.core.files import replacing
 from bqfpf.core.limits import RESULT_BYTES
 from bqfpf.core.randomness import key_of
 from bqfpf.core.system_rule import SERIES
+from bqfpf.inputs.revisions import FIRST, LATEST
 from bqfpf.io.schema import FORMAT, FUNCTIONS, KINDS, Entry, field_names
 from bqfpf.report.record import Record
 from bqfpf.simulators.system import System
+
+_CORRECTED = (
+    "The way that bqfpf maps these inputs has been corrected since this result was computed. It "
+    "gives the numbers that it held, which may be wrong: run the analysis again."
+)
 
 
 def _references(system: System) -> dict[str, object]:
@@ -78,6 +86,7 @@ def save_record(path: str | Path, record: Record) -> None:
 
     document = {"bqfpf result": FORMAT, "problem": _signature(system), "record": encode(record)}
     document["inputs"] = encode(system.probe)
+    document["revision of the maps"] = system.inputs.revision
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("result.json", json.dumps(document))
         for name, array in arrays.items():
@@ -91,7 +100,7 @@ def load_record(path: str | Path, system: System) -> Record:
     try:
         with zipfile.ZipFile(path) as archive:
             RESULT_BYTES.check(sum(entry.file_size for entry in archive.infolist()), str(path))
-            return _read(archive, system)
+            record = _read(archive, system)
     except InputError as error:
         raise InputError(f"Cannot load {path}: {error}") from None
     except Exception as error:
@@ -99,6 +108,39 @@ def load_record(path: str | Path, system: System) -> Record:
             f"{path} is not a saved result, or is damaged ({type(error).__name__}: {error}). "
             "Give the file that result.save wrote."
         ) from error
+    if record.system.inputs.revision < LATEST:
+        warnings.warn(f"{path}: {_CORRECTED}", AccuracyWarning, stacklevel=3)
+    return record
+
+
+def _difference(system: System, signature: dict[str, Any], probe: tuple[np.ndarray, ...]) -> str:
+    """Say how the problem of a saved result differs from this one, if it does."""
+    for what, own in _signature(system).items():
+        if (saved := ({"system": SERIES} | signature)[what]) != own:
+            verb = "is" if what == "system" else "are"
+            return f"its {what} {verb} {saved}, and this problem's {own}"
+    for saved, own in zip(probe, system.probe, strict=True):
+        if saved.shape != own.shape or not np.allclose(
+            saved, own, 1e-8, 1e-8 * abs(own).max(0, initial=0)
+        ):
+            return "its intervals or distributions differ from this problem's"
+    return ""
+
+
+def _as_computed(
+    system: System, signature: dict[str, Any], probe: tuple[np.ndarray, ...], revision: int
+) -> System:
+    """Give the system that a result was computed for: this one, or this under earlier maps."""
+    difference = _difference(system, signature, probe)
+    if not difference:
+        return system
+    if revision < LATEST:
+        with suppress(InputError):  # that revision could not map these inputs, so they are others
+            inputs = system.inputs.at_revision(revision, _CORRECTED)
+            earlier = dataclasses.replace(system, inputs=inputs)
+            if not _difference(earlier, signature, probe):
+                return earlier
+    raise InputError(f"{difference}. Give the problem that it was computed for.")
 
 
 def _stored_key(words: jax.Array) -> jax.Array:
@@ -134,16 +176,9 @@ def _read(archive: zipfile.ZipFile, system: System) -> Record:
                 return float(text)
         return thing
 
-    remedy = "Give the problem that it was computed for."
-    for what, own in _signature(system).items():
-        if (saved := ({"system": SERIES} | document["problem"])[what]) != own:
-            verb = "is" if what == "system" else "are"
-            raise InputError(f"its {what} {verb} {saved}, and this problem's {own}. {remedy}")
-    for saved, own in zip(decode(document["inputs"]), system.probe, strict=True):
-        if saved.shape != own.shape or not np.allclose(
-            saved, own, 1e-8, 1e-8 * abs(own).max(0, initial=0)
-        ):
-            raise InputError(f"its intervals or distributions differ from this problem's. {remedy}")
+    revision = document.get("revision of the maps", FIRST)
+    computed = _as_computed(system, document["problem"], decode(document["inputs"]), revision)
+    references |= _references(computed)
     record = decode(document["record"])
     estimator = jax.device_put(record.findings.estimator)
     return dataclasses.replace(

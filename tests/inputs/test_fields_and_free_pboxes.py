@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 import bqfpf as bq
+from bqfpf.inputs.program import Inputs
 from bqfpf.sampling.slicing import sliced_point
 
 LINE = np.linspace(0, 1, 40)
@@ -245,3 +246,19 @@ def test_the_search_of_a_slice_finds_an_inner_least_and_a_corner_greatest(size):
 def test_a_bad_field_or_free_pbox_is_refused_with_its_cause(make, words):
     with pytest.raises(bq.InputError, match=words):
         make()
+
+
+def test_a_program_may_vary_the_length_of_a_field_on_many_points():
+    def inputs():
+        length = bq.interval("length", 1, 2)
+        points = np.linspace(0, 6, 2001)
+        numpyro.sample("x", bq.random_field(points, mean=3, std=1, length=length))
+
+    assert Inputs(inputs).dimension == 2001
+
+
+@pytest.mark.slow
+def test_a_field_on_many_points_has_the_terms_asked_for_even_beyond_its_rank():
+    field = bq.random_field(np.linspace(0, 6, 2001), mean=0, std=1, length=3, terms=30)
+    assert field.terms == 30
+    np.testing.assert_allclose((field.shapes[0] ** 2).sum(axis=1), 1, 1e-6)

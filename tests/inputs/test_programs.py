@@ -154,3 +154,13 @@ def test_every_entry_of_an_lkj_matrix_has_its_beta_distribution(family):
     assert np.linalg.eigvalsh(matrices).min() > 0
     for row, column in zip(*np.tril_indices(4, -1), strict=True):
         assert_follows(matrices[:, row, column], stats.beta(2.5, 2.5, -1, 2))
+
+
+@pytest.mark.parametrize(
+    "choose", [lambda site: site["fn"].mean, lambda site: {"x": 0.5}[site["name"]]]
+)
+def test_a_function_that_conditions_samples_passes_over_an_interval(choose):
+    def inputs():
+        return numpyro.sample("x", bq.normal(mean=bq.interval("mean", 0, 1), std=1))
+
+    assert numpyro.handlers.condition(inputs, condition_fn=choose)() == 0.5
