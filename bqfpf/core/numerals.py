@@ -1,7 +1,7 @@
 """The one reader of numbers in text: it takes a whole token, or none.
 
 A table's cell has known ends, so it may use a decimal comma and set off thousands. In a solver's
-running text the same marks also part one number from the next, so there they leave no number.
+running text the same marks also part one number from the next, so there they leave a doubt.
 """
 
 import math
@@ -36,12 +36,14 @@ _GOES_ON = re.compile(
 # The same, for tokens that are known by their first digits.
 _LONGER = re.compile(
     r"""[-+−]? (?:
-      \d+ [,/:] \d                                                 # 1,5 and 1/3 and 12:30
+      \d+ , \d+ (?!\d|[.,]\d)                                      # 1,5 but not the list 1,2.5
     | [1-9]\d{0,2} (?: \.\d{3},\d+(?![\d.])                        # 1.234,56
-                     | [ \xa0\u2009\u202f]\d{3}(?!\d) )            # 1 234.56
+                     | [,\xa0\u2009\u202f]\d{3}(?!\d) )            # 1,234.56
     )""",
     re.VERBOSE,
 )
+# More often two numbers than one, as in columns and counts: 1 234.56, 3/10 and 12:30.
+_PERHAPS_LONGER = re.compile(r"[-+−]?(?:\d+(?=[/:]\d)|[1-9]\d{0,2}(?= \d{3}(?!\d)))")
 # Places that lie within a token, whatever comes before it on the line.
 _WITHIN = re.compile(
     r"""
@@ -110,6 +112,12 @@ def number_at(text: str, start: int, separators: str = "") -> tuple[float, int] 
         return None
     value = _value(number)
     return None if value is None else (value, end)
+
+
+def may_go_on(text: str, start: int, separators: str = "") -> bool:
+    """Tell whether the number that begins here and the next could also be meant as one."""
+    first = _PERHAPS_LONGER.match(text, start)
+    return first is not None and text[first.end()] not in separators
 
 
 def token_start(text: str, place: int, separators: str = "") -> int | None:

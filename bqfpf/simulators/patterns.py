@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from array import array
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqfpf.core.errors import InputError, RunFailed, check_choice
-from bqfpf.core.numerals import number_at, read_number, token_start
+from bqfpf.core.numerals import may_go_on, number_at, read_number, token_start
 
 TAKES = ("last", "first", "max", "min", "absmax", "sum", "all")
 
@@ -146,7 +147,7 @@ class Pattern:
             value = self._number_in(match, start, end)
         else:
             start = _skip(_AFTER_LABEL, text, end)
-            found = number_at(text, start, self._separators.replace("-", ""))
+            found = self._number_at(text, start, self._separators.replace("-", ""))
             value = found[0] if found and not _INDEX.match(text, start) else None
         if value is None:
             line = line_at(text, start + 1)[1]
@@ -155,6 +156,19 @@ class Pattern:
                 "a part of one"
             )
         return value
+
+    def _number_at(self, text: str, start: int, separators: str) -> tuple[float, int] | None:
+        """Read the number that begins here, with a warning if it may be the start of a longer."""
+        found = number_at(text, start, separators)
+        if found and may_go_on(text, start, separators):
+            # Without the numbers, so that Python shows it once for each pattern.
+            warnings.warn(
+                f"The pattern '{self.expression.pattern}' has read the first of two numbers that "
+                "could be one, as in 1 234.5 or 1/3. If they are two, let the pattern match the "
+                "mark between them. If not, have the solver print a plain number.",
+                stacklevel=1,
+            )
+        return found
 
     def _number_in(self, match: re.Match[str], start: int, end: int) -> float | None:
         """Read the whole token of which the pattern's group holds all or a part."""
@@ -169,7 +183,7 @@ class Pattern:
         separators = separators.replace("-", "")
         if match.end() > end and text[end] in " /:-*" and ").*" not in self.expression.pattern:
             separators += text[end]  # the pattern goes on, and so says where the number ends
-        found = number_at(text, first, separators)
+        found = self._number_at(text, first, separators)
         if found is None or (found[1] < end and text[found[1] : end].strip().strip(",;")):
             return None
         return found[0]

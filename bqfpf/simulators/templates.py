@@ -24,6 +24,7 @@ _NAME = re.compile(r"([^\W\d][\w.\- ]*?) *(?:\[(\d+(?:, *\d+)*)\])?")
 _FIELD_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d*)")
 _NO_POINT = re.compile(r"( *)([-+]?\d+)((?:[eE][-+]\d+)?)( *)")
 _WIDTH = 20  # CalculiX and Abaqus read no more of a number, and drop the rest in silence
+_WHOLE = 1e-12  # the share by which round-off may move a count, as in 0.3 / 0.1
 _ROUNDING = 1e-4  # a format that moves a value by more than this share is worth a warning
 
 Values = Mapping[str, ArrayLike]
@@ -78,8 +79,9 @@ class Placeholder(NamedTuple):
         if not self.spec:
             return _fitted(number)
         text = format(number, self.spec)
-        # These two are how a count is written: {{n:.0f}}, and {{n:g}} outside a fixed field.
-        is_count = number.is_integer() and not self.width and "e" not in text.lower()
+        # These two are how a count is written: {{n:.0f}}, and {{n:g}} of a whole number.
+        is_whole = math.isfinite(number) and math.isclose(number, round(number), rel_tol=_WHOLE)
+        is_count = is_whole and "e" not in text.lower()
         if is_count or self.spec.endswith(("f", "F")):
             return text
         return _with_point(text, self.width)
@@ -180,6 +182,13 @@ def _filled(placeholder: Placeholder, values: Values) -> str:
         warnings.warn(
             f"{placeholder.place} has written a number that is wider than its field, which a "
             "solver that counts columns misreads. Use an exponent, or fewer digits.",
+            stacklevel=1,
+        )
+    is_bare = any(text.strip().lstrip("+-").isdigit() for text in texts)
+    if is_bare and placeholder.width and not placeholder.spec.endswith(("f", "F")):
+        warnings.warn(
+            f"{placeholder.place} has written a whole number with no decimal point, which Fortran "
+            "scales in a field for a real one. Use the format .9e, or .0f for a count.",
             stacklevel=1,
         )
     return " ".join(texts)

@@ -137,15 +137,22 @@ def test_a_mistaken_pattern_is_named(given, words):
         ("{{x:g}}", 1e-5, "1.0e-05"),
         ("{{x:g}}", 200000.3, "200000.0"),
         ("{{x:.0e}}", 3e4, "3.0e+04"),
-        ("{{x:10g}}", 210000, "  210000.0"),
-        ("{{x:<8g}}", -3, "-3.0    "),
-        ("{{x:06g}}", 20, "  20.0"),
+        ("{{x:10g}}", 210000.1, "  210000.0"),
+        ("{{x:<8g}}", -3.0000001, "-3.0    "),
+        ("{{x:06g}}", 20.000001, "  20.0"),
+        ("{{x:g}}", 0.3 / 0.1, "3"),
         ("{{x:6.0e}}", 1e-5, "1.e-05"),
         ("{{x:5.0f}} {{x:g}}", 12, "   12 12"),
     ],
 )
 def test_a_number_has_a_decimal_point_unless_it_is_a_count(text, value, filled):
     assert fill(text, x=value) == filled
+
+
+@pytest.mark.parametrize("text, filled", [("{{n:5g}}", "   12"), ("{{n:05g}}", "00012")])
+def test_a_count_in_a_fixed_field_stays_whole_with_a_warning(text, filled):
+    with pytest.warns(UserWarning, match="deck, line 1.*no decimal point"):
+        assert fill(text, n=12) == filled
 
 
 @pytest.mark.skipif(not shutil.which("gfortran"), reason="needs a Fortran compiler")
@@ -158,7 +165,7 @@ def test_fortran_reads_a_deck_as_it_was_meant(tmp_path):
     (tmp_path / "deck").write_text("{{x}}\n{{x:10g}}\n{{x:12.0e}}\n")
     read = {"pattern": "U =", "take": "all"}
     g = bq.Command([tmp_path / "echo"], templates=[tmp_path / "deck"], read=read, folder=tmp_path)
-    for x in (1e-5, -3.0, 2e16, 4e-120):
+    for x in (1e-5, -3e-7, 2e16, 4e-120):
         np.testing.assert_allclose(g(x=x), [x, x, x], rtol=1e-14)
 
 
@@ -191,13 +198,25 @@ def test_any_pattern_reads_the_whole_token(pattern, token, number):
 @pytest.mark.parametrize("pattern", PATTERNS)
 @pytest.mark.parametrize(
     "token",
-    "1.#QNAN0|-1.#IND00|1.#INF|1.234,56|1,234.56|1 234.56|1\xa0234.56|1'234.5|1.234.567|1_000|3*0.4"
-    "|1.5E+|1.5e|1.5-3|1/3|12:30:01|0x1.8p3|1.5 x 10^3|1.5×10³|1.5*^3|1.5+2.0j|1e999|NaN|-inf"
+    "1.#QNAN0|-1.#IND00|1.#INF|1.234,56|1,234.56|1\xa0234.56|1'234.5|1.234.567|1_000|3*0.4"
+    "|1.5E+|1.5e|1.5-3|0x1.8p3|1.5 x 10^3|1.5×10³|1.5*^3|1.5+2.0j|1e999|NaN|-inf"
     "|********".split("|"),
 )
 def test_no_pattern_reads_the_first_digits_of_a_token(pattern, token):
     with pytest.raises(RunFailed, match="not a number"):
         Pattern.of(pattern).find(f"U = 9\nU = {token}\n")
+
+
+@pytest.mark.parametrize("pattern", ["U =", r"U = *(\d+)", r"U = ([-\d.]+)"])
+@pytest.mark.parametrize("numbers", ["12 345.6", "12/100", "12:30"])
+def test_the_first_of_two_numbers_that_could_be_one_is_read_with_a_warning(pattern, numbers):
+    with pytest.warns(UserWarning, match="first of two numbers"):
+        assert Pattern.of(pattern).find(f"U = {numbers}").value == 12
+
+
+@pytest.mark.parametrize("row", ["12,3.5", "12,7,1"])
+def test_a_comma_that_can_be_no_decimal_mark_parts_two_numbers(row):
+    assert Pattern.of(r"U = (\d+)").find(f"U = {row}").value == 12
 
 
 @pytest.mark.parametrize(
