@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASE = "f731b0d"
+RELEASE = "926c99d"
 SHARED_PACKAGES = "jax", "jaxlib", "numpy", "numpyro", "scipy"
 QUOTED_CHARACTERS = 3000  # of a failed process's output: room for a traceback
 
@@ -127,12 +127,7 @@ class Sides:
 
     @cached_property
     def release_source(self) -> Path:
-        archive = subprocess.run(
-            ["git", "archive", "--format=zip", RELEASE], cwd=ROOT, capture_output=True
-        )
-        if archive.returncode:
-            sys.exit(f"The release is commit {RELEASE}. Run this in a clone with its full history.")
-        zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(self.scratch / "source")
+        unpack(RELEASE, self.scratch / "source")
         return self.scratch / "source"
 
     @cached_property
@@ -166,3 +161,12 @@ class Sides:
 
 def sources(package: Path) -> dict[Path, bytes]:
     return {file.relative_to(package): file.read_bytes() for file in package.rglob("*.py")}
+
+
+def unpack(commit: str, folder: Path, *paths: str) -> None:
+    """Write a commit's files, or those under `paths`, into the folder."""
+    command = ["git", "archive", "--format=zip", commit, *paths]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"Commit {commit} was not found. Run this in a clone with its full history.")
+    zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)

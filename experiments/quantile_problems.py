@@ -1,7 +1,6 @@
-"""Quantiles by both of Auto's routes, against closed forms and quadrature."""
+"""Quantiles with answers from closed forms and quadrature."""
 
 from collections.abc import Callable
-from itertools import product
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,8 +10,6 @@ from scipy.special import ndtr, ndtri
 
 import bqfpf as bq
 from experiments.exact_problems import over_normal
-from experiments.references import as_black_box, holds
-from experiments.table import header, options, row
 
 
 class Case(NamedTuple):
@@ -87,30 +84,3 @@ def cases() -> dict[str, Case]:
             curved,
         ),
     }
-
-
-def main() -> None:
-    chosen = options(__doc__, seeds=10)
-    header("Problem", "Route", "Calls", "Worst error", "Converged", "Bounds held", "Inside held")
-    for name, (problem, level, exact) in cases().items():
-        if not chosen.wants(name):
-            continue
-        low, high = np.array(list(problem.intervals.values())).T
-        values = [exact(*theta) for theta in product(*np.linspace(low, high, 3).T)]
-        truths, inner = np.array([min(values), max(values)]), low + 0.3 * (high - low)
-        inside = exact(*inner)
-        for route, posed in (("sampled", problem), ("surrogate", as_black_box(problem))):
-            results = [bq.quantile(posed, level, key=key) for key in chosen.keys]
-            bounds = [result.bounds() for result in results]
-            errors = np.abs(np.array(bounds, float) / truths - 1)
-            held = [holds(*pair) for both in bounds for pair in zip(both, truths, strict=True)]
-            within = sum(abs(r(inner) - inside) <= 1.96 * r.std(inner) for r in results)
-            row(
-                [name, route, f"{np.median([r.calls for r in results]):,.0f}"]
-                + [f"{errors.max():.2%}", f"{sum(r.converged for r in results)}/{len(results)}"]
-                + [f"{sum(held)}/{len(held)}", f"{within}/{len(results)}"]
-            )
-
-
-if __name__ == "__main__":
-    main()

@@ -1,14 +1,14 @@
-"""bq.optimize against the known optima, with each design checked apart from the library."""
+"""Designs with known optima, and their true worst cases, computed apart from the library."""
 
 from itertools import product
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import ndtr
 
 import bqfpf as bq
-from experiments.references import as_black_box
-from experiments.table import header, options, row
-from models import ten_bar, ten_bar_design
+from experiments.rough_problems import column, load_exceeds
+from models import ten_bar
 from models import two_variable_design as two
 
 OPTIMA = {"precise": (two.precise, [0.3], 6.7289), "intervals": (two.problem, [0.25, 0.35], 6.9990)}
@@ -46,33 +46,11 @@ def truss_worst_case(areas: np.ndarray, samples: int = 400_000) -> tuple[float, 
     return max(found)
 
 
-def main() -> None:
-    chosen = options(__doc__, seeds=10)
-    titles = "Calls", "Most", "Cost", "Worst cost error", "Worst true Pf/target", "Converged"
-    header("Problem", "g", *titles)
-    cases = {name: (p, two, stds, best) for name, (p, stds, best) in OPTIMA.items()}
-    cases["truss"] = ten_bar_design.problem, ten_bar_design, None, None
-    for (name, (problem, model, stds, best)), kind in product(
-        cases.items(), ("traced", "black box")
-    ):
-        if not chosen.wants(f"{name} {kind}"):
-            continue
-        problem = problem if kind == "traced" else as_black_box(problem)
-        found = [bq.optimize(problem, model.cost, model.max_pf, key=key) for key in chosen.keys]
-        if stds:
-            ratio = max(true_probabilities(r.design, stds).max() for r in found) / ndtr(-3)
-        else:
-            ratio = max(truss_worst_case(r.design["areas.mean"])[0] for r in found) / model.max_pf
-        costs, calls = np.array([(r.cost, r.calls) for r in found]).T
-        error = f"{np.abs(costs / best - 1).max():.3%}" if best else ""
-        cells = [
-            f"{np.median(calls):,.0f}",
-            f"{calls.max():,.0f}",
-            f"{np.median(costs):.4f}",
-            error,
-        ]
-        row([name, kind, *cells, f"{ratio:.3f}", f"{sum(r.converged for r in found)}/{len(found)}"])
-
-
-if __name__ == "__main__":
-    main()
+def column_design() -> tuple[bq.Problem, float]:
+    """A buckling column, and the least mean critical load whose worst case is 1e-4."""
+    inputs = {
+        "critical": bq.PBox(bq.lognormal, mean=bq.Design(700, 1600), cov=0.1),
+        "load": bq.PBox(bq.lognormal, mean=bq.Interval(427.5, 450), cov=0.2),
+    }
+    best = brentq(lambda mean: load_exceeds(0.92, mean) - 1e-4, 700, 1600)
+    return bq.Problem(inputs, bq.BlackBox(column)), best
