@@ -14,7 +14,6 @@ from jax import Array
 
 from bqfpf.analysis.notes import beyond_data, with_notes
 from bqfpf.analysis.remedies import Remedies
-from bqfpf.core.ahead import compiling_ahead
 from bqfpf.core.compiling import is_tracing, make_room
 from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
 from bqfpf.core.garbage import few_full_collections
@@ -223,6 +222,7 @@ def optimize(
     rtol: float = 0.05,
     max_calls: int | None = None,
     gradients: bool = True,
+    detection: float = 0.9,
     progress: Progress = None,
 ) -> Optimum:
     """The cheapest design whose worst-case failure probability is at most `max_pf`.
@@ -240,6 +240,7 @@ def optimize(
         rtol: how closely the targets are met.
         max_calls: the budget of calls of g.
         gradients: whether a surrogate learns from the gradients of g too, where it has any.
+        detection: as for `Auto`. A design from a surrogate is not `feasible` until it is reached.
         progress: called with each entry of the history as it is made.
 
     Returns:
@@ -252,13 +253,15 @@ def optimize(
     """
     system, jax_key = checked(problem)._system, as_key(key)
     goal = Goal(system.inputs, cost, max_pf, constraints, start)
-    budget = Auto(rtol, max_calls, gradients=gradients)
+    budget = Auto(rtol, max_calls, gradients=gradients, detection=detection)
     if warning := beyond_data(system.inputs, min(goal.targets.values()), {}):
         warnings.warn(warning, AccuracyWarning, stacklevel=2)
 
     def work(runner: Runner) -> Optimum:
         runner.allows_gradients = budget.gradients
-        search = DesignSearch(runner, goal, budget.rtol, budget.max_calls, jax_key)
+        search = DesignSearch(
+            runner, goal, budget.rtol, budget.max_calls, budget.detection, jax_key
+        )
         return Optimum(search, search.run())
 
     settings = [repr(budget), max_pf, goal.start, goal.cost(goal.start), goal.slacks(goal.start)]
@@ -337,7 +340,7 @@ def _run(
             raise
 
     make_room()
-    with few_full_collections(), compiling_ahead():
+    with few_full_collections():
         try:
             return attempt(anew=False)
         except Diverged:

@@ -6,12 +6,18 @@ each use has a false-alarm rate of one in a thousand.
 
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 import bqfpf as bq
+from bqfpf.core.batching import pad
 from bqfpf.driver.response import Response
+from bqfpf.gp.data import Data
+from bqfpf.gp.inputs import Inputs
+from bqfpf.gp.observations import exact, observe
+from bqfpf.gp.training import Assumptions, TrainingSet
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
@@ -36,6 +42,25 @@ def central_differences(function, point, step):
     point = np.asarray(point, float)
     moves = np.eye(len(point)) * step
     return np.array([(function(point + m) - function(point - m)) / (2 * m.sum()) for m in moves])
+
+
+def data_of(x, y, trend, scaling, noise=None):
+    """For a GP through these values, whose noise has these variances."""
+    data = Data.at(x, trend, scaling)
+    shift, scale, size = np.mean(y), np.std(y), len(data.y)
+    noise = None if noise is None else pad(noise / scale**2, size, 0.0)
+    y = pad((y - shift) / scale, size, 0.0)
+    return replace(data, y=y, noise=noise, y_shift=shift, y_scale=scale)
+
+
+def training_set(points, responses, assumptions=None, **others):
+    """Of inputs that enter as they are."""
+    size = points.shape[1]
+    inputs = Inputs.like(np.random.default_rng(0).normal(size=(512, size)), logs=False)
+    inputs = inputs._replace(scaling=(np.zeros(size), np.ones(size)))
+    assumptions = assumptions or Assumptions()
+    seen = observe(responses) if assumptions.is_robust else exact(responses)
+    return TrainingSet(inputs, assumptions, points, seen, **others)
 
 
 class Counted:

@@ -88,14 +88,6 @@ def locate_extremes(
     return box.at(np.stack(found))
 
 
-def prepare_search(estimator: Estimator, box: Box, scale: str) -> None:
-    """Compile `locate_extremes` for such an estimator."""
-    ends, starts = (box.low, box.high), candidates_in(box)
-    search_extreme.prepare(
-        estimator, ends, scale == "probability", None, 1.0, starts, len(starts), ends
-    )
-
-
 def climbed(
     estimator: Estimator,
     box: Box,

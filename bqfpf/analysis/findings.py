@@ -15,9 +15,10 @@ from bqfpf.analysis.bounds import SIDES, Bound, Bounds, Extreme, bounds_from, ju
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
 from bqfpf.analysis.sobol import Sobol, Variances, sobol_indices
-from bqfpf.analysis.trail import KnownPoints, Runs, Stage
+from bqfpf.analysis.trail import KnownPoints, Stage
 from bqfpf.core.arrays import AnyArray, Values
 from bqfpf.core.errors import InputError, check_fraction
+from bqfpf.core.runs import Runs
 from bqfpf.estimators.asymptotic import WithoutError
 from bqfpf.estimators.estimate import Assessment, Estimator
 from bqfpf.estimators.programs import assess, tabulate_many
@@ -56,7 +57,8 @@ class Findings:
     doubt: str = ""  # why the bounds' intervals can carry no verdict
     surrogate: SystemGP | None = None  # of g, if it was learned
     runs: Runs | None = None
-    course: tuple[Stage, ...] = ()  # before the final bounds
+    detection: float | None = None  # the chance that they would have shown a hidden region
+    history: tuple[Stage, ...] = ()  # before the final bounds
     known_points: tuple[KnownPoints, ...] = ()
     # Of the failures at the upper bound, the share in which each mode fails, and that at an end of
     # each empirical input's data.

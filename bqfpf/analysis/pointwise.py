@@ -46,7 +46,7 @@ def pointwise_findings(
     found = [at(theta) for theta in nodes]
     if is_featureless(found, constant):
         return constant_findings(box, constant, scale)
-    surface = fit_surface(box, nodes, found, next(keys), scale)
+    surface = fit_surface(box, nodes, found, next(keys), scale)[0]
     return Findings(box, surface, constant, find_bounds(surface, box, at, scale), scale=scale)
 
 

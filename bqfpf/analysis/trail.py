@@ -1,4 +1,4 @@
-"""What an analysis leaves for a reviewer: its runs, and how its bounds settled."""
+"""What an analysis leaves for a reviewer: how its bounds settled, and its design points."""
 
 from typing import NamedTuple
 
@@ -13,17 +13,6 @@ class Stage(NamedTuple):
     calls: int
     lower: Assessment
     upper: Assessment
-
-
-class Runs(NamedTuple):
-    """Calls of g, in the order in which they were made."""
-
-    points: np.ndarray  # run × argument
-    responses: np.ndarray  # run × mode; infinite where a run was counted as failed or safe
-    # Run × mode × (low, middle, high): the 95% prediction from the runs before. NaN where there
-    # was none, and infinite where it was of the sign alone.
-    forecasts: np.ndarray | None = None
-    complete: bool = True  # False for a selection
 
 
 class KnownPoints(NamedTuple):

@@ -12,7 +12,6 @@ from jax import Array
 
 from bqfpf.analysis.bounds import (
     SIDES,
-    Bounds,
     Extreme,
     bounds_from,
     candidates_in,
@@ -22,11 +21,12 @@ from bqfpf.analysis.findings import Findings, find_extremes
 from bqfpf.analysis.pointwise import constant_findings, is_featureless
 from bqfpf.analysis.remedies import LEAST_SAMPLES
 from bqfpf.analysis.trail import Stage
-from bqfpf.core.arrays import Numbers, on_host
+from bqfpf.core.arrays import AnyArray, on_host
 from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.estimators.estimate import Z95, Assessment
 from bqfpf.estimators.programs import assess, tabulate_many
 from bqfpf.estimators.surface import Surface, fit_surface, posterior_draws, surface_nodes
+from bqfpf.gp.selection import Contenders
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
@@ -66,7 +66,7 @@ class Integrator(Protocol):
         """Whether it can afford more nodes than are strictly needed."""
 
     @property
-    def refinable(self) -> Numbers:
+    def refinable(self) -> np.ndarray | bool:
         """Flags for the parameters that `refined` moves."""
 
     def rough(self, space: Space, rtol: float) -> Assessment: ...
@@ -104,7 +104,8 @@ class BoundSearch(Generic[AnIntegrator]):
         self._done = 0
         self._places = np.zeros((2, self.box.size))
         self._surface: Surface | None = None
-        self._course: list[Stage] = []
+        self._fits: Contenders | None = None
+        self._history: list[Stage] = []
 
     def _estimate(self, how: Precision, space: Space) -> Assessment:
         found = how(space, self.rtol)
@@ -129,9 +130,8 @@ class BoundSearch(Generic[AnIntegrator]):
         with suppress(OutOfCalls), self.runner.allowed(_FOR_THE_NODES):
             self._add_roughly(wanted)
         self._done += len(wanted)
-        previous = None if len(wanted) else self._surface
-        self._surface = fit_surface(
-            self.box, np.array(self.nodes), self.found, next(self.keys), self.scale, previous
+        self._surface, self._fits = fit_surface(
+            self.box, np.array(self.nodes), self.found, next(self.keys), self.scale, self._fits
         )
         self._places = locate_extremes(self._surface, self.box, self.scale)
         return self._surface
@@ -147,12 +147,6 @@ class BoundSearch(Generic[AnIntegrator]):
             value, other = float(values[0]), float(values[rival])
             found.append(Candidate(theta, places[rival], abs(value - other) / max(other, 1e-300)))
         return found
-
-    def sketched_bounds(self) -> Bounds:
-        """Of the surface through half of its nodes."""
-        surface = self.sketch(0.5)
-        extremes = [Extreme(theta, on_host(assess(surface, theta))) for theta in self._places]
-        return bounds_from(extremes, self.box, self.scale)
 
     def findings(self) -> Findings:
         box, scale = self.box, self.scale
@@ -182,11 +176,11 @@ class BoundSearch(Generic[AnIntegrator]):
             error = np.hypot(found.sampling, self._rivals(surface, theta, side)[1])
             extremes.append(Extreme(theta, found._replace(sampling=error)))
         bounds = bounds_from(extremes, box, scale)
-        return Findings(box, surface, constant, bounds, scale=scale, course=tuple(self._course))
+        return Findings(box, surface, constant, bounds, scale=scale, history=tuple(self._history))
 
     def _note(self, extremes: list[Assessment]) -> None:
         if not self.integrator.learned:
-            self._course.append(Stage(self.runner.calls, *extremes))
+            self._history.append(Stage(self.runner.calls, *extremes))
 
     def error_scale(self, value: float) -> float:
         """What the tolerance is a share of."""
@@ -219,7 +213,7 @@ class BoundSearch(Generic[AnIntegrator]):
                     self._add(self.integrator.rough, rival)
         return best
 
-    def _is_near(self, thetas: np.ndarray, place: np.ndarray) -> Numbers:
+    def _is_near(self, thetas: np.ndarray, place: np.ndarray) -> AnyArray:
         """Whether refining at `place` has already seen these θ, and better than the surface."""
         gaps = np.abs(self.box.unit(thetas) - self.box.unit(place))
         return (gaps <= np.where(self.integrator.refinable, _REFINED_REACH, 0.0)).all(axis=-1)

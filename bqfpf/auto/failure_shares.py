@@ -14,7 +14,7 @@ from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
 from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.core.system_rule import system_margin
-from bqfpf.gp.beliefs import widened
+from bqfpf.gp.predictive import widened
 from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.space import Space
 

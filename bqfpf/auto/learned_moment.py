@@ -1,25 +1,20 @@
 """Moments from a GP over the arguments of g, for NIPI and for Auto's surrogate route."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jax import Array
 
 from bqfpf.analysis.findings import Findings, box_average
 from bqfpf.auto.bound_search import BoundSearch
-from bqfpf.auto.first_runs import CHECKS, Learned, first_runs
 from bqfpf.auto.moments import Moments
-from bqfpf.driver.learning import is_hopeless, learn, told
+from bqfpf.auto.over_the_box import OverTheBox, Review
+from bqfpf.estimators.estimate import Z95
 from bqfpf.estimators.statistic import Statistic
-from bqfpf.learning.exploration import may_hide_noise, near_replicate
-from bqfpf.learning.moment_targets import MomentError
-from bqfpf.sampling.designs import keys_from
+from bqfpf.learning.moment_error import MomentError
+from bqfpf.learning.surrogate import Surrogate
+from bqfpf.sampling.designs import split
 from bqfpf.sampling.space import Space
-from bqfpf.simulators.runner import Runner
-
-_STRETCH = 0.8  # of the first design's normal scores: a moment is made near the centre
-_SHARE = 0.8  # of the tolerance that the surrogate may use, since sampling it needs the rest
-_MOST_STAGES = 12
 
 
 class _SurrogateSearch(BoundSearch[Moments]):
@@ -54,38 +49,33 @@ def widest_moment_error(findings: Findings) -> float:
     return float(np.max(widths / moment_scales(findings)))
 
 
-def learn_moment(
-    runner: Runner, statistic: Statistic, rtol: float, max_calls: int, key: Array
-) -> Learned:
-    """Learn towards the average and the extremes, in stages between which those are placed anew."""
-    system, keys = runner.system, keys_from(key)
-    surrogate = first_runs(runner, max_calls, _STRETCH, next(keys))
-    tol = _SHARE * rtol
-    replicated = False
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LearnedMoment(OverTheBox):
+    statistic: Statistic
+    is_near: bool = True  # its errors are measured against its range, which needs the extremes
 
-    def search() -> Findings:
-        integrator = Moments(runner, next(keys), statistic, [surrogate.moment_gp])
-        return moment_findings(integrator, rtol, next(keys))
+    @property
+    def stretch(self) -> float:
+        return 0.8  # a moment is made near the centre
 
-    findings = search()
-    for _ in range(_MOST_STAGES):
+    def prepared(self, surrogate: Surrogate) -> Surrogate:
+        return self.local.prepared(surrogate) if self.local else surrogate
+
+    def placed(self, surrogate: Surrogate, key: Array) -> MomentError:
+        return self._local(self._findings(surrogate, key))
+
+    def searched(self, surrogate: Surrogate, key: Array) -> Review:
+        findings = self._findings(surrogate, key)
+        error = widest_moment_error(findings)
+        return Review(findings, error, error <= self.rtol, self._local(findings))
+
+    def _findings(self, surrogate: Surrogate, key: Array) -> Findings:
+        sample_key, search_key = split(key, 2)
+        integrator = Moments(self.runner, sample_key, self.statistic, [surrogate.moment_gp])
+        return moment_findings(integrator, self.rtol, search_key)
+
+    def _local(self, findings: Findings) -> MomentError:
+        system, scales = self.runner.system, np.array(moment_scales(findings)) / Z95
         thetas = [np.array(list(bound.at.values())) for bound in findings.bounds]
         spaces = [Space.whole(system), *(Space.at(system, theta) for theta in thetas)]
-        scales = np.array(moment_scales(findings)) / 1.96
-        criterion = MomentError(statistic, spaces, lambda *_, s=scales: s, tol)  # type: ignore[misc]
-        most = min(max_calls, 2 * runner.calls + 10)
-        state = learn(runner, surrogate, criterion, next(keys), CHECKS, most, max_calls)
-        surrogate = state.surrogate
-        if state.converged and not replicated and may_hide_noise(state) and runner.calls < most:
-            replicated = True
-            if len(points := near_replicate(surrogate)):
-                surrogate = told(runner, surrogate, points)
-                state = learn(runner, surrogate, criterion, next(keys), 1, most, max_calls)
-                surrogate = state.surrogate
-        findings = search()
-        spent = runner.calls >= max_calls or is_hopeless(state, max_calls)
-        if spent or (state.converged and widest_moment_error(findings) <= rtol):
-            break
-        if state.converged:
-            tol *= _SHARE
-    return Learned.of(findings, state)
+        return MomentError(self.statistic, spaces, lambda *_: scales, self.local_rtol)

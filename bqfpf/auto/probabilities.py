@@ -1,5 +1,7 @@
 """A probability at one θ, or over the box, to a precision that is asked for."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jax import Array
 
@@ -10,6 +12,7 @@ from bqfpf.estimators.local_step import local_step
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.surrogate_error import surrogate_error
 from bqfpf.estimators.weighted_sum import WeightedSum
+from bqfpf.gp.predictive import posterior_at
 from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import failure_share
@@ -83,26 +86,22 @@ class Probabilities:
                 break
         return self.whole._replace(mixture=mixture), failure_share(trial)[1]
 
-    def _failures(
-        self, space: Space, sample: Sample, closely: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _failures(self, space: Space, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's probability of failure, and its share of the surrogate's error."""
         if self.gp is None:
             return sample.margins <= 0, np.zeros(1)
-        points, belief = self._response(space).believed(sample.w)
-        failed, shifts = np.asarray(belief.chance), np.asarray(belief.shift)
-        if closely:
-            error = surrogate_error(self.gp, points, sample.weights, belief, self.random.random())
-            # A dot product so long would wake BLAS's threads, which then spin.
-            shifts = shifts * (error / (np.sum(sample.weights * shifts) + 1e-300))
-        return failed, shifts
+        posterior = self._response(space).sampled_posterior(sample.w).posterior
+        return np.asarray(posterior.chance), np.asarray(posterior.shift)
 
     def _assess(self, space: Space, sample: Sample, closely: bool = False) -> Assessment:
-        failed, shifts = self._failures(space, sample, closely)
-        weights, resolution = sample.weights, sample.resolution
-        return WeightedSum.of_failures(failed, sample.groups, weights, shifts, resolution)[
-            0
-        ].alone()
+        failed, shifts = self._failures(space, sample)
+        weights, resolution = np.asarray(sample.weights), sample.resolution
+        terms, _ = WeightedSum.of_failures(failed, sample.groups, weights, shifts, resolution)
+        if self.gp is None or not closely:
+            return terms.alone()
+        points, posterior = self._response(space).sampled_posterior(sample.w)
+        error = surrogate_error(self.gp, points, weights, posterior, self.random.random())
+        return terms.alone()._replace(surrogate=error)
 
     def _run(self, space: Space, regions: Regions, large: bool) -> Assessment:
         return self._assess(space, self._sample(space, regions, large), large)
@@ -120,6 +119,20 @@ class Probabilities:
         if regions.mixture.basis is not None:  # among so many inputs a large one fills the memory
             size = min(size, 4096)
         return regions.mixture.sample(response, self.random, size)
+
+    def by_other_surrogates(self, space: Space, systems: Sequence[SystemGP]) -> list[Assessment]:
+        """What each of them gives, on one sample of this surrogate's failures."""
+        response = self._response(space)
+        sample = self.regions(space).mixture.sample(response, np.random.default_rng(0), 4096)
+        points, weights = response.space.samples(sample.w).points, np.asarray(sample.weights)
+        found = []
+        for system in systems:
+            posterior = posterior_at(system, points)
+            groups, resolution = np.asarray(sample.groups), sample.resolution
+            terms, _ = WeightedSum.of_failures(posterior.chance, groups, weights, 0.0, resolution)
+            error = surrogate_error(system, points, weights, posterior, 0.5)
+            found.append(terms.alone()._replace(surrogate=error))
+        return found
 
     def failures(self, space: Space, count: int) -> Samples | None:
         """Of equal weight. None if there are none."""

@@ -5,16 +5,17 @@ upper tail is turned into a lower one, and all thresholds here are of sign × re
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from functools import cached_property
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
+from scipy.special import exprel
 
 from bqfpf.analysis.findings import Findings, box_average
 from bqfpf.auto.bound_search import BoundSearch
-from bqfpf.core.arrays import Number
+from bqfpf.core.compiling import compiled_quickly
 from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.core.pytree import frozen
 from bqfpf.driver.derived import Thresholded
@@ -23,9 +24,9 @@ from bqfpf.estimators.estimate import Assessment
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.surrogate_error import surrogate_error
 from bqfpf.estimators.tail import Tail
-from bqfpf.gp.beliefs import beliefs
-from bqfpf.gp.component import Component
-from bqfpf.gp.system import Mode
+from bqfpf.gp.predictive import posterior_at
+from bqfpf.gp.system import Mode, SystemGP
+from bqfpf.gp.warps import OutputWarp
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import Mixture, failure_share
@@ -40,39 +41,39 @@ _PLAIN_REACH = 0.02  # the least probability whose quantile a plain sample is tr
 _DEEPER = 30.0  # times less probable: as far below its own threshold as a subset sample reaches
 _MOST_SEARCHES, _MOST_FITS, _MOST_RUNS = 3, 8, 100
 _NEAR_ENOUGH = 3.0  # times the probability: regions that are found there are those that matter
+_LARGEST_EXPONENT = 50.0
 _FITTED = 100  # effective samples in the tail
 _LEAST_LENGTH = 0.05  # of the response's spread: a tail that ends has no decay length to speak of
 
 
-@frozen
-class _Shifted(Component):
-    """Of sign × response - threshold, in the GP's own warped units."""
+def tail_sign(level: float) -> float:
+    return 1.0 if level <= 0.5 else -1.0
 
-    sign: Number = 1.0
-    threshold: Number = 0.0
+
+@frozen
+class _Negated:
+    system: SystemGP
+
+    def mean(self, points: Array) -> Array:
+        return -self.system.mean(points)
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        mean, std = Component.predict(self, points)
-        return self.sign * mean - self.threshold, std
+        mean, std = self.system.predict(points)
+        return -mean, std
 
 
-@dataclass(frozen=True, eq=False)
-class AtThreshold(Surrogate):
-    """A surrogate of one response, seen as one that fails below a threshold."""
+@compiled_quickly
+def _warped(warps: OutputWarp, response: Array) -> Array:
+    return jax.vmap(OutputWarp.__call__, (0, None))(warps, response)
 
-    sign: float = 1.0
-    threshold: float = 0.0
 
-    @classmethod
-    def of(cls, surrogate: Surrogate, sign: float, threshold: float) -> "AtThreshold":
-        parts = {field.name: getattr(surrogate, field.name) for field in fields(Surrogate)}
-        return cls(**parts, sign=sign, threshold=threshold)
-
-    @cached_property
-    def _calibrated(self) -> list[Mode]:
-        (component,) = self.modes[0].mode.components
-        sign, threshold = np.float64(self.sign), np.float64(self.threshold)
-        return [Mode((_Shifted(**vars(component), sign=sign, threshold=threshold),))]
+def _responses(piece: SystemGP, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The median and the spread of one GP's response, with its output warp undone."""
+    posterior, component = posterior_at(piece, points), piece.components
+    latent = np.asarray(component.slope) * (posterior.mean + np.outer([0, -1, 1], posterior.spread))
+    exponents = np.minimum(np.asarray(component.warp.bend) * latent, _LARGEST_EXPONENT)
+    middle, low, high = latent * exprel(exponents)
+    return middle, np.abs(high - low) / 2 + 1e-300
 
 
 class Tails:
@@ -81,30 +82,31 @@ class Tails:
     def __init__(self, runner: Runner, level: float, surrogate: Surrogate | None, key: Array):
         self.runner, self.keys = runner, keys_from(key)
         self.random = generator(next(self.keys))
-        self.sign = 1.0 if level <= 0.5 else -1.0
+        self.sign = tail_sign(level)
         self.probability = min(level, 1 - level)
         self.surrogate = surrogate
 
-    def seen_at(self, threshold: float) -> Surrogate:
+    def system_at(self, threshold: float) -> SystemGP:
+        """The surrogate as one that fails below this threshold."""
         assert self.surrogate is not None
-        return AtThreshold.of(self.surrogate, self.sign, threshold)
-
-    def in_units_of_g(self, threshold: float) -> float:
-        if self.surrogate is None:
-            return self.sign * threshold
-        return float(self.surrogate.moment_gp.response(jnp.asarray(self.sign * threshold)))
+        system = self.surrogate.system
+        components, gp = system.components, system.components.gp
+        shift = gp.data.y_shift - _warped(components.warp, threshold - self.surrogate.offset)
+        gp = replace(gp, data=replace(gp.data, y_shift=shift))
+        return replace(system, components=replace(components, gp=gp))
 
     def sliced(self, space: Space) -> Space:
         """By g's own sign, whichever tail this is."""
         assert self.surrogate is not None
-        return space.sliced(self.surrogate.system)
+        system = self.surrogate.system
+        return space.sliced(system if self.sign > 0 else _Negated(system))
 
     def points(self, space: Space, sample: Sample) -> np.ndarray:
         return self.sliced(space).samples(sample.w).points
 
     def response(self, space: Space, threshold: float) -> Response:
         if self.surrogate is not None:
-            system = self.seen_at(threshold).system
+            system = self.system_at(threshold)
             return Response(self.runner, self.sliced(space), system, quiet=True, stepwise=True)
         return Thresholded(self.runner, space, self.sign, threshold)
 
@@ -112,13 +114,21 @@ class Tails:
         """From a sample of `response` at this threshold."""
         if self.surrogate is None:
             return Tail(sample, np.asarray(sample.margins) + threshold)
-        system = self.seen_at(0.0).system
-        belief = beliefs(system, self.points(space, sample))
-        slope = system.components.slope
-        return Tail(sample, *np.array([belief.mean, belief.spread]) * float(slope[0]))
+        points, rows = self.points(space, sample), np.arange(len(sample.w))
+        values, spreads = np.array([_responses(one, points) for one in self._pieces]).swapaxes(0, 1)
+        least = values.argmin(axis=0), rows
+        return Tail(sample, self.surrogate.offset + values[least], spreads[least])
+
+    @cached_property
+    def _pieces(self) -> list[SystemGP]:
+        """The GPs of which the response is the least, each alone."""
+        assert self.surrogate is not None
+        components = self.surrogate.models[0].mode.components
+        return [jax.device_put(SystemGP.of([Mode((one,))])) for one in components]
 
     def by_mixture(self, space: Space, mixture: Mixture, size: int) -> Tail:
-        return self.of(space, mixture.sample(self.response(space, 0.0), self.random, size), 0.0)
+        zero = self.surrogate.offset if self.surrogate else 0.0
+        return self.of(space, mixture.sample(self.response(space, zero), self.random, size), zero)
 
     def by_subset(self, space: Space, threshold: float, size: int, mixture: Mixture) -> Tail:
         response = self.response(space, threshold)
@@ -216,19 +226,14 @@ class Quantiles:
         found = tail.assess(probability)
         threshold, error = float(found.value), 0.0
         if self.learned:
-            system = tails.seen_at(threshold).system
+            system = tails.system_at(threshold)
             points = tails.points(space, tail.sample)
             weights, offset = np.asarray(tail.sample.weights), tails.random.random()
-            error = surrogate_error(system, points, weights, beliefs(system, points), offset)
+            error = surrogate_error(system, points, weights, posterior_at(system, points), offset)
             error = tail.shift(probability, error)
-        # A quantile keeps its place under any rising map, such as the surrogate's output warp.
-        value = tails.in_units_of_g(threshold)
-        sampling, surrogate, length = (
-            abs(tails.in_units_of_g(threshold + step) - tails.in_units_of_g(threshold - step)) / 2
-            for step in (float(found.sampling), error, error_length(tail, probability))
-        )
-        self._lengths[value] = length
-        return found._replace(value=value, sampling=sampling, surrogate=surrogate)
+        value = tails.sign * threshold
+        self._lengths[value] = error_length(tail, probability)
+        return found._replace(value=value, surrogate=error)
 
     def length_at(self, value: float) -> float:
         """What the error of a quantile of this size is measured against."""

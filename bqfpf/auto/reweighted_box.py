@@ -82,7 +82,7 @@ def _reweighted(integrator: Probabilities, rtol: float, key: Array) -> Reweighti
     if source is None or worst_efficiency(source.probe, box) < _LEAST_EFFICIENCY:
         return None
     response, random = Response(integrator.runner, space, quiet=True), generator(sample_key)
-    failing = np.mean(mixture.sample(response, random, _PILOT).margins <= 0)
+    failing = float(np.mean(mixture.sample(response, random, _PILOT).margins <= 0))
     failures = _FAILURES if rtol < _ROUGH_RTOL else _THINNED
     size = int(_FILLED * failures / max(failing, _LEAST_FAILING))
     sample = mixture.sample(response, random, size)

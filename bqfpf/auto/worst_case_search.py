@@ -62,7 +62,6 @@ class WorstCaseSearch(BoundSearch[Probabilities]):
                 for index in np.argsort(-own)[: min(_ADDED, (own > self.rtol / 2).sum())]:
                     self._add(self.integrator.rough, thetas[index])
                     self._add(self.integrator.rough, thetas[index])
-            self._surface = None
             surface = self.sketch()
         return Findings(self.box, surface, constant, find_bounds(surface, self.box), error=error)
 

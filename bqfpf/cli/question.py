@@ -68,7 +68,7 @@ class Question:
     def answered(self, seed: int, progress: Progress) -> Result | Optimum:
         problem, design = self.study.problem, self.study.design
         if design is not None:
-            names = "rtol", "max_calls", "gradients"
+            names = "rtol", "max_calls", "gradients", "detection"
             settings = {name: getattr(self.method, name) for name in names}
             return optimize(problem, **design, **settings, key=seed, progress=progress)
         record = analyse(problem, self.method, self.statistic, seed, progress)._record

@@ -29,9 +29,10 @@ class Study(NamedTuple):
             raise InputError(
                 "A design study takes no statistic, and no method but auto. Remove it."
             )
-        if budget != Auto(budget.rtol, budget.max_calls, gradients=budget.gradients):
+        if budget.target is not None:
             raise InputError(
-                "Of its method, a design study takes only rtol and max_calls, and gradients."
+                "Of its method, a design study takes only rtol and max_calls, gradients and "
+                "detection."
             )
         return budget
 

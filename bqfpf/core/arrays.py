@@ -5,7 +5,7 @@ An array that is always JAX's is a `Float[Array, "rows inputs"]`, and one that i
 """
 
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,6 @@ SameArray = TypeVar("SameArray", bound=AnyArray)
 ArrayKind = TypeVar("ArrayKind", bound=AnyArray)
 Value = TypeVar("Value", bound=Values)
 
-# A JAX or a NumPy array, and one of those or a float. mypy accepts no arithmetic on such unions,
-# so to it these are open; they tell the reader that both kinds arrive.
-Numbers: TypeAlias = Any
-Number: TypeAlias = Any
 Tree = TypeVar("Tree")
 
 

@@ -77,13 +77,6 @@ class Program:
             return program(*executables.data_of(arguments, self._static))
         return program(*arguments)
 
-    def prepare(self, *arguments: object) -> Any:
-        """Compile for arguments like these, which may be mere shapes. Gives the output's shapes."""
-        program = self._chosen(arguments)
-        if not isinstance(program, Compiled):
-            program = program.lower(*arguments).compile()
-        return program.out_info
-
 
 def always(*_: object) -> bool:
     return True

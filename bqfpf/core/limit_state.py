@@ -80,7 +80,7 @@ class LimitState(Protocol):
     def has_gradient(self) -> bool:
         """Whether JAX can differentiate it."""
 
-    def evaluate(self, w: AnyArray, wanted: Array | None = None) -> tuple[Array, Calls]:
+    def evaluate(self, w: AnyArray, wanted: Array | None = None) -> tuple[AnyArray, Calls]:
         """Margins. Rows that are not `wanted` only fill a fixed shape, and theirs mean nothing."""
 
     def slopes(self, w: AnyArray, known: Array | None = None) -> tuple[Array, Array, Calls]:

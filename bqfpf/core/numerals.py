@@ -38,12 +38,12 @@ _LONGER = re.compile(
     r"""[-+−]? (?:
       \d+ , \d+ (?!\d|[.,]\d)                                      # 1,5 but not the list 1,2.5
     | [1-9]\d{0,2} (?: \.\d{3},\d+(?![\d.])                        # 1.234,56
-                     | [,\xa0\u2009\u202f]\d{3}(?!\d) )            # 1,234.56
+                     | [, \xa0\u2009\u202f]\d{3}(?!\d) )            # 1,234.56
     )""",
     re.VERBOSE,
 )
-# More often two numbers than one, as in columns and counts: 1 234.56, 3/10 and 12:30.
-_PERHAPS_LONGER = re.compile(r"[-+−]?(?:\d+(?=[/:]\d)|[1-9]\d{0,2}(?= \d{3}(?!\d)))")
+# More often two numbers than one, as in 3/10 and 12:30.
+_PERHAPS_LONGER = re.compile(r"[-+−]?\d+(?=[/:]\d)")
 # Places that lie within a token, whatever comes before it on the line.
 _WITHIN = re.compile(
     r"""

@@ -13,6 +13,7 @@ from jax import Array
 from bqfpf.core.arrays import Integer, Scalar
 
 Found = TypeVar("Found")
+Warm = TypeVar("Warm")
 
 _SUFFICIENT = 1e-4  # Armijo's share of the promised fall, which a step must deliver
 _SHORTER = 0.1, 0.5  # the range of the factor on a step that failed
@@ -20,11 +21,12 @@ _LONGER = 2.0  # the factor on the reach after a step that it held back, and tha
 _LEAST_CURVATURE = 0.2  # Powell's damping: of what the model expected along a step
 
 
-class _Search(NamedTuple, Generic[Found]):
+class _Search(NamedTuple, Generic[Warm, Found]):
     evaluations: Array
     point: Array  # the best so far
     value: Array
     gradient: Array
+    warm: Warm
     found: Found
     inverse: Array  # of the Hessian
     reach: Array  # the most that a coordinate moves in one step
@@ -32,8 +34,9 @@ class _Search(NamedTuple, Generic[Found]):
 
 
 def minimise(
-    evaluate: Callable[[Array], tuple[Array, Array, Found]],
+    evaluate: Callable[[Array, Warm], tuple[Array, Array, Warm, Found]],
     start: Array,
+    warm: Warm,
     limits: tuple[Array, Array],
     most: Integer,
     reach: Scalar,
@@ -41,19 +44,22 @@ def minimise(
 ) -> tuple[Array, Found]:
     """The least value within `most` evaluations, and what else `evaluate` found there.
 
-    `evaluate` gives a value, its gradient and any pytree. It is traced once, as each trial of a
-    line search is a turn of the one loop. `reach` bounds the first step in each coordinate, and
+    `evaluate` takes a point and a `warm` start for any iteration of its own, which is the one that
+    it gave at the best point so far. It gives a value, its gradient, such a start and any pytree.
+    It is compiled once, as each trial of a line search is a turn of the one loop.
+    `reach` bounds the first step in each coordinate, and
     the search ends when a step promises a fall of less than `tol`.
     """
     low, high = limits
+    evaluate = jax.jit(evaluate)  # so that finding its shapes does not trace it again
 
-    def goes_on(search: _Search[Found]) -> Array:
+    def goes_on(search: _Search[Warm, Found]) -> Array:
         promising = -search.gradient @ search.step > tol
         return (search.evaluations == 0) | ((search.evaluations < most) & promising)
 
-    def turn(search: _Search[Found]) -> _Search[Found]:
+    def turn(search: _Search[Warm, Found]) -> _Search[Warm, Found]:
         trial = jnp.clip(search.point + search.step, low, high)
-        value, gradient, found = evaluate(trial)
+        value, gradient, warm, found = evaluate(trial, search.warm)
         value = jnp.where(jnp.isnan(value), jnp.inf, value)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
         moved, first = trial - search.point, search.evaluations == 0
@@ -66,19 +72,21 @@ def minimise(
         shorter = jnp.clip(jnp.nan_to_num(slope / (slope - rise) / 2), *_SHORTER)
         length = jnp.abs(moved).max()
         reach = jnp.where(accepted, jnp.maximum(search.reach, _LONGER * length), shorter * length)
-        point, value, gradient, found = jax.tree.map(
+        point, value, gradient, warm, found = jax.tree.map(
             lambda new, old: jnp.where(accepted, new, old),
-            (trial, value, gradient, found),
-            (search.point, search.value, search.gradient, search.found),
+            (trial, value, gradient, warm, found),
+            (search.point, search.value, search.gradient, search.warm, search.found),
         )
         free = ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
         step = -(inverse @ (gradient * free)) * free
         step *= jnp.minimum(1.0, reach / (jnp.abs(step).max() + 1e-300))
-        return _Search(search.evaluations + 1, point, value, gradient, found, inverse, reach, step)
+        return _Search(
+            search.evaluations + 1, point, value, gradient, warm, found, inverse, reach, step
+        )
 
-    value, still, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
+    value, still, _, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start, warm))
     identity, first_reach = jnp.eye(len(start)), jnp.asarray(reach, float)
-    search = _Search(jnp.array(0), start, value, still, found, identity, first_reach, still)
+    search = _Search(jnp.array(0), start, value, still, warm, found, identity, first_reach, still)
     search = jax.lax.while_loop(goes_on, turn, search)
     return search.value, search.found
 

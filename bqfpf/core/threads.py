@@ -32,8 +32,9 @@ def one_blas_thread() -> AbstractContextManager[object]:
 def in_parallel(work: Callable[[Item], Found], items: Iterable[Item]) -> list[Found]:
     """What `work` gives for each item, in their order, and the same on any number of cores.
 
-    It must change nothing, and run none of the user's code: see `ahead`. Drawing the items may do
-    both. That happens on this thread, and only as they are needed, so that few are held at once.
+    It must change nothing, and run none of the user's code, since NumPyro's handlers and the
+    warning filters belong to the whole process. Drawing the items may do both.
+    That happens on this thread, and only as they are needed, so that few are held at once.
     """
     items = iter(items)
     first = list(islice(items, min(core_count(), _MOST_THREADS)))

@@ -8,27 +8,29 @@ from jax import Array
 from bqfpf.driver.learning import learn, start
 from bqfpf.driver.response import Response
 from bqfpf.driver.shortfalls import out_of_calls
-from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.inputs import Inputs
+from bqfpf.gp.training import interpolating
 from bqfpf.learning.criteria import UFunction, UOfLevel
-from bqfpf.learning.kriging import Kriging
 from bqfpf.learning.pool import Pool, predict_pool
-from bqfpf.learning.surrogate import Surrogate, inputs_like
+from bqfpf.learning.response import ResponseModel
+from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import normal_design, split
 from bqfpf.sampling.sampler import Sample, Sampler
 from bqfpf.sampling.subset import SubsetSimulation
 
-_CHECKS = 2  # fresh runs that must bear out a settled surrogate
 _INITIAL = 12
 _MOST_ROUNDS = 10
 
 
-def sample_actively(response: Response, sampler: Sampler, max_calls: int, key: Array) -> Sample:
+def sample_actively(
+    response: Response, sampler: Sampler, max_calls: int, key: Array
+) -> tuple[Sample, Surrogate]:
     """Leaves the learned GP in `response.gp`."""
     runner, space = response.runner, response.space
     start_key, level_key, sample_key = split(key, 3)
     size = max(min(sampler.samples, 100_000), 10_000)
     typical = space.samples(normal_design("random", start_key, size, space.dimension).points).points
-    surrogate = Surrogate(Kriging(inputs_like(typical, logs=True), "fitted", KERNELS))
+    surrogate = Surrogate(ResponseModel(Inputs.like(typical, logs=True), interpolating("fitted")))
     surrogate = start(runner, surrogate, typical, min(_INITIAL, max_calls), max_calls)
     response.gp = surrogate.gp
 
@@ -36,7 +38,7 @@ def sample_actively(response: Response, sampler: Sampler, max_calls: int, key: A
         nonlocal surrogate
         points = space.samples(w).points
         criterion = UOfLevel(Pool.of(points), len(w), round(len(w) * p0))
-        surrogate = learn(runner, surrogate, criterion, level_key, 0, max_calls).surrogate
+        surrogate = learn(runner, surrogate, criterion, level_key, max_calls).surrogate
         response.gp = surrogate.gp
         return predict_pool(surrogate.gp, points)[0]
 
@@ -48,7 +50,7 @@ def sample_actively(response: Response, sampler: Sampler, max_calls: int, key: A
         sample = sampler.sample(response, sample_key)
         pool = Pool.of(space.samples(sample.w).points, sample.weights)
         criterion = UFunction(pool, np.asarray(sample.groups))
-        state = learn(runner, surrogate, criterion, sample_key, _CHECKS, max_calls)
+        state = learn(runner, surrogate, criterion, sample_key, max_calls)
         surrogate = state.surrogate
         response.gp = surrogate.gp
         before, after = sample.weights @ (sample.margins <= 0), runner.history[-1].estimate
@@ -56,4 +58,4 @@ def sample_actively(response: Response, sampler: Sampler, max_calls: int, key: A
         if not (state.converged and moved):
             break
     shortfall = out_of_calls(runner.calls, "the least U", state)
-    return sample._replace(margins=response(sample.w), shortfall=shortfall)
+    return sample._replace(margins=response(sample.w), shortfall=shortfall), surrogate

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.driver.response import Response
-from bqfpf.gp.beliefs import beliefs
+from bqfpf.gp.predictive import posterior_at
 from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
@@ -26,7 +26,7 @@ class Thresholded(_OnTheHost):
     def at(self, space: Space) -> "Thresholded":
         return Thresholded(self.runner, space, self._sign, self._threshold)
 
-    def __call__(self, w: Numbers) -> np.ndarray:
+    def __call__(self, w: AnyArray) -> np.ndarray:
         margins = super().__call__(w)
         # Where a search may pass over a run with no answer, that run is in neither tail.
         return np.where(np.isfinite(margins), self._sign * margins - self._threshold, np.inf)
@@ -40,5 +40,5 @@ class SurrogateMean(_OnTheHost):
     def at(self, space: Space) -> "SurrogateMean":
         return SurrogateMean(self.runner, space, self.gp)
 
-    def __call__(self, w: Numbers) -> np.ndarray:
-        return np.asarray(beliefs(self.gp, self.points(w)).distance)
+    def __call__(self, w: AnyArray) -> np.ndarray:
+        return np.asarray(posterior_at(self.gp, self.points(w)).distance)

@@ -2,23 +2,24 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
 from bqfpf.analysis.design_point import Region
-from bqfpf.analysis.trail import KnownPoints, Runs
+from bqfpf.analysis.trail import KnownPoints
 from bqfpf.core.limit_state import with_stand_ins
+from bqfpf.core.randomness import seeded
+from bqfpf.core.runs import Runs
 from bqfpf.core.system_rule import system_margin
 from bqfpf.driver.derived import SurrogateMean
 from bqfpf.driver.learning import MOST_LEARNED, robust_surrogate
 from bqfpf.driver.linearising import tangent_near
 from bqfpf.driver.response import Response
-from bqfpf.gp.beliefs import beliefs
-from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.predictive import posterior_at
 from bqfpf.gp.system import SystemGP
-from bqfpf.learning.kriging import Kriging
+from bqfpf.gp.training import interpolating
+from bqfpf.learning.response import ResponseModel
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.design_points import drawn_in, explained
 from bqfpf.sampling.designs import generator, split, spread_out
@@ -86,11 +87,11 @@ def fitted_to(runner: Runner, runs: Runs, names: tuple[str, ...], smooth: bool) 
     rule = runner.system.rule(names) if runs.responses.shape[1] > 1 else None
     runs = selected(runs, system_margin(runs.responses, rule))
     typical = space.samples(np.random.default_rng(0).standard_normal((2048, space.dimension)))
-    blank = robust_surrogate(runner, np.asarray(typical.points)).blank
+    unfitted = replace(robust_surrogate(runner, np.asarray(typical.points)).unfitted, follows=False)
     if smooth:
-        blank, rows = Kriging(blank.inputs, "fitted", KERNELS), np.isfinite(runs.responses).all(1)
-        runs = Runs(runs.points[rows], runs.responses[rows])
-    return Surrogate(blank, by_mode=True, rule=rule).told(runs.points, runs.responses).system
+        unfitted = ResponseModel(unfitted.inputs, interpolating("fitted"))
+        runs = runs.rows(np.isfinite(runs.responses).all(axis=1))
+    return Surrogate(unfitted, by_mode=True, rule=rule).told(runs).system
 
 
 def failure_regions(
@@ -99,7 +100,7 @@ def failure_regions(
     """Of the surrogate, or with none of a traced g itself. The largest comes first."""
     followed = Response(runner, space, gp, quiet=True)
     response = followed if gp is None else SurrogateMean(runner, space, gp)
-    search_key, sample_key = split(jax.random.key(0), 2)
+    search_key, sample_key = split(seeded(0), 2)
     origin, random = np.zeros(space.dimension), generator(sample_key)
     with runner.lenient():
         if response(origin[None])[0] <= 0:
@@ -132,9 +133,9 @@ def _with_error(response: Response, region: Region) -> Region:
     if not isinstance(response.gp, SystemGP):
         return region
     w = region.point + _ACROSS * np.array([[0], [-1], [1]]) * region.direction
-    belief = beliefs(response.gp, response.points(w))
-    slope = abs(float(belief.distance[2] - belief.distance[1])) / (2 * _ACROSS)
-    return replace(region, error=float(belief.std[0] / max(slope, 1e-300)))
+    posterior = posterior_at(response.gp, response.points(w))
+    slope = abs(float(posterior.distance[2] - posterior.distance[1])) / (2 * _ACROSS)
+    return replace(region, error=float(posterior.std[0] / max(slope, 1e-300)))
 
 
 def _design_points(
@@ -165,7 +166,7 @@ def _nearest(response: Response, failure: np.ndarray) -> np.ndarray:
         if tangent.is_design_point and 0 < tangent.index <= np.linalg.norm(edge) + 1e-3:
             return np.asarray(tangent.point)
     axes = inputs.samples.flags(inputs.discrete)
-    return np.asarray(nearest_by_signs(response, jnp.asarray(edge), axes, jax.random.key(0)))
+    return np.asarray(nearest_by_signs(response, jnp.asarray(edge), axes, seeded(0)))
 
 
 def _failed_modes(

@@ -5,12 +5,11 @@ step's cube. The step moves every input at once, so that one run tests all the d
 wrong gradient misses grows in proportion to the step. What noise or a kink adds does not.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from bqfpf.gp.gradient_selection import differentiated_inputs
-from bqfpf.gp.selection import Inputs
+from bqfpf.core.runs import Runs
+from bqfpf.gp.derivatives import differentiated_inputs
+from bqfpf.gp.inputs import Inputs
 from bqfpf.simulators.runner import Runner
 
 _STEPS = (0.02, 0.06, 0.18)  # shares of the way to another sample, which keeps the inputs valid
@@ -20,26 +19,16 @@ _CLEARLY_RIGHT, _WRONG = 0.005, 0.03
 _CLOSELY, _ROUGHLY = 0.1, 0.5  # how far two misses, or all three, agree if they are in proportion
 
 
-class Runs(NamedTuple):
-    points: np.ndarray
-    responses: np.ndarray  # run × mode
-    gradients: np.ndarray  # run × mode × input
-
-    @classmethod
-    def at(cls, runner: Runner, points: np.ndarray) -> "Runs":
-        return cls(points, *runner.modes_and_gradients(points))
-
-    @classmethod
-    def joined(cls, *parts: "Runs") -> "Runs":
-        filled = [part for part in parts if len(part.points)] or parts[:1]
-        return cls(*map(np.concatenate, zip(*filled, strict=True)))
-
-    def rows(self, chosen: np.ndarray | slice) -> "Runs":
-        return Runs(*(part[chosen] for part in self))
+def runs_at(runner: Runner, points: np.ndarray, with_gradients: bool) -> Runs:
+    if not with_gradients:
+        return Runs(points, runner.modes(points))
+    responses, gradients = runner.modes_and_gradients(points)
+    return Runs(points, responses, gradients=gradients)
 
 
 def checked(runner: Runner, inputs: Inputs, known: Runs, most: int) -> tuple[Runs, str]:
     """Up to `most` runs beside one of those `known`, and any fault found in the gradients."""
+    assert known.gradients is not None
     made = known.rows(slice(0))
     gradients = np.where(inputs.continuous, known.gradients, np.nan)
     moves = differentiated_inputs(inputs, gradients.reshape(-1, gradients.shape[2]))
@@ -49,7 +38,7 @@ def checked(runner: Runner, inputs: Inputs, known: Runs, most: int) -> tuple[Run
         return made, ""
     nearness = np.abs(known.responses.min(axis=1))
     base = known.rows(np.lexsort([nearness, -usable])[:1])
-    assert inputs.typical is not None
+    assert base.gradients is not None
     ways = (inputs.typical - base.points) * moves
     changes = ways[:, moves] @ base.gradients[0][:, moves].T  # sample × mode
     scales = changes.std(axis=0)
@@ -59,8 +48,9 @@ def checked(runner: Runner, inputs: Inputs, known: Runs, most: int) -> tuple[Run
     for way in ways[order[len(order) * np.array([6, 7]) // 8]]:
         misses = []
         for step in _STEPS[: max(most - len(made.points), 0)]:
-            run = Runs.at(runner, base.points + step * way)
-            made = Runs.joined(made, run)
+            run = runs_at(runner, base.points + step * way, True)
+            assert run.gradients is not None
+            made = made.joined(run)
             ends = np.vstack([base.gradients, run.gradients])[:, :, moves] @ way[moves]
             expected = np.where(np.isfinite(ends[1]), ends.mean(axis=0), ends[0])
             with np.errstate(invalid="ignore"):

@@ -1,109 +1,104 @@
-"""Running an active learner: its calls of g, the runs that a journal holds, and its progress."""
+"""The one loop of active learning: it calls g where the step wants, counts, and reports."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 from jax import Array
 
-from bqfpf.driver.gradient_check import Runs, checked
-from bqfpf.learning.gradient_surrogate import GradientSurrogate
-from bqfpf.learning.growth import prepare_growth
+from bqfpf.core.runs import Runs
+from bqfpf.driver.gradient_check import checked, runs_at
+from bqfpf.gp.derivatives import Gradients
+from bqfpf.gp.inputs import Inputs
+from bqfpf.gp.training import Assumptions
 from bqfpf.learning.initial_design import bearing_runs, first_points
-from bqfpf.learning.learner import ActiveLearner, Criterion, State
+from bqfpf.learning.learner import Quantity, State, Wanted, step, told
 from bqfpf.learning.redundancy import without_redundant
-from bqfpf.learning.robust import RobustKriging
-from bqfpf.learning.stars import star
-from bqfpf.learning.states import categories
-from bqfpf.learning.surrogate import Surrogate, inputs_like
+from bqfpf.learning.response import ResponseModel
+from bqfpf.learning.states import categories, first_scores
+from bqfpf.learning.surrogate import Surrogate
+from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
 DEFAULT_CALLS = 500
 MOST_LEARNED = 1000  # a GP's cost grows as the cube of its runs
-# Early forecasts are rough, so a budget is given up only when it falls well short.
-_HOPELESS = 1.5
-_STALLED = 1.5  # times the tolerance
 FIRST_WITH_GRADIENTS = 6  # runs: enough to leave one out, and still see how the gradient turns
-
-ASurrogate = TypeVar("ASurrogate", bound=Surrogate)
+_HOPELESS = 1.5  # early forecasts are rough, so a budget is given up only when it falls well short
+_RECHECK = 3.0  # growth of the runs, after which gradients that fit less than exactly are checked
+_FARTHEST_SCORE = 4.5  # of a first run
 
 
 def learn(
     runner: Runner,
     surrogate: Surrogate,
-    criterion: Criterion,
+    quantity: Quantity,
     key: Array,
-    checks: int,
     max_calls: int,
-    budget: float = np.inf,
     evaluate: Callable[[np.ndarray], np.ndarray] | None = None,
+    gives_up: bool = False,
 ) -> State:
-    """Add runs until the learner converges, or there have been `max_calls` calls.
+    """Make the runs that each step wants, until it wants none or there have been `max_calls` calls.
 
-    It also ends once the criterion foresees that the whole `budget` will not do. `evaluate` gives
+    It `gives_up`, if told to, once the quantity foresees that those will not do. `evaluate` gives
     the responses at some points, by default those of g.
     """
-    learner = ActiveLearner(checks, runner.batch)
-    state = learner.init(surrogate, criterion, key)
+    state = State(surrogate, quantity, key)
     while True:
-        proposal, state = learner.ask(state)
+        left = max(max_calls - runner.calls, 0)
+        wanted, state = step(state, runner.batch, left)
+        assert (proposal := state.proposal) is not None
         runner.report(proposal.estimate, proposal.measure, proposal.target, proposal.measure_name)
-        points = proposal.points[: max(max_calls - runner.calls, 0)]
-        if state.converged or not len(points) or is_hopeless(state, budget):
+        wanted = wanted._replace(points=wanted.points[:left])
+        is_hopeless = wanted.purpose == "learn" and proposal.runs_needed > _HOPELESS * max_calls
+        if not len(wanted.points) or (gives_up and is_hopeless):
             return state
-        if proposal.measure > _STALLED * proposal.target and not evaluate:
-            prepare_growth(state.surrogate, budget)
-            around = star(state.surrogate, points[0])
-            points = around if 0 < len(around) < budget - runner.calls < np.inf else points
         if evaluate:
-            state = learner.tell(state, points, evaluate(points))
+            state = told(state, wanted, Runs(wanted.points, evaluate(wanted.points)))
             continue
-        runs = _runs(runner, state.surrogate, points)
-        state = learner.tell(state, *runs)
-        surrogate = _rechecked(runner, state.surrogate, runs, max_calls)
-        if surrogate is not state.surrogate:
-            state = state._replace(surrogate=surrogate, passed=0.0)
+        runs = _made(runner, state.surrogate, wanted)
+        state = told(state, wanted, runs)
+        # Gradients that were right where g is safe may be wrong at its limit state.
+        if wanted.purpose == "learn" and _check_is_due(state.surrogate):
+            surrogate, beside = _gradients_checked(runner, state.surrogate, runs, max_calls)
+            state = state._replace(surrogate=surrogate.told(beside) if beside.size else surrogate)
 
 
-def told(runner: Runner, surrogate: Surrogate, points: np.ndarray) -> Surrogate:
-    """With new runs at these points, and their gradients if it has a use for them."""
-    return surrogate.told(*_runs(runner, surrogate, points))
+def _made(runner: Runner, surrogate: Surrogate, wanted: Wanted) -> Runs:
+    if wanted.purpose not in ("probe", "follow"):
+        return runs_at(runner, wanted.points, surrogate.takes_gradients)
+    # These lie where a solver may give no answer. That is no error, and no evidence of safety.
+    with runner.lenient():
+        runs = runs_at(runner, wanted.points, surrogate.takes_gradients)
+    responses = np.where(np.isposinf(runs.responses), np.nan, runs.responses)
+    is_probe = np.isnan(responses).any(axis=1) | (wanted.purpose == "probe")
+    return runs._replace(responses=responses, probes=np.asarray(is_probe))
 
 
-def _runs(runner: Runner, surrogate: Surrogate, points: np.ndarray) -> Runs:
-    if isinstance(surrogate, GradientSurrogate):
-        return Runs.at(runner, points)
-    responses = runner.modes(points)
-    return Runs(points, responses, np.broadcast_to(np.nan, (*responses.shape, points.shape[1])))
+def _check_is_due(surrogate: Surrogate) -> bool:
+    is_exact = surrogate.checked_at and all(model.main.is_exact for model in surrogate.models)
+    has_grown = surrogate.runs.size >= _RECHECK * surrogate.checked_at
+    is_used = any(model.main.with_gradients.models for model in surrogate.models)
+    return is_used and has_grown and not is_exact
 
 
-def _rechecked(runner: Runner, surrogate: Surrogate, latest: Runs, max_calls: int) -> Surrogate:
-    """Gradients that were right where g is safe may be wrong at its limit state."""
-    if not (isinstance(surrogate, GradientSurrogate) and surrogate.check_is_due):
-        return surrogate
-    runs, fault = checked(runner, surrogate.all_inputs, latest, max_calls - runner.calls)
-    if not len(runs.points):
-        return surrogate
+def _gradients_checked(
+    runner: Runner, surrogate: Surrogate, known: Runs, max_calls: int
+) -> tuple[Surrogate, Runs]:
+    """The surrogate, which takes no more gradients if they are wrong, and the runs of the check."""
+    inputs = surrogate.inputs.whole or surrogate.inputs
+    runs, fault = checked(runner, inputs, known, max_calls - runner.calls)
     if fault:
-        return surrogate.without_gradients(fault).told(*runs)
-    return replace(surrogate, checked_at=len(surrogate.points)).told(*runs)
-
-
-def is_hopeless(state: State, budget: float) -> bool:
-    proposal, surrogate = state.proposal, state.surrogate
-    if proposal is None:
-        return False
-    is_stuck = isinstance(surrogate, GradientSurrogate) and surrogate.has_no_few_directions
-    is_stuck = is_stuck and proposal.measure > _STALLED * proposal.target
-    return is_stuck or proposal.runs_needed > _HOPELESS * budget
+        return replace(surrogate, takes_gradients=False, notes=(*surrogate.notes, fault)), runs
+    if runs.size:
+        surrogate = replace(surrogate, checked_at=max(surrogate.runs.size, known.size) + runs.size)
+    return surrogate, runs
 
 
 def earlier_runs(runner: Runner, surrogate: Surrogate) -> Runs:
     """The runs on record that bear on this surrogate's inputs."""
     runs, inputs = runner.cache.earlier if runner.cache else [], len(surrogate.inputs.scaling[0])
     if not runs:
-        return Runs(np.zeros((0, inputs)), np.zeros((0, 0)), np.zeros((0, 0, inputs)))
+        return Runs.none(inputs)
     points = np.array([run.point for run in runs])
     responses = np.array([run.response for run in runs])
     rows = bearing_runs(surrogate, points, responses)
@@ -112,19 +107,17 @@ def earlier_runs(runner: Runner, surrogate: Surrogate) -> Runs:
     for place, row in enumerate(rows):
         if (gradient := runs[row].gradient) is not None:
             gradients[place] = np.where(np.isfinite(gradient), gradient, np.nan)
-    return Runs(points[rows], responses[rows], gradients)
+    return Runs(
+        points[rows], responses[rows], gradients=gradients if surrogate.takes_gradients else None
+    )
 
 
 def started(runner: Runner, surrogate: Surrogate, known: Runs, points: np.ndarray) -> Surrogate:
-    """Fitted to the `known` runs, and to new ones at these points."""
+    """Fitted afresh to the `known` runs, and to new ones at these points."""
     if len(points):
-        known = Runs.joined(known, _runs(runner, surrogate, points))
-    return _with_rule(runner, surrogate).told(*known)
-
-
-def _with_rule(runner: Runner, surrogate: ASurrogate) -> ASurrogate:
-    """A black box names its modes only once it has answered."""
-    return replace(surrogate, rule=runner.system.rule(runner.mode_names))
+        known = known.joined(runs_at(runner, points, surrogate.takes_gradients))
+    rule = runner.system.rule(runner.mode_names)  # a black box names its modes once it has answered
+    return replace(surrogate, rule=rule, models=()).told(known)
 
 
 def start(
@@ -140,31 +133,30 @@ def start(
         return max(count, min(count + -count % runner.batch, max_calls // 2))
 
     size, known = for_all_workers(size), earlier_runs(runner, surrogate)
-    if not isinstance(surrogate, GradientSurrogate):
-        points = first_points(surrogate, candidates, size, known.points)
-        return started(runner, surrogate, known, points)
-    count, done = min(for_all_workers(FIRST_WITH_GRADIENTS), size), 0
-    if np.isfinite(known.gradients).any(axis=(1, 2)).sum() >= count:
-        count = 0
+    if not surrogate.takes_gradients:
+        return started(
+            runner, surrogate, known, first_points(surrogate, candidates, size, known.points)
+        )
+    design = first_points(surrogate, candidates, size, candidates[:0])
+    first, done = min(for_all_workers(FIRST_WITH_GRADIENTS), size), 0
     # On a plateau the first gradients say nothing, and the design grows until one does.
-    while True:
-        if count > done:
-            points = first_points(surrogate, candidates, count, candidates[:0])[done:]
-            known, done = Runs.joined(known, Runs.at(runner, points)), count
-        surrogate = _with_rule(runner, surrogate)
-        if surrogate.can_learn(known.responses, known.gradients):
-            break
-        if done == size:
-            return surrogate.told(*known)
-        count = min(max(2 * done, FIRST_WITH_GRADIENTS), size)
-    runs, fault = checked(runner, surrogate.all_inputs, known, max_calls - runner.calls)
-    known = Runs.joined(known, runs)
-    if not fault:
-        return replace(surrogate, checked_at=len(known.points)).told(*known)
-    points = first_points(surrogate, candidates, size, candidates[:0])[done:]
-    return started(
-        runner, surrogate.without_gradients(fault), known, points[: max_calls - runner.calls]
-    )
+    while done < size and not (known.size >= first and _have_slopes(surrogate, known)):
+        more = design[done : max(2 * done, first)]
+        known, done = known.joined(runs_at(runner, more, True)), done + len(more)
+    if not _have_slopes(surrogate, known):
+        return started(runner, surrogate, known, design[:0])
+    surrogate, beside = _gradients_checked(runner, surrogate, known, max_calls)
+    rest = design[:0] if surrogate.takes_gradients else design[done:][: max_calls - runner.calls]
+    return started(runner, surrogate, known.joined(beside), rest)
+
+
+def _have_slopes(surrogate: Surrogate, runs: Runs) -> bool:
+    """Whether each mode that is not a constant has gradients that a GP can use."""
+    assert runs.gradients is not None
+    inputs = surrogate.inputs.whole or surrogate.inputs
+    gradients = np.where(inputs.continuous, runs.gradients, np.nan).swapaxes(0, 1)
+    usable = np.array([Gradients(inputs, runs.points, own).are_usable for own in gradients])
+    return bool(usable.any() and (usable | (runs.responses == runs.responses[0]).all(axis=0)).all())
 
 
 def candidate_count(dimension: int) -> int:
@@ -172,14 +164,33 @@ def candidate_count(dimension: int) -> int:
     return int(np.clip(2_000_000 // dimension, 1024, 10_000))
 
 
-def robust_surrogate(runner: Runner, typical: np.ndarray) -> Surrogate:
+def robust_surrogate(runner: Runner, typical: np.ndarray, sign: float = 1.0) -> Surrogate:
     """The default surrogate, with no runs yet. `typical` sets the scale of each input."""
-    model = runner.system.model
+    model, signs_suffice = runner.system.model, not runner.for_moment
     box = model.black_box
     noise = None if box is None or isinstance(box.noise, str) else float(box.noise)
-    inputs = without_redundant(inputs_like(typical, logs=True))
-    inputs = inputs.with_states(categories(runner.system))
-    blank = RobustKriging(inputs, noise, not runner.for_moment)
-    if runner.allows_gradients and model.has_gradient:
-        return GradientSurrogate(blank, by_mode=True, noise=noise)
-    return Surrogate(blank, by_mode=True)
+    inputs = Inputs.like(typical, logs=True).with_states(categories(runner.system))
+    assumptions = Assumptions(signs_suffice=signs_suffice, noise=noise)
+    unfitted = ResponseModel(without_redundant(inputs), assumptions, True, follows=signs_suffice)
+    return Surrogate(unfitted, True, runner.allows_gradients and model.has_gradient, sign=sign)
+
+
+def first_runs(
+    runner: Runner,
+    space: Space,
+    stretch: float,
+    max_calls: int,
+    random: np.random.Generator,
+    sign: float = 1.0,
+) -> Surrogate:
+    """The default surrogate, after runs at the centre and the rim of a sample of this space.
+
+    That sample's normal scores are stretched by this factor.
+    """
+    whole = Space.whole(runner.system)
+    w = random.standard_normal((candidate_count(space.dimension), space.dimension))
+    surrogate = robust_surrogate(runner, whole.samples(first_scores(space, w, random)).points, sign)
+    size = min(surrogate.inputs.dimension + 6, max(2 * max_calls // 3, 3))
+    stretched = (stretch * w).clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
+    candidates = space.samples(first_scores(space, stretched, random)).points
+    return start(runner, surrogate, candidates, size, max_calls)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.compiling import compiled_with
 from bqfpf.core.errors import InputError
 from bqfpf.core.limit_state import (
@@ -21,7 +21,7 @@ from bqfpf.core.limit_state import (
     by_differences,
 )
 from bqfpf.core.system_rule import SystemRule
-from bqfpf.estimators.believed import MANY_INPUTS, Believed, believed
+from bqfpf.estimators.sampled_posterior import MANY_INPUTS, SampledPosterior, sampled_posterior
 from bqfpf.gp.signs import Predictor, means
 from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.slicing import evaluations
@@ -60,7 +60,7 @@ class Response:
         is_light = not space.system.free and space.system.model.arguments.size <= MANY_INPUTS
         self.stepwise = stepwise and is_light
         self._booked = Calls.none(space.dimension)
-        self._latest: tuple[np.ndarray, Believed] | None = None
+        self._latest: tuple[np.ndarray, SampledPosterior] | None = None
         self._searches = 0  # the further calls of g at each sample, to place its free p-boxes
         if gp is not None:
             self.space = space.sliced(gp)
@@ -116,23 +116,23 @@ class Response:
         on_error = self.space.system.on_error
         return TracedLimitState(modes, rule, self.dimension, on_error, chunk, True)
 
-    def points(self, w: Numbers) -> np.ndarray:
+    def points(self, w: AnyArray) -> np.ndarray:
         """The arguments of g. The calls that place free p-boxes are booked."""
         if self._searches:
             self.require(len(w))
             self.runner.account(self._searches * len(w), 0, 0, None)
         return self.space.samples(w).points
 
-    def believed(self, w: Numbers) -> Believed:
+    def sampled_posterior(self, w: AnyArray) -> SampledPosterior:
         """Of a `SystemGP`. A sampler has often just asked for the margins of the same rows."""
         assert isinstance(self.gp, SystemGP)
         if self._latest is None or not np.array_equal(w, self._latest[0]):
-            self._latest = np.array(w), believed(self.space, self.gp, w)
+            self._latest = np.array(w), sampled_posterior(self.space, self.gp, w)
         return self._latest[1]
 
-    def __call__(self, w: Numbers) -> np.ndarray:
+    def __call__(self, w: AnyArray) -> np.ndarray:
         if isinstance(self.gp, SystemGP):
-            return np.asarray(self.believed(w).belief.margin)
+            return np.asarray(self.sampled_posterior(w).posterior.margin)
         w, parts = np.asarray(w), []
         for start in range(0, len(w), _MOST_REALISED):
             points = self.points(w[start : start + _MOST_REALISED])
@@ -155,7 +155,7 @@ class Response:
         self.book(reduce(Calls.plus, [Calls._make(map(np.asarray, calls)) for _, calls in found]))
         return np.concatenate([margins for margins, _ in found])[:count]
 
-    def evaluate(self, w: Numbers, wanted: Numbers | None = None) -> tuple[Numbers, Calls]:
+    def evaluate(self, w: AnyArray, wanted: AnyArray | None = None) -> tuple[AnyArray, Calls]:
         wanted_here = np.ones(len(w), bool) if wanted is None else jax.device_get(wanted)
         margins = np.full(len(w), np.inf)
         if not wanted_here.any():
@@ -171,7 +171,7 @@ class Response:
                 self.runner.refuse_infinity(self._point(jax.device_get(w)[row]))
         return found, self._booked
 
-    def slopes(self, w: Numbers, known: Numbers | None = None) -> tuple[Array, Array, Calls]:
+    def slopes(self, w: AnyArray, known: AnyArray | None = None) -> tuple[Array, Array, Calls]:
         """By differences. A step that wants JAX's gradient goes through `run`."""
         return by_differences(self, np.asarray(w), None if known is None else np.asarray(known))
 
@@ -196,7 +196,7 @@ class Response:
         return self.space.samples(w[None]).points[0]
 
     def scan(
-        self, step: Callable[[State, Array], tuple[State, Output]], state: State, rows: Numbers
+        self, step: Callable[[State, Array], tuple[State, Output]], state: State, rows: AnyArray
     ) -> tuple[State, Output]:
         outputs = []
         for row in np.asarray(rows):

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from scipy.linalg import block_diag
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.batching import in_chunks, padded_size
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
 from bqfpf.driver.response import Response
-from bqfpf.estimators.believed import MANY_INPUTS
+from bqfpf.estimators.sampled_posterior import MANY_INPUTS
 from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.designs import generator, split
 from bqfpf.sampling.mixture import Mixture
@@ -36,8 +36,8 @@ class _Part:
     """Stands for a `Space`, in which w = rest + basis @ s."""
 
     space: Space
-    basis: Numbers
-    rest: Numbers
+    basis: AnyArray
+    rest: AnyArray
 
     @property
     def system(self) -> System:
@@ -50,13 +50,13 @@ class _Part:
     def sliced(self, _: object) -> "_Part":
         return self  # its space has been sliced already
 
-    def lifted(self, s: Numbers) -> Numbers:
+    def lifted(self, s: AnyArray) -> AnyArray:
         return self.rest + s @ self.basis.T
 
     def realise(self, s: Array) -> Samples:
-        return self.space.realise(self.lifted(s))
+        return self.space.realise(jnp.asarray(self.lifted(s)))
 
-    def samples(self, s: Numbers) -> Samples:
+    def samples(self, s: AnyArray) -> Samples:
         return self.space.samples(self.lifted(np.asarray(s)))
 
 

@@ -19,9 +19,9 @@ from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.many_points import Nodes, means
 from bqfpf.gp.posterior import GP
 
-# On the variance of interpolation. Fitted to a smooth g, the squared-exponential kernel is about
-# twice too sure of the tails; and no stationary kernel describes a g that is all kinks.
-_SMOOTH_ALLOWANCE, _ROUGH_ALLOWANCE = 4.0, 2.25
+# On the error of interpolation, which fitted hyperparameters understate, most of all in the tails.
+# It is measured by experiments/allowances.py.
+ALLOWANCE = 2.0
 _HERMITE = np.sqrt(3) * np.array([-1.0, 0.0, 1.0]), np.array([1, 4, 1]) / 6
 
 
@@ -75,10 +75,9 @@ def _gains(model: MomentGP, statistic: Statistic, nodes: Nodes) -> tuple[Array, 
 def _allowance(model: MomentGP, points: Array, std: Array, slopes: Array) -> Array:
     """The factor on the posterior variance of a sum."""
     gp = model.gp
-    allowance = jnp.where(gp.hyperparameters.kernel == 0, _SMOOTH_ALLOWANCE, 1.0)
+    allowance = jnp.asarray(ALLOWANCE**2)
     if gp.data.trend == "linear":  # g is rough, and in places more so than the GP expects anywhere
-        misfit = jnp.maximum(gp.misfit_in_sum(points, slopes), 1)
-        allowance = jnp.maximum(allowance, _ROUGH_ALLOWANCE) * misfit
+        allowance *= jnp.maximum(gp.misfit_in_sum(points, slopes), 1)
     interpolated = jnp.mean((std / jnp.hypot(std, model.noise)) ** 2)  # noise is measured
     return 1 + (allowance - 1) * interpolated
 

@@ -34,10 +34,6 @@ def tabulate_many(estimator: Estimator, thetas: np.ndarray, most: int = _MOST_RO
         return in_chunks(partial(tabulate, estimator), thetas, chunk=_chunk(estimator, most))
 
 
-def prepare_tabulation(estimator: Estimator, parameters: int) -> None:
-    tabulate.prepare(estimator, np.zeros((_chunk(estimator, _MOST_ROWS), parameters)))
-
-
 @compiled_with(is_brief=is_cheap)
 def assess(estimator: Estimator, theta: Array) -> Assessment:
     return estimator.assess(theta)

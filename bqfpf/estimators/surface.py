@@ -15,24 +15,23 @@ from jax.scipy.special import ndtr
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from bqfpf.core.arrays import AnyArray, Scalar, on_host
+from bqfpf.core.arrays import AnyArray, Scalar
 from bqfpf.core.batching import pad
 from bqfpf.core.pytree import frozen, static
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, Table, root
 from bqfpf.estimators.programs import tabulate_many
-from bqfpf.gp.data import Data
-from bqfpf.gp.likelihood import fit, prepare_fit, refit
+from bqfpf.gp.inputs import Inputs
+from bqfpf.gp.observations import exact
 from bqfpf.gp.posterior import GP
+from bqfpf.gp.selection import Contenders
+from bqfpf.gp.training import Assumptions, TrainingSet
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import generator, unit_points
 
-# Hyperparameters fitted to a few dozen noisy nodes leave the posterior this much too narrow.
-_ALLOWANCE = 1.3
 _NODES_FOR_A_PARAMETER, _LEAST_NODES, _MOST_NODES = 16, 24, 256  # a fit costs their cube
 _LATER_NODES = 32  # room for those that a search adds, so that it compiles nothing
 _INDUCING_POINTS = 128
 _WAVES = 8  # in each random field: enough for their sum to be near normal
-_SEARCH_AFRESH = 3.0  # a fall in log evidence, by a factor of twenty
 
 
 @frozen
@@ -47,6 +46,7 @@ class Surface:
     normals: Float[Array, "inducing draws"]
     # The frequencies and phases of smooth random fields, one for each draw.
     waves: tuple[Array, Array]
+    allowance: Scalar = 1.3  # on the posterior; the default is for saved results that hold none
 
     @property
     def cost(self) -> int:
@@ -60,7 +60,7 @@ class Surface:
 
     def assess(self, theta: Array) -> Assessment:
         mean, std = (part[0] for part in self.gp.predict(theta[None]))
-        value, std = self._link(mean), _ALLOWANCE * std
+        value, std = self._link(mean), jnp.multiply(self.allowance, std)
         # A probability near one is measured from there, where its digits are.
         mean = -jnp.abs(mean) if self.scale == "probability" else mean
         spread = (
@@ -79,7 +79,7 @@ class Surface:
 
     def _surrogate_error(self, theta: Array, value: Array) -> Array:
         distance = ((self._standard(theta) - self.gp.data.x) ** 2).sum(axis=1)
-        nearness = self.gp.data.mask / (distance + 0.05) ** 3
+        nearness = jnp.divide(self.gp.data.mask, (distance + 0.05) ** 3)
         return (
             nearness
             @ self.posterior_stds
@@ -98,7 +98,7 @@ class Surface:
         field = jnp.cos(angles).sum(axis=-1) * np.sqrt(2 / phases.shape[-1])
         own = self.gp.normal_field(thetas, self.inducing_points, self.normals)
         draws = self._link(mean[:, None] + std[:, None] * own)
-        errors = _ALLOWANCE * (draws - values[:, None]) + surrogate[:, None] * field
+        errors = self.allowance * (draws - values[:, None]) + surrogate[:, None] * field
         return Table(values, surrogate, errors)
 
 
@@ -106,7 +106,7 @@ def posterior_draws(surface: Surface, thetas: np.ndarray) -> Float[AnyArray, "ro
     """The function under DRAWS draws of the surface's own posterior."""
     alone = replace(surface, posterior_stds=np.zeros(surface.posterior_stds.shape))
     table = tabulate_many(alone, thetas)
-    return table.values[:, None] + table.draws / _ALLOWANCE
+    return table.values[:, None] + table.draws / float(surface.allowance)
 
 
 def node_count(box: Box) -> int:
@@ -130,8 +130,9 @@ def fit_surface(
     found: Sequence[Assessment],
     key: Array,
     scale: str,
-    previous: Surface | None = None,
-) -> Surface:
+    previous: Contenders | None = None,
+) -> tuple[Surface, Contenders]:
+    """With the fits that it was chosen from, which a later call for more nodes goes on from."""
     latent, noise, posterior_stds, seen = np.array([estimate[:4] for estimate in found]).T
     resolution = 0.0
     if scale == "probability":
@@ -146,41 +147,20 @@ def fit_surface(
         latent, noise, posterior_stds = np.log(values), noise / values, posterior_stds / values
     # The floor keeps nodes that all but coincide from making the fit singular.
     variances = noise**2 + 1e-10 * np.var(latent) + 1e-200
-    data = _data(box, nodes, latent, variances)
-    # A fit that explains new nodes much worse than the old ones is searched afresh.
-    gp = refit(data, on_host(previous.gp)) if previous else None
-    if gp is None or previous is None or gp.evidence < float(previous.gp.evidence) - _SEARCH_AFRESH:
-        gp = fit(data)[0]
-    random = generator(key)
+    inputs = Inputs.scaled(box.centre, np.where(box.free, box.width / 4, 1.0))
+    assumptions, room = (
+        Assumptions("fitted", bends=False, noise=0.0),
+        node_count(box) + _LATER_NODES,
+    )
+    runs = TrainingSet(
+        inputs, assumptions, nodes, exact(latent), errors=np.sqrt(variances), room=room
+    )
+    fits, random = (previous or Contenders(patience=2.0)).updated(runs, False), generator(key)
     inducing_points = box.at(unit_points("sobol", random, _INDUCING_POINTS, box.size))
-    surface = _assembled(scale, gp, posterior_stds, resolution, inducing_points, random)
-    return jax.device_put(surface)
-
-
-def prepare_surface(box: Box, scale: str) -> Surface:
-    """Compile `fit_surface`. Gives a surface that has the right shapes, and no meaning."""
-    ones = np.ones(1)
-    gp = prepare_fit(_data(box, box.centre[None], ones, ones))
-    inducing_points = np.zeros((_INDUCING_POINTS, box.size))
-    return _assembled(scale, gp, ones, 0.0, inducing_points, np.random.default_rng(0))
-
-
-def _data(box: Box, nodes: np.ndarray, latent: np.ndarray, variances: np.ndarray) -> Data:
-    scaling = box.centre, np.where(box.free, box.width / 4, 1.0)
-    return Data.of(nodes, latent, "fitted", scaling, variances, room=node_count(box) + _LATER_NODES)
-
-
-def _assembled(
-    scale: str,
-    gp: GP,
-    posterior_stds: np.ndarray,
-    resolution: float,
-    inducing_points: Float[np.ndarray, "inducing parameters"],
-    random: np.random.Generator,
-) -> Surface:
-    normals = random.standard_normal((len(inducing_points), DRAWS))
-    frequencies = random.standard_normal((inducing_points.shape[1], DRAWS, _WAVES)) / 4
+    normals = random.standard_normal((_INDUCING_POINTS, DRAWS))
+    frequencies = random.standard_normal((box.size, DRAWS, _WAVES)) / 4
     waves = frequencies, random.uniform(0, 2 * np.pi, (DRAWS, _WAVES))
-    stds = pad(posterior_stds, len(gp.data.y), 0.0)
-    draws = jax.device_put((inducing_points, normals, waves))
-    return Surface(scale, gp, stds, np.float64(resolution), *draws)
+    stds = pad(posterior_stds, len(fits.best.gp.data.y), 0.0)
+    draws = jax.device_put(inducing_points), jax.device_put(normals), jax.device_put(waves)
+    surface = Surface(scale, fits.best.gp, stds, np.float64(resolution), *draws, np.float64(1))
+    return jax.device_put(surface), fits

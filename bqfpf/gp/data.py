@@ -5,8 +5,9 @@ from dataclasses import field
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from bqfpf.core.arrays import Number, Numbers
+from bqfpf.core.arrays import AnyArray, Scalar
 from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.compiling import compiled_quickly
 from bqfpf.core.pytree import frozen, static
@@ -18,47 +19,51 @@ INDICATOR = 3  # plus the index of another input: whether that one has the value
 
 @frozen
 class Data:
-    """Training data, with inputs and outputs standardised."""
+    """Training data, with inputs and outputs standardised. A row is a value or a derivative."""
 
     trend: str = static()
-    x: Numbers
-    y: Numbers
-    mask: Numbers
-    noise: Numbers | None  # known variances of y, or None where y is exact
-    x_shift: Numbers
-    x_scale: Numbers
-    y_shift: Number
-    y_scale: Number
-    warps: Numbers | None  # how each input enters; None if all are plain, which compiles sooner
+    x: Float[AnyArray, "rows coordinates"]
+    y: Float[AnyArray, " rows"]
+    mask: Float[AnyArray, " rows"]  # zero for the padding
+    noise: Float[AnyArray, " rows"] | None  # known variances of y, or None where y is exact
+    x_shift: Float[AnyArray, " inputs"]
+    x_scale: Float[AnyArray, " inputs"]
+    y_shift: Scalar
+    y_scale: Scalar
+    # How each input enters; None if all are plain, which compiles sooner.
+    warps: Int[AnyArray, " inputs"] | None
     kernel: Kernel | None = field(default=None, metadata={"static": True})  # the user's own
+    # Where some rows are derivatives: the axis of each, or zeros for a value; and the map from the
+    # standardised inputs to the coordinates.
+    along: Float[AnyArray, "rows coordinates"] | None = None
+    projection: Float[AnyArray, "inputs coordinates"] | None = None
 
     @classmethod
-    def of(
+    def at(
         cls,
         x: np.ndarray,
-        y: np.ndarray,
         trend: str,
         scaling: tuple[np.ndarray, np.ndarray],
-        noise: np.ndarray | None = None,
         warps: np.ndarray | None = None,
         room: int = 0,
     ) -> "Data":
-        """`room` is a number of rows to expect, so that they all share one compiled size."""
-        size = padded_rows(max(len(y), room))
-        shift = np.mean(y)
-        scale = max(np.std(y), 1e-13 * abs(shift), 1e-150)
-        if noise is not None:
-            scale = max(scale, np.sqrt(np.min(noise)))
-            noise = pad(noise / scale**2, size, 0.0)
-        mask = pad(np.ones(len(y)), size, 0.0)
-        x, y = standardise(pad(x, size), *scaling, warps), pad((y - shift) / scale, size, 0.0)
-        return cls(trend, x, y, mask, noise, *scaling, shift, np.float64(scale), warps)
+        """Rows at these points, which a fit fills with responses.
+
+        `room` is a number of rows to expect, so that they all share one compiled size.
+        """
+        size = padded_rows(max(len(x), room))
+        mask = pad(np.ones(len(x)), size, 0.0)
+        standard = np.asarray(standardise(pad(x, size), *scaling, warps))
+        return cls(
+            trend, standard, 0 * mask, mask, None, *scaling, np.zeros(()), np.ones(()), warps
+        )
 
     @property
-    def bends(self) -> bool:
-        return self.trend == "fitted" and self.noise is None
+    def of_values(self) -> Float[AnyArray, " rows"]:
+        """One for each row that is a value, and otherwise zero."""
+        return self.mask if self.along is None else self.mask * (1 - self.along.sum(axis=-1))
 
-    def basis(self, x: Array) -> Array:
+    def basis(self, x: AnyArray) -> Array:
         ones = jnp.full((len(x), 1), float(self.trend != "proper"))
         return jnp.hstack([ones, x]) if self.trend == "linear" else ones
 
@@ -68,7 +73,7 @@ def padded_rows(rows: int) -> int:
     return 32 if rows <= 32 else padded_size(rows, 64)
 
 
-def standardise(x: Numbers, shift: Numbers, scale: Numbers, warps: Numbers | None) -> Numbers:
+def standardise(x: AnyArray, shift: AnyArray, scale: AnyArray, warps: AnyArray | None) -> AnyArray:
     return (x - shift) / scale if warps is None else _warped(x, shift, scale, warps)
 
 

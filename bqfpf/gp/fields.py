@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bqfpf.core.arrays import Number
+from bqfpf.core.arrays import Scalar
 
 
-def inverse_root(covariance: Array, floor: Number = 1e-300) -> Array:
+def inverse_root(covariance: Array, floor: Scalar = 1e-300) -> Array:
     """R with R Rᵀ the inverse of the covariance, on the directions that stand above round-off."""
     scale = jnp.sqrt(jnp.maximum(jnp.diag(covariance), floor))
     values, vectors = jnp.linalg.eigh(covariance / scale / scale[:, None])
@@ -17,7 +17,7 @@ def inverse_root(covariance: Array, floor: Number = 1e-300) -> Array:
     )
 
 
-def normal_field(among: Array, between: Array, normals: Array, floor: Number) -> Array:
+def normal_field(among: Array, between: Array, normals: Array, floor: Scalar) -> Array:
     """Standard normal draws at points, from their covariances with and among inducing points.
 
     The draws are exact at the inducing points, one row of `normals` for each. Regression carries

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.gp.kernel_means import kernel, kernel_double_mean, kernel_mean
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import NUGGET
@@ -20,9 +20,9 @@ from bqfpf.gp.prior import NUGGET
 class Functional(NamedTuple):
     """In each coordinate, `held` × the value at w plus `averaged` × the mean."""
 
-    w: Numbers
-    held: Numbers
-    averaged: Numbers
+    w: AnyArray
+    held: AnyArray
+    averaged: AnyArray
 
 
 def projection(gp: GP, reach: Array, one: Functional) -> tuple[Array, Array, Array]:

@@ -1,5 +1,6 @@
 """Length scales drawn from their posterior, by NumPyro's NUTS."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array
 from bqfpf.core.compiling import compiled
 from bqfpf.core.threads import one_blas_thread
 from bqfpf.gp.data import Data
-from bqfpf.gp.likelihood import log_likelihood, log_prior
+from bqfpf.gp.evidence import log_likelihood, log_prior
 from bqfpf.gp.posterior import GP, condition
 from bqfpf.gp.prior import Hyperparameters
 
@@ -18,7 +19,8 @@ _WARMUP, _KEPT, _THINNING = 100, 32, 3
 def sample_fits(gp: GP, key: Array) -> GP:
     """GPs stacked along a first axis, starting from a fitted one."""
     with one_blas_thread():
-        return jax.block_until_ready(_sample(gp.data, gp.hyperparameters, key))
+        exact = replace(gp.data, noise=None)  # so that the variance follows the length scales
+        return jax.block_until_ready(_sample(exact, gp.hyperparameters, key))
 
 
 @compiled

@@ -9,14 +9,15 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.polynomials import gauss_rule
 
 
-def kernel(a: Array, b: Array, lengths: Array) -> Array:
+def kernel(a: AnyArray, b: AnyArray, lengths: Array) -> Array:
     return jnp.exp(-0.5 * ((a - b) / lengths) ** 2)
 
 
-def kernel_mean(a: Array, lengths: Array, reach: Array) -> Array:
+def kernel_mean(a: AnyArray, lengths: Array, reach: Array) -> Array:
     """The mean of k(a, ·)."""
     spread = 1 + lengths**2
     whole = lengths / jnp.sqrt(spread) * jnp.exp(-0.5 * a**2 / spread)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bqfpf.core.arrays import AnyArray, Integer
+
 KERNELS = ("squared-exponential", "matern52")
 _FEW_INPUTS = 4  # with more, distances come faster from a matrix product
 
@@ -29,12 +31,12 @@ def matern52(squared_distance: Array) -> Array:
     return (1 + r + r * r / 3) * jnp.exp(-r)
 
 
-def squared_distances(a: Array, b: Array) -> Array:
+def squared_distances(a: AnyArray, b: AnyArray) -> Array:
     """Between the rows of a and those of b."""
     return jnp.maximum((a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T, 0.0)
 
 
-def correlation(kernel: Array, a: Array, b: Array) -> Array:
+def correlation(kernel: Integer, a: AnyArray, b: AnyArray) -> Array:
     """Between rows of a and b, both in length scales.
 
     `kernel` is an index into KERNELS, so that choosing another does not recompile.
@@ -43,14 +45,14 @@ def correlation(kernel: Array, a: Array, b: Array) -> Array:
     if a.shape[1] > _FEW_INPUTS:
         return jax.lax.switch(kernel, shapes, squared_distances(a, b))
 
-    def in_one_pass(shape: Callable[[Array], Array], a: Array, b: Array) -> Array:
+    def in_one_pass(shape: Callable[[Array], Array], a: AnyArray, b: AnyArray) -> Array:
         squares = ((one[:, None] - other) ** 2 for one, other in zip(a, b, strict=True))
         return shape(sum(squares, jnp.zeros((a.shape[1], b.shape[1]))))
 
     return jax.lax.switch(kernel, [partial(in_one_pass, shape) for shape in shapes], a.T, b.T)
 
 
-def correlation_and_slopes(kernel: Array, squared_distance: Array) -> tuple[Array, Array, Array]:
+def correlation_and_slopes(kernel: Integer, squared_distance: Array) -> tuple[Array, Array, Array]:
     """With its first two derivatives by the squared distance, which are finite at zero too."""
 
     def smooth(squared: Array) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bqfpf.gp.gradient_gp import GradientGP
+from bqfpf.core.arrays import AnyArray
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import NUGGET, own_correlation, prior_correlation, trend_features
 
@@ -23,7 +23,7 @@ def trimmed(gp: GP) -> GP:
     """A GP of values alone with less padding, since a variance costs the square of the rows."""
     gp = jax.device_get(gp)
     data = gp.data
-    rows = slice(-(-_used_rows(data.mask) // _TRIMMED) * _TRIMMED)
+    rows = slice(-(-(np.flatnonzero(data.mask)[-1] + 1) // _TRIMMED) * _TRIMMED)
     noise = None if data.noise is None else data.noise[rows]
     return replace(
         gp,
@@ -34,22 +34,22 @@ def trimmed(gp: GP) -> GP:
     )
 
 
-def _used_rows(mask: Array) -> Array:
-    return len(mask) - (mask[::-1] > 0).argmax()
+def _used_rows(mask: AnyArray) -> Array:
+    return len(mask) - jnp.argmax(mask[::-1] > 0)
 
 
-def _blocks(rows: Array, size: int) -> Array:
+def _blocks(rows: AnyArray, size: int) -> Array:
     """Along a new first axis. Rows that do not divide evenly form one block."""
     size = len(rows) if len(rows) % size else size
-    return rows.reshape(len(rows) // size, size, *rows.shape[1:])
+    return jnp.reshape(rows, (len(rows) // size, size, *rows.shape[1:]))
 
 
-def _kernel(gp: GP, a: Array, b: Array) -> Array:
+def _kernel(gp: GP, a: Array, b: AnyArray) -> Array:
     """The prior correlation of standardised points, without the trend's."""
     return prior_correlation(replace(gp.data, trend="constant"), gp.hyperparameters, a, b)
 
 
-def _trend_times(gp: GP, a: Array, b: Array, weights: Array) -> Array:
+def _trend_times(gp: GP, a: Array, b: AnyArray, weights: AnyArray) -> Array:
     """The trend's prior correlation, which is of low rank, times weights on b."""
     of_a, of_b = (trend_features(gp.data, gp.hyperparameters, x) for x in (a, b))
     return of_a @ (weights @ of_b)
@@ -57,7 +57,7 @@ def _trend_times(gp: GP, a: Array, b: Array, weights: Array) -> Array:
 
 def means(gp: GP, points: Array) -> Array:
     """As `gp.mean`, but with no reverse derivative, since the loop ends at the last run."""
-    if isinstance(gp, GradientGP):  # its rows are not all values
+    if gp.data.along is not None:  # its rows are not all values
         return gp.mean(points)
     x, weights = gp._standard(points), gp.weights * gp.data.mask
     runs, by_block = _blocks(gp.data.x, _RUNS), _blocks(weights, _RUNS)
@@ -86,10 +86,10 @@ def means_and_stds(gp: GP, points: Array) -> tuple[Array, Array]:
     added = (basis - sums[:, 1:]) @ gp.whiten_trend.T
     left = own_correlation(data, gp.hyperparameters, x) - explained.ravel() + (added**2).sum(axis=1)
     std = jnp.sqrt(gp.variance * jnp.maximum(left, 1e-2 * NUGGET))
-    return data.y_shift + data.y_scale * (basis @ gp.coefficients + sums[:, 0]), data.y_scale * std
+    return data.y_shift + data.y_scale * (basis @ gp.coefficients + sums[:, 0]), std * data.y_scale
 
 
-def _explained(whiten: Array, cross: Array, used_rows: Array) -> Array:
+def _explained(whiten: AnyArray, cross: Array, used_rows: AnyArray) -> Array:
     """The squared length of each column of whiten @ cross, for a lower triangular `whiten`."""
     height = max(-(-len(whiten) // _BANDS), _LEAST_BAND)
 

@@ -38,6 +38,13 @@ class Observations(NamedTuple):
         """The least distance from zero that each response can have."""
         return np.where(self.failed, -self.high, self.low)
 
+    @property
+    def middles(self) -> np.ndarray:
+        """Zero where a run is not located."""
+        return (
+            np.where(self.located, self.low, 0.0) / 2 + np.where(self.located, self.high, 0.0) / 2
+        )
+
     def rows(self, chosen: np.ndarray | slice) -> "Observations":
         return Observations(self.low[chosen], self.high[chosen])
 
@@ -118,7 +125,11 @@ def relaxed(observations: Observations, limits: tuple[float, float]) -> tuple[Ob
     dropped = observations.located & (sizes >= np.where(failed, *limits))
     by_sign = signs(failed)
     kept = Observations(*np.where(dropped, by_sign, observations))
-    lost = observations.rows(dropped)
-    spans = _LOG_RANGE * np.maximum(np.abs(lost.low + lost.high) / 2, 1e-300)
-    chances = np.where(lost.valued, 1 / spans, np.minimum((lost.high - lost.low) / spans, 1.0))
-    return kept, float(np.log(chances).sum())
+    return kept, float(log_density_if_dropped(observations.rows(dropped)).sum())
+
+
+def log_density_if_dropped(seen: Observations) -> np.ndarray:
+    """Of each located response, for a model that predicts only its sign."""
+    spans = _LOG_RANGE * np.maximum(np.abs(seen.middles), 1e-300)
+    widths = np.where(seen.valued | ~seen.located, 1.0, np.minimum(seen.high - seen.low, spans))
+    return np.log(widths / spans)

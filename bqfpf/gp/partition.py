@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import Integer
 from bqfpf.core.compiling import compiled
 from bqfpf.gp.component import Component
 from bqfpf.gp.kernels import squared_distances, squared_exponential
@@ -23,7 +23,7 @@ _SLOPE_VARIANCE = 3.0
 
 @compiled
 def partition(
-    whole: Component, responses: Array, used: Array, count: Numbers, known: Array, key: Array
+    whole: Component, responses: Array, used: Array, count: Integer, known: Array, key: Array
 ) -> tuple[Array, Array]:
     """Labels below `count` for the `used` runs of a fitted GP, and their log likelihood.
 
@@ -100,7 +100,7 @@ def _left_out_densities(prior: Array, y: Array, own: Array, nugget: Array, input
     )
 
 
-def _clusters(features: Array, used: Array, count: Numbers, key: Array) -> Array:
+def _clusters(features: Array, used: Array, count: Integer, key: Array) -> Array:
     """A few rounds of k-means, from runs drawn at random."""
     chosen = jax.lax.top_k(jax.random.uniform(key, used.shape) * used, MOST_PIECES)[1]
     slots = jnp.arange(MOST_PIECES)

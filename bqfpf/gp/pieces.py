@@ -15,12 +15,14 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from bqfpf.core.batching import pad
+from bqfpf.core.randomness import seeded
 from bqfpf.core.threads import in_parallel, one_blas_thread
-from bqfpf.gp.beliefs import standardised
 from bqfpf.gp.component import Component
 from bqfpf.gp.observations import Observations, signs
 from bqfpf.gp.partition import MOST_PIECES, partition
-from bqfpf.gp.selection import POOR_FIT, WARM, Model, Runs, search, tune
+from bqfpf.gp.predictive import standardised
+from bqfpf.gp.selection import HELD, POOR_FIT, WARM, search, tune
+from bqfpf.gp.training import Model, TrainingSet
 
 PIECE_COST = 5.0  # log evidence, for the hyperparameters of a further piece
 _LEAST_GAIN = 0.3  # log likelihood for each run, below which groups are not worth a full fit
@@ -37,14 +39,14 @@ class Pieces(NamedTuple):
     evidence: float
 
 
-def least_runs(runs: Runs) -> int:
+def least_runs(runs: TrainingSet) -> int:
     """With fewer, a piece would fit its runs whatever they were."""
     return runs.inputs.dimension + 3
 
 
-def find_pieces(runs: Runs, whole: Model, known: Pieces | None) -> Pieces | None:
+def find_pieces(runs: TrainingSet, whole: Model, known: Pieces | None) -> Pieces | None:
     """The best partition that a search finds. None if one smooth GP does better."""
-    valued, size = runs.observations.valued, len(whole.fitted.component.gp.data.x)
+    valued, size = runs.observations.valued, len(whole.component.gp.data.x)
     present = len(known.experts) if known else 2
     most = min(valued.sum() // least_runs(runs), MOST_PIECES)
     counts = range(max(present - 1, 2), min(max(present + 1, 4), most) + 1)
@@ -52,9 +54,9 @@ def find_pieces(runs: Runs, whole: Model, known: Pieces | None) -> Pieces | None
     start = pad(known.labels.clip(0), size, 0) if known else np.zeros(size, int)
 
     def sorted_into(count: int) -> tuple[np.ndarray, float]:
-        arguments = pad(valued, size, False), count, start, jax.random.key(len(valued))
+        arguments = pad(valued, size, False), count, start, seeded(len(valued))
         with one_blas_thread():
-            labels, score = jax.device_get(partition(whole.fitted.component, responses, *arguments))
+            labels, score = jax.device_get(partition(whole.component, responses, *arguments))
         return np.where(valued, labels[: len(valued)], -1), score
 
     (_, score_as_one), *partitions = in_parallel(sorted_into, [1, *counts])
@@ -73,7 +75,7 @@ def find_pieces(runs: Runs, whole: Model, known: Pieces | None) -> Pieces | None
     return _assembled(runs, labels, _searched_experts(runs, labels, ()), (), whole.evidence, True)
 
 
-def _has_piece_of_one_state(runs: Runs, labels: np.ndarray) -> bool:
+def _has_piece_of_one_state(runs: TrainingSet, labels: np.ndarray) -> bool:
     """Whether a piece differs from one state of a discrete input by too few runs to tell.
 
     One GP tells states apart by itself. Such a piece has no value in any other state, and runs
@@ -94,7 +96,7 @@ def _alike(labels: np.ndarray, others: np.ndarray) -> bool:
     return len(pairs) == len(np.unique(labels)) == len(np.unique(others))
 
 
-def extended(runs: Runs, pieces: Pieces, whole: Model, thorough: bool) -> Pieces | None:
+def extended(runs: TrainingSet, pieces: Pieces, whole: Model, thorough: bool) -> Pieces | None:
     """With each new run in the piece that predicted it best. None if one GP now does better."""
     valued, known = runs.observations.valued, len(pieces.labels)
     smooth = pieces.components[: len(pieces.experts)]
@@ -108,7 +110,7 @@ def extended(runs: Runs, pieces: Pieces, whole: Model, thorough: bool) -> Pieces
 
 
 def _searched_experts(
-    runs: Runs, labels: np.ndarray, previous: tuple[Model, ...]
+    runs: TrainingSet, labels: np.ndarray, previous: tuple[Model, ...]
 ) -> tuple[Model, ...]:
     return tuple(
         search(runs.rows(labels == k), previous[k : k + 1], rounds=1)[0]
@@ -117,7 +119,7 @@ def _searched_experts(
 
 
 def _tuned_experts(
-    runs: Runs, labels: np.ndarray, previous: tuple[Model, ...]
+    runs: TrainingSet, labels: np.ndarray, previous: tuple[Model, ...]
 ) -> tuple[Model, ...]:
     def tuned(k: int) -> Model:
         return tune(runs.rows(labels == k), [previous[k]])[0]
@@ -126,7 +128,7 @@ def _tuned_experts(
 
 
 def _assembled(
-    runs: Runs,
+    runs: TrainingSet,
     labels: np.ndarray,
     experts: tuple[Model, ...],
     switches: tuple[Model, ...],
@@ -137,35 +139,30 @@ def _assembled(
     # Explaining the labels can only cost evidence, and switches cost more than cut sets.
     ceiling = sum(expert.evidence for expert in experts) - PIECE_COST * (len(experts) - 1)
     best, all_valued = None, (labels >= 0).all()
-    if ceiling > to_beat and (thorough or not switches or not all_valued):
+    if ceiling > to_beat:
         found = _continuous(runs, labels, experts)
         if found.evidence > to_beat:
             best, to_beat = found, found.evidence
-    if ceiling - 2 * PIECE_COST > to_beat and all_valued:
+    # Switches are costly to search for, so that waits for a thorough round.
+    if ceiling - 2 * PIECE_COST > to_beat and all_valued and (thorough or switches):
         found = _jumping(runs, labels, experts, switches, thorough)
         if found.evidence > to_beat:
             best = found
     return best
 
 
-def _over_all_runs(runs: Runs, expert: Model, bounds: Observations) -> Model:
+def _over_all_runs(runs: TrainingSet, expert: Model, bounds: Observations) -> Model:
     """The expert with these bounds as well, and tuned anew if they surprise it."""
     bounded = replace(runs, observations=bounds)
-    held = bounded.fit(expert.choice, expert, 0, 1.0)
+    held = bounded.fit(expert.choice, expert, *HELD)
     if held.evidence > expert.evidence - POOR_FIT:
         return held
     return max(held, bounded.fit(expert.choice, held, *WARM), key=lambda model: model.evidence)
 
 
-def on_its_own_runs(runs: Runs, expert: Model, own: np.ndarray) -> Model:
-    """The expert, with the other runs as rows that say nothing, so that all GPs have one shape."""
-    unbounded = np.array([[-np.inf], [np.inf]])
-    return _over_all_runs(runs, expert, Observations(*np.where(own, runs.observations, unbounded)))
-
-
-def _continuous(runs: Runs, labels: np.ndarray, experts: tuple[Model, ...]) -> Pieces:
+def _continuous(runs: TrainingSet, labels: np.ndarray, experts: tuple[Model, ...]) -> Pieces:
     seen, count = runs.observations, len(experts)
-    fitted = tuple(expert.fitted.component for expert in experts)
+    fitted = tuple(expert.component for expert in experts)
     own = labels == np.arange(count)[:, None]
     # Piece × run: the log chance that the piece is at least the run's low end, or at most its high.
     low_end, high_end = standardised(fitted, runs.points, *seen)
@@ -191,7 +188,7 @@ def _continuous(runs: Runs, labels: np.ndarray, experts: tuple[Model, ...]) -> P
         lambda k: _over_all_runs(runs, experts[k], Observations(low[k], high[k])), range(count)
     )
     evidence = sum(model.evidence for model in models) - PIECE_COST * (count - 1)
-    components = tuple(model.fitted.component for model in models)
+    components = tuple(model.component for model in models)
     return Pieces(labels, experts, (), components, cut_sets, evidence)
 
 
@@ -208,21 +205,20 @@ def _structures(above: np.ndarray) -> list[CutSets]:
 
 
 def _jumping(
-    runs: Runs,
+    runs: TrainingSet,
     labels: np.ndarray,
     experts: tuple[Model, ...],
     previous: tuple[Model, ...],
     thorough: bool,
 ) -> Pieces:
-    count, models, switches = len(experts), [], []
-    for k, expert in enumerate(experts):
+    count, switches = len(experts), []
+    for k in range(count):
         own = labels == k
-        models.append(on_its_own_runs(runs, expert, own))
-        sides, known = replace(runs, observations=signs(own), noise=0.0), previous[k : k + 1]
+        sides, known = runs.of_signs(signs(own)), previous[k : k + 1]
         switches.append((search if thorough or not known else tune)(sides, known)[0])
     # Each boundary is learned from both of its sides, and must count once.
-    evidence = sum(model.evidence for model in models) + sum(s.evidence for s in switches) / 2
-    components = tuple(model.fitted.component for model in (*models, *switches))
+    evidence = sum(model.evidence for model in experts) + sum(s.evidence for s in switches) / 2
+    components = tuple(model.component for model in (*experts, *switches))
     cut_sets = tuple((k, count + k) for k in range(count))
     evidence -= PIECE_COST * count
     return Pieces(labels, experts, tuple(switches), components, cut_sets, evidence)

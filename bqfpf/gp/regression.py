@@ -11,19 +11,22 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from bqfpf.core.compiling import compiled, compiled_with
-from bqfpf.core.descent import descend
 from bqfpf.core.errors import InputError, check_choice
 from bqfpf.core.limits import GP_POINTS
 from bqfpf.estimators.estimate import Estimate
 from bqfpf.gp.data import PLAIN, Data
+from bqfpf.gp.evidence import LOG_LENGTHS, log_likelihood, log_prior
+from bqfpf.gp.fitting import Coordinates, Form, Training, fit_gp
 from bqfpf.gp.functionals import Functional, moments
 from bqfpf.gp.kernels import KERNELS, Kernel, matern52
-from bqfpf.gp.likelihood import LOG_LENGTHS, log_likelihood, log_prior
 from bqfpf.gp.posterior import GP, condition, degrees_of_freedom
 from bqfpf.gp.prior import Hyperparameters
+from bqfpf.gp.propagation import Sites
+from bqfpf.gp.warps import ResponseRange
 
 _STARTS = (0.5, 3.0)  # length scales, as multiples of the typical distance from the centre
-_NEWTON_STEPS = 3
+_EVALUATIONS, _REACH = 100, 0.4
+_NEWTON_STEPS = 3  # which make the optimum exact enough to be differentiated
 _NODES, _REPLICATES = 1024, 4
 
 
@@ -90,6 +93,13 @@ def _fit(x: Array, y: Array, kernel: Kernel | None) -> GP:
     def held(log_lengths: Array) -> Array:
         return loss(log_lengths, jax.lax.stop_gradient(data))
 
+    def searched(start: Array) -> tuple[Array, Array]:
+        seen = ResponseRange(1.0, jnp.ones(2), jnp.ones(2))
+        training = Training(data, y, y, 0 * mask, seen, jnp.ones(size), jnp.zeros(size))
+        arguments = Form(), Coordinates(start), seen, Sites(mask, 0 * mask, jnp.ones(()))
+        fitted = fit_gp(jax.lax.stop_gradient(training), *arguments, _EVALUATIONS, _REACH)
+        return jnp.asarray(fitted.coordinates.log_lengths), fitted.evidence
+
     def newton_step(log_lengths: Array, hessian: Array, gradient: Array) -> Array:
         """Zero unless this is a minimum within the limits."""
         step = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(hessian), True), gradient)
@@ -104,8 +114,8 @@ def _fit(x: Array, y: Array, kernel: Kernel | None) -> GP:
 
     unmoving = 1e300 * jnp.eye(size)
     starts = jnp.log(np.sqrt(size) * np.outer(_STARTS, np.ones(size)))
-    found, losses = jax.lax.map(lambda s: descend(held, s, LOG_LENGTHS, 100, (0.4, 0.01)), starts)
-    best, hessians = jax.lax.scan(refined, found[losses.argmin()], length=_NEWTON_STEPS)
+    found, evidences = jax.lax.map(searched, starts)
+    best, hessians = jax.lax.scan(refined, found[evidences.argmax()], length=_NEWTON_STEPS)
     best, hessian = jax.lax.stop_gradient((best, hessians[-1]))
     # By the implicit function theorem, the optimum moves with the data as a Newton step does.
     step = newton_step(best, hessian, jax.grad(loss)(best))

@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 from scipy.spatial.distance import cdist
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray, Scalar
 from bqfpf.core.compiling import compiled
 
 _DEGREE = 8
@@ -29,9 +29,9 @@ _SPARE_RUNS = 20  # beyond the unknowns, with fewer of which any directions woul
 class Sample(NamedTuple):
     """Standardised, and padded."""
 
-    x: Numbers
-    y: Numbers
-    mask: Numbers
+    x: AnyArray
+    y: AnyArray
+    mask: AnyArray
 
 
 def can_be_found(inputs: int, runs: int) -> bool:
@@ -45,16 +45,16 @@ def _terms(of_first: int, mixed: int, of_second: int) -> np.ndarray:
     return first + second <= limits
 
 
-def _hermite(z: Array) -> tuple[Array, Array]:
+def _hermite(z: AnyArray) -> tuple[Array, Array]:
     """Orthonormal polynomials along a last axis, and their derivatives."""
-    values = [jnp.ones_like(z), z]
+    values = [jnp.ones_like(z), jnp.asarray(z)]
     for n in range(1, _DEGREE):
         values.append((z * values[n] - np.sqrt(n) * values[n - 1]) / np.sqrt(n + 1))
-    slopes = [0 * z] + [np.sqrt(n) * values[n - 1] for n in range(1, _DEGREE + 1)]
+    slopes = [0 * values[0]] + [np.sqrt(n) * values[n - 1] for n in range(1, _DEGREE + 1)]
     return jnp.stack(values, axis=-1), jnp.stack(slopes, axis=-1)
 
 
-def _solved(matrix: Array, target: Array, damping: Numbers) -> Array:
+def _solved(matrix: Array, target: AnyArray, damping: Scalar) -> Array:
     normal = matrix.T @ matrix + damping * jnp.eye(matrix.shape[1])
     return cho_solve((jnp.linalg.cholesky(normal), True), matrix.T @ target)
 
@@ -141,7 +141,7 @@ def _slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def ridge_directions(sample: Sample, inputs: int, known: np.ndarray | None) -> np.ndarray:
     """Input × 2, the one along which g curves first. `inputs` counts those that vary."""
-    x, y = sample.x[sample.mask > 0], sample.y[sample.mask > 0]
+    x, y = (np.asarray(part)[sample.mask > 0] for part in (sample.x, sample.y))
     slope, random = _slope(x, y), np.random.default_rng(len(y))
     residuals = y - y.mean() - (x - x.mean(axis=0)) @ slope
     # Two gradients differ by a direction along which g curves.
@@ -151,12 +151,12 @@ def ridge_directions(sample: Sample, inputs: int, known: np.ndarray | None) -> n
     guesses += list(np.linalg.eigh(x.T * residuals @ x)[1].T[[-1, -2, 0, 1]])
     while len(guesses) < _STARTS:
         guesses.append(x.T @ (np.abs(residuals) * random.standard_normal(len(x))))
-    heats = [
+    descents = [
         jax.device_get(_descended(sample, np.column_stack([guess, slope]), _terms(3, 0, 1), 20))
         for guess in guesses
     ]
-    heats.sort(key=lambda heat: np.nan_to_num(heat[1], nan=np.inf))
-    starts = [directions for directions, _ in heats[:_FINALISTS]]
+    descents.sort(key=lambda pair: np.nan_to_num(pair[1], nan=np.inf))
+    starts = [directions for directions, _ in descents[:_FINALISTS]]
     starts += [np.column_stack([a - b, b]) for a, b in combinations(slopes[1:], 2)]
     starts += [] if known is None else [known]
     return min((refined(sample, start, inputs) for start in starts), key=lambda pair: pair[1])[0]

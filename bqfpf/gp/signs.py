@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
-from bqfpf.gp.beliefs import beliefs
+from bqfpf.gp.predictive import posterior_at
 from bqfpf.gp.system import SystemGP
 
 
@@ -30,19 +30,19 @@ _predict = compiled(lambda gp, points: gp.predict(points))
 _mean = compiled(lambda gp, points: gp.mean(points))
 
 
-def predictions(gp: Predictor, points: Numbers) -> tuple[np.ndarray, np.ndarray]:
+def predictions(gp: Predictor, points: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation at any number of points."""
     gp = jax.device_put(gp) if len(points) > 4096 else gp  # it pays only over many chunks
     return in_chunks(lambda rows: _predict(gp, rows), points, chunk=4096)
 
 
-def means(gp: Predictor, points: Numbers) -> np.ndarray:
+def means(gp: Predictor, points: AnyArray) -> np.ndarray:
     if isinstance(gp, SystemGP):
-        return np.asarray(beliefs(gp, points).margin)
+        return np.asarray(posterior_at(gp, points).margin)
     return in_chunks(partial(_mean, jax.device_put(gp)), points, chunk=4096)
 
 
-def failure_scores(gp: Predictor, points: Numbers) -> np.ndarray:
+def failure_scores(gp: Predictor, points: AnyArray) -> np.ndarray:
     """-mean/std: g fails at a point with posterior probability Φ(score)."""
     mean, std = predictions(gp, points)
     return -mean / std

@@ -120,7 +120,7 @@ def active_subspace(
         outside = shrunk - shrunk @ duals @ projection.T
         own_pull[used] = shares * ((outside * x[used]).sum(axis=1) / (1 - leverages))[:, None]
     # The mean gradient is a linear trend, so the axes are turned to where the gradient varies.
-    variation, turn = np.linalg.eigh(scatter)
+    variation, turn = (part[..., ::-1] for part in np.linalg.eigh(scatter))
     variation = np.maximum(variation, 0.0) + remainder / len(used)
     turned = projection @ turn, duals @ turn, gradients @ duals @ turn
     return Subspace(*turned, variation, remainder, own_pull @ turn)

@@ -1,6 +1,7 @@
 """GPs joined into modes by their cut sets, and modes into a system by its rule."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,12 +11,13 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray, Flag, Integer
 from bqfpf.core.batching import padded_size
 from bqfpf.core.precision import FARTHEST
 from bqfpf.core.pytree import frozen
 from bqfpf.core.system_rule import SystemRule, governing_mode
 from bqfpf.gp.component import IMMATERIAL, Component
+from bqfpf.gp.posterior import GP
 
 _LEAST_PADDED = 6
 CAUTION = 2.0  # standard deviations within which failure is plausible
@@ -28,6 +30,19 @@ class Mode(NamedTuple):
     cut_sets: tuple[tuple[int, ...], ...] = ((0,),)
     pieces: int = 1  # the first components; any others are switches between them
 
+    @classmethod
+    def in_series(cls, modes: Sequence["Mode"]) -> "Mode":
+        """The response that fails where any of these does."""
+        places = [(i, j) for i, mode in enumerate(modes) for j in range(len(mode.components))]
+        places.sort(key=lambda place: place[1] >= modes[place[0]].pieces)  # the switches last
+        cut_sets = tuple(
+            tuple(places.index((i, j)) for j in members)
+            for i, mode in enumerate(modes)
+            for members in mode.cut_sets
+        )
+        components = tuple(modes[i].components[j] for i, j in places)
+        return cls(components, cut_sets, sum(mode.pieces for mode in modes))
+
     @property
     def has_stray_scatter(self) -> bool:
         """Whether one piece is noisy and another exact.
@@ -38,7 +53,7 @@ class Mode(NamedTuple):
         return any(noisy) and not all(noisy)
 
 
-class Belief(NamedTuple):
+class Posterior(NamedTuple):
     """At each point, of the component that governs there. Lengths are in the inputs' spreads."""
 
     mean: Array
@@ -47,24 +62,19 @@ class Belief(NamedTuple):
     noise_error: Array  # relative
     no_value: Array  # the chance that a run here tells no value
     by_sign: Array  # whether the component learns from signs
-    rough: Array  # whether the data chose the Matérn kernel
     margin: Array  # at most zero wherever failure is plausible
     component: Array
     distance: Array  # of the means' system from its limit state, which the surest may hide
-    face: Array  # the component whose mean that is
+    branch: Array  # the component whose mean that is
     chance: Array  # that a run fails
     shift: Array  # what that chance gains if the limit state moves by one std
 
     @classmethod
-    def of(cls, rows: np.ndarray) -> "Belief":
+    def of(cls, rows: np.ndarray) -> "Posterior":
         """From a row of floats for each field."""
-        types = {"by_sign": bool, "rough": bool, "component": int, "face": int}
+        types = {"by_sign": bool, "component": int, "branch": int}
         fields = zip(cls._fields, rows, strict=True)
         return cls._make(row.astype(types.get(name, float), copy=False) for name, row in fields)
-
-    @classmethod
-    def zeros(cls, points: int) -> "Belief":
-        return cls.of(np.zeros((len(cls._fields), points)))
 
     @property
     def spread(self) -> Array:
@@ -79,14 +89,14 @@ class Belief(NamedTuple):
 @frozen
 class SystemGP:
     components: Component  # stacked along a first axis
-    cut_sets: Numbers  # flags: cut set × component
-    modes: Numbers  # flags: mode × cut set
-    count: Numbers  # of the components; the rest are padding
+    cut_sets: AnyArray  # flags: cut set × component
+    modes: AnyArray  # flags: mode × cut set
+    count: Integer  # of the components; the rest are padding
     rule: SystemRule | None = None  # None for a series system
 
     @classmethod
     def of(cls, modes: Sequence[Mode], rule: SystemRule | None = None) -> "SystemGP":
-        components = [component for mode in modes for component in mode.components]
+        components = _alike([component for mode in modes for component in mode.components])
         firsts = np.cumsum([0, *(len(mode.components) for mode in modes)])
         sets = [
             (index, firsts[index] + np.array(members))
@@ -105,9 +115,9 @@ class SystemGP:
             rule,
         )
 
-    def brackets(self) -> np.ndarray:
+    def zero_errors(self) -> np.ndarray:
         """On the host: each component's error in the place of zero, in the inputs' spreads."""
-        return np.asarray(self.components.bracket) / np.asarray(self.components.slope)
+        return np.asarray(self.components.zero_error) / np.asarray(self.components.slope)
 
     def over(self, function: Callable[[Component], Array]) -> Array:
         """For each component, with ones for the padding."""
@@ -133,7 +143,7 @@ class SystemGP:
         """Cut set × component × point, with what is not a member at minus infinity."""
         return jnp.where(jnp.asarray(self.cut_sets)[:, :, None], values, -jnp.inf)
 
-    def _governing(self, values: Array, cut_sets: Numbers = True) -> Array:
+    def _governing(self, values: Array, cut_sets: AnyArray | Flag = True) -> Array:
         """At each point, the component whose value is that of the system of these cut sets."""
         if len(values) == 1:
             return jnp.zeros(values.shape[1], int)
@@ -152,10 +162,10 @@ class SystemGP:
         index, columns = self._governing_each(values), jnp.arange(values.shape[1])
         return index[governing_mode(values[index, columns].T, self.rule), columns]
 
-    def believe(self, points: Array) -> Belief:
+    def posterior(self, points: Array) -> Posterior:
         mean, std, spread = self._predictions(points)
         components, cautious = self.components, mean - CAUTION * spread
-        index, face = self._deciding(mean / spread), self._deciding(mean)
+        index, branch = self._deciding(mean / spread), self._deciding(mean)
 
         def of(values: Array, chosen: Array = index) -> Array:
             """From a row for each component, the chosen one's at each point."""
@@ -165,30 +175,29 @@ class SystemGP:
         score = -of(mean / spread)
         chance = ndtr(score)
         if_failed, if_safe = map(of, components.no_value.T)
-        return Belief(
+        return Posterior(
             mean=of(mean),
             std=of(std),
             noise=of(components.noise / components.slope),
             noise_error=of(components.noise_error),
             no_value=chance * if_failed + (1 - chance) * if_safe,
             by_sign=of(components.by_sign),
-            rough=of(components.gp.hyperparameters.kernel > 0),
             margin=of(cautious, self._deciding(cautious)),
             component=index,
-            distance=of(mean, face),
-            face=face,
+            distance=of(mean, branch),
+            branch=branch,
             chance=chance,
             shift=norm.pdf(score.clip(-FARTHEST, FARTHEST)) * of(std / spread),
         )
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and standard deviation of a run, in the component that governs."""
-        belief = self.believe(points)
-        return belief.mean, belief.spread
+        posterior = self.posterior(points)
+        return posterior.mean, posterior.spread
 
     def mean(self, points: Array) -> Array:
         """A cautious margin for samplers to follow."""
-        return self.believe(points).margin
+        return self.posterior(points).margin
 
     def each(self, points: Array) -> tuple[Array, Array]:
         """Mode × point: the predicted margin, and the part of its error that a run there removes.
@@ -201,3 +210,41 @@ class SystemGP:
         index = self._governing_each(mean)
         columns = jnp.arange(len(points))
         return mean[index, columns], std[index, columns]
+
+
+def _alike(components: list[Component]) -> list[Component]:
+    """Padded to one shape, so that they can be stacked."""
+    shapes = {(c.gp.data.x.shape, c.gp.data.along is None) for c in components}
+    if len(shapes) == 1:
+        return components
+    rows, width = np.max([shape for shape, _ in shapes], axis=0)
+    has_derivatives = not all(are_values for _, are_values in shapes)
+
+    def grown(array: AnyArray | None, *shape: int) -> np.ndarray:
+        array = np.asarray(array)
+        shape = shape + array.shape[len(shape) :]
+        return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+
+    def padded(gp: GP) -> GP:
+        data, hyperparameters = gp.data, gp.hyperparameters
+        if has_derivatives:
+            inputs = len(data.x_shift)
+            along = np.zeros((0, 0)) if data.along is None else data.along
+            projection = np.eye(inputs) if data.projection is None else data.projection
+            along, projection = grown(along, rows, width), grown(projection, inputs, width)
+            data = replace(data, along=along, projection=projection)
+            hyperparameters = hyperparameters._replace(
+                log_lengths=grown(hyperparameters.log_lengths, width),
+                directions=grown(hyperparameters.directions, width),
+            )
+        y, mask, noise = (grown(part, rows) for part in (data.y, data.mask, data.noise))
+        return replace(
+            gp,
+            data=replace(data, x=grown(data.x, rows, width), y=y, mask=mask, noise=noise),
+            hyperparameters=hyperparameters,
+            whiten=grown(gp.whiten, rows, rows),
+            white_basis=grown(gp.white_basis, rows),
+            weights=grown(gp.weights, rows),
+        )
+
+    return [replace(component, gp=padded(component.gp)) for component in components]

@@ -5,17 +5,16 @@ to turn sharply to reach those runs. Instead a switch learns the region from sig
 the values ignores it. Where the sentinel merely stands for a negative margin, one GP does better.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from bqfpf.gp.observations import signs
-from bqfpf.gp.pieces import PIECE_COST, Pieces, least_runs, on_its_own_runs
-from bqfpf.gp.selection import Model, Runs, search, tune
+from bqfpf.gp.pieces import PIECE_COST, Pieces, least_runs
+from bqfpf.gp.selection import search, tune
+from bqfpf.gp.training import Model, TrainingSet
 
 
 def behind_switches(
-    runs: Runs, whole: Model, known: Pieces | None, thorough: bool, certain: bool
+    runs: TrainingSet, whole: Model, known: Pieces | None, thorough: bool, certain: bool
 ) -> Pieces | None:
     """None if one GP of all the runs does better, unless the user has made a switch `certain`."""
     to_beat = -np.inf if certain else whole.evidence
@@ -35,15 +34,15 @@ def behind_switches(
     switches = []
     for index, side in enumerate(sides):
         fit = search if thorough or not previous else tune
-        switch_runs = replace(runs, observations=signs(side), noise=0.0)
+        switch_runs = runs.of_signs(signs(side))
         switches.append(fit(switch_runs, previous[index : index + 1])[0])
     evidence = expert.evidence + sum(switch.evidence for switch in switches) - PIECE_COST
     if evidence < to_beat:
         return None
-    models = on_its_own_runs(runs, expert, located), *switches
+    models = expert, *switches
     cut_sets = [(0, 1) if safe.any() else (0,)]
     if failing.any():
         cut_sets.append((len(sides),))
-    components = tuple(model.fitted.component for model in models)
+    components = tuple(model.component for model in models)
     labels = np.where(located, 0, -1)
     return Pieces(labels, (expert,), tuple(switches), components, tuple(cut_sets), evidence)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray, Scalar, Values
 from bqfpf.gp.posterior import log1p_ratio
 
 _NEAR_POLE = -1 + 1e-15  # a new response beyond a pole is put here
@@ -32,9 +33,9 @@ class WarpParts(NamedTuple):
 class ResponseRange(NamedTuple):
     """Of the responses that a warp is fitted to. Pairs are for the failed and the safe side."""
 
-    spread: Numbers
-    farthest: Numbers
-    nearest: Numbers
+    spread: Scalar
+    farthest: AnyArray
+    nearest: AnyArray
 
 
 class OutputWarp(NamedTuple):
@@ -70,13 +71,17 @@ def _expm1_ratio(t: Array) -> Array:
 class WarpCoordinates(NamedTuple):
     """A warp as the search sees it: free of the response's units, and valid within a box."""
 
-    bend: Numbers = 0.0
-    log_pole_margins: Numbers = 0.0  # beyond the farthest responses, in spreads
-    exponent: Numbers = 0.0
-    log_power: Numbers = 0.0
-    log_knee: Numbers = -3.0
-    gap_logits: Numbers = 0.0  # as shares of the nearest responses
-    log_failure_scale: Numbers = 0.0
+    bend: Values = 0.0
+    log_pole_margins: Values = 0.0  # beyond the farthest responses, in spreads
+    exponent: Values = 0.0
+    log_power: Values = 0.0
+    log_knee: Values = -3.0
+    gap_logits: Values = 0.0  # as shares of the nearest responses
+    log_failure_scale: Values = 0.0
+
+    @classmethod
+    def neutral(cls) -> "WarpCoordinates":
+        return cls(log_pole_margins=np.zeros(2), gap_logits=np.zeros(2))
 
     def warp(self, parts: WarpParts, seen: ResponseRange) -> OutputWarp:
         poles = seen.farthest + seen.spread * jnp.exp(self.log_pole_margins)
@@ -86,7 +91,7 @@ class WarpCoordinates(NamedTuple):
             poles=jnp.where(parts.poles, poles, 1e30 * seen.spread),
             exponent=jnp.where(parts.poles, self.exponent, 0.0),
             power=jnp.where(parts.power, jnp.exp(self.log_power), 1.0),
-            knee=seen.spread * jnp.exp(self.log_knee),
+            knee=jnp.exp(self.log_knee) * seen.spread,
             gaps=jnp.where(parts.sides, gaps, 0.0),
             failure_scale=jnp.where(parts.sides, jnp.exp(self.log_failure_scale), 1.0),
         )

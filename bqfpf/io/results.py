@@ -22,7 +22,7 @@ from bqfpf.core.limits import RESULT_BYTES
 from bqfpf.core.randomness import key_of
 from bqfpf.core.system_rule import SERIES
 from bqfpf.inputs.revisions import FIRST, LATEST
-from bqfpf.io.schema import FORMAT, FUNCTIONS, KINDS, Entry, field_names
+from bqfpf.io.schema import EARLIER_KINDS, FORMAT, FUNCTIONS, KINDS, Entry, field_names
 from bqfpf.report.record import Record
 from bqfpf.simulators.system import System
 
@@ -160,7 +160,7 @@ def _read(archive: zipfile.ZipFile, system: System) -> Record:
             case {"is": name}:
                 return references[name]
             case {"kind": kind, "fields": fields}:
-                entry = KINDS[kind]
+                entry = (KINDS | EARLIER_KINDS)[kind]
                 return entry.target(**entry.to_code(decode({"dict": fields})))
             case {"partial": parts}:
                 function, arguments, keywords = decode(parts)

@@ -15,7 +15,8 @@ from bqfpf.analysis.cut import Cut
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.remedies import Remedies
-from bqfpf.analysis.trail import KnownPoints, Runs, Stage
+from bqfpf.analysis.trail import KnownPoints, Stage
+from bqfpf.core.runs import Runs
 from bqfpf.core.system_rule import SystemRule
 from bqfpf.estimators.asymptotic import WithoutError
 from bqfpf.estimators.bayes import JointRatios
@@ -31,7 +32,6 @@ from bqfpf.estimators.weighted_moment import WeightedMoment
 from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.component import Component
 from bqfpf.gp.data import Data
-from bqfpf.gp.gradient_gp import GradientGP, Rows
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import Hyperparameters
 from bqfpf.gp.system import SystemGP
@@ -71,6 +71,15 @@ def field_names(kind: Any) -> tuple[str, ...]:
     return kind._fields
 
 
+def _as_stored(**fields: Any) -> dict[str, Any]:
+    return fields
+
+
+def _with_derivatives(data: Data, rows: dict[str, Any], projection: Any, **others: Any) -> GP:
+    """A GP from a file that holds the axes of its derivatives apart from its data."""
+    return GP(dataclasses.replace(data, along=rows["direction"], projection=projection), **others)
+
+
 KINDS = {
     "record": _entry(
         Record,
@@ -82,16 +91,19 @@ KINDS = {
         Findings,
         """box estimator constant bounds shortfall scale decompose constant_name spread remark
         mode_shares data_ends
-        at_threshold typical_responses error remedies doubt surrogate course known_points""",
+        at_threshold typical_responses error remedies doubt surrogate known_points detection""",
         run_table="runs",
+        course="history",
     ),
     "stage": _entry(Stage, "calls lower upper"),
     "known points": _entry(KnownPoints, "theta indices directions modes"),
     "without error": _entry(WithoutError, "inner"),
-    "run table": _entry(Runs, "points responses forecasts complete"),
+    "run table": _entry(Runs, "points responses forecasts complete gradients probes"),
     "system gp": _entry(SystemGP, "components cut_sets modes count rule"),
     "system rule": _entry(SystemRule, "groups needed"),
-    "component": _entry(Component, "gp warp noise noise_error interpolated slope bracket no_value"),
+    "component": _entry(
+        Component, "gp warp noise noise_error interpolated slope no_value", bracket="zero_error"
+    ),
     "output warp": _entry(OutputWarp, "bend poles exponent power knee gaps failure_scale"),
     "remedies": _entry(Remedies, "sampling surrogate"),
     "assessment": _entry(
@@ -104,7 +116,7 @@ KINDS = {
     "constant": _entry(Constant, "assessment"),
     "surface": _entry(
         Surface,
-        "scale gp resolution normals waves",
+        "scale gp resolution normals waves allowance",
         doubts="posterior_stds",
         landmarks="inducing_points",
     ),
@@ -130,19 +142,21 @@ KINDS = {
         """data hyperparameters whiten white_basis whiten_trend coefficients weights variance
         log_likelihood evidence""",
     ),
-    "gradient gp": _entry(
-        GradientGP,
-        """data hyperparameters whiten white_basis whiten_trend coefficients weights variance
-        log_likelihood evidence rows projection""",
+    "data": _entry(
+        Data, "trend x y mask noise x_shift x_scale y_shift y_scale warps kernel along projection"
     ),
-    "gp rows": _entry(Rows, "x valued direction"),
-    "data": _entry(Data, "trend x y mask noise x_shift x_scale y_shift y_scale warps kernel"),
     "hyperparameters": _entry(
         Hyperparameters, "kernel log_lengths log_variance log_slope_variance bend directions"
     ),
     "space": _entry(Space, "system augmented low high auxiliary"),
     "sample": _entry(Sample, "w margins weights groups resolution shortfall room group_count"),
     "evidence": _entry(Evidence, "space sample gp"),
+}
+
+# Kinds that files may hold, and that are no longer written.
+EARLIER_KINDS = {
+    "gradient gp": _entry(_with_derivatives, "data rows projection"),
+    "gp rows": _entry(_as_stored, "x valued direction"),
 }
 
 # What a result can still compute. The order of their leading arguments is part of the format.

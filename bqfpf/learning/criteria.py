@@ -1,7 +1,7 @@
 """The papers' criteria, which choose the next run from a pool of samples."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from bqfpf.core.randomness import resampled
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.signs import indicator_moments
 from bqfpf.learning.batches import CANDIDATES, diverse
-from bqfpf.learning.learner import Proposal
+from bqfpf.learning.learner import Proposal, Quantity
 from bqfpf.learning.pool import Pool, Taken, predict_pool, take
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.subset import next_threshold
@@ -123,7 +123,7 @@ def _whole_round(
 
 
 @dataclass(frozen=True, eq=False)
-class Kappa:
+class Kappa(Quantity):
     """Stops on κ, which bounds the posterior coefficient of variation of the pool's probability.
 
     Points whose sign is sure rest until the runs have doubled. Only the whole pool settles κ.
@@ -136,7 +136,7 @@ class Kappa:
     watch: _Watch | None = None
     rest_until: int = 0
 
-    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, "Kappa"]:
+    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
         gp, runs = surrogate.gp, len(surrogate.points)
         choice = self.acquisition, batch, _for_batch(gp, batch), self.pool
         if self.watch is not None and runs < self.rest_until:
@@ -148,7 +148,7 @@ class Kappa:
         proposal, after = self._proposal(sums, taken)
         return proposal, replace(after, watch=watch, rest_until=2 * runs)
 
-    def _proposal(self, sums: Array, taken: Taken) -> tuple[Proposal, "Kappa"]:
+    def _proposal(self, sums: Array, taken: Taken) -> tuple[Proposal, Self]:
         failures, spread = np.asarray(sums).tolist()
         # With no failure in the pool κ would be 0/0: one sample is the least that it resolves.
         kappa = spread / max(failures, 1 / self.size)
@@ -168,7 +168,7 @@ def _u_summary(pool: Pool, groups: Array, count: Array, mean: Array, std: Array)
 
 
 @dataclass(frozen=True, eq=False)
-class UFunction:
+class UFunction(Quantity):
     """Runs where U = |mean|/std is least, until it is above 2 for every sample.
 
     It also stops once the samples in doubt matter half as much as the sampling error does.
@@ -177,7 +177,7 @@ class UFunction:
     pool: Pool
     groups: np.ndarray  # samples of different groups are independent
 
-    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, "UFunction"]:
+    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
         prediction = predict_pool(surrogate.gp, self.pool.points)
         groups = np.pad(self.groups, (0, len(self.pool.points) - len(self.groups)))
         summary = _u_summary(self.pool, groups, groups.max() + 1, *prediction)
@@ -198,7 +198,7 @@ def _level_summary(weights: Array, threshold: Array, mean: Array, std: Array) ->
 
 
 @dataclass(frozen=True, eq=False)
-class UOfLevel:
+class UOfLevel(Quantity):
     """The U function about the threshold that `count` of the pool's `size` samples reach.
 
     An intermediate level has only to enclose the next, so it is settled once the surrogate is
@@ -209,7 +209,7 @@ class UOfLevel:
     size: int
     count: int
 
-    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, "UOfLevel"]:
+    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
         mean, std = predict_pool(surrogate.gp, self.pool.points)
         threshold = float(next_threshold(np.asarray(mean)[: self.size], self.count))
         summary = _level_summary(self.pool.weights, threshold, mean, std)
@@ -218,6 +218,6 @@ class UOfLevel:
         gp = _for_batch(surrogate.gp, batch)
         rows = _choose(upvc, batch, gp, self.pool, mean - threshold, std)
         points, pool = self.pool.taken(rows)
-        return Proposal(np.nan, least, _SURE_U, "least U", settled, points), replace(
+        return Proposal(np.nan, least, _SURE_U, "least U", settled, points, checks=0), replace(
             self, pool=pool
         )

@@ -22,7 +22,9 @@ def bearing_runs(surrogate: Surrogate, points: np.ndarray, responses: np.ndarray
     rows = np.flatnonzero(usable & np.isfinite(responses).all(axis=1))
     if len(rows) <= _MOST_EARLIER:
         return rows
-    near = _MOST_EARLIER // 2 if surrogate.blank.signs_suffice else 0  # to the limit state
+    near = (
+        _MOST_EARLIER // 2 if surrogate.unfitted.assumptions.signs_suffice else 0
+    )  # to the limit state
     rows = rows[np.argsort(np.abs(responses[rows].min(axis=1)), kind="stable")]
     others = spread_out(inputs.standard(points[rows[near:]]), _MOST_EARLIER - near)
     return np.concatenate([rows[:near], rows[near:][others]])

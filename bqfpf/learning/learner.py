@@ -1,97 +1,171 @@
-"""An active learner: `init`, `ask` and `tell` on an immutable state.
+"""The one step of active learning: from a surrogate of the runs so far, to the runs to make next.
 
-What to run next, and how far the answer is from its tolerance, plug in as a criterion. The
-learner adds what every criterion needs: it converges only once the surrogate has predicted runs
-that it had not seen, and explains the sign of each of its own.
+It is a pure function of its state. What is being estimated plugs in as a `Quantity`. The step adds
+what every quantity needs: it follows a failure that was not predicted, looks for one that was not
+seen, and converges only once the surrogate has predicted fresh runs.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from jax import Array
 
-from bqfpf.core.randomness import folded
+from bqfpf.core.runs import Runs
 from bqfpf.gp.subspace import MOST_DIRECTIONS
+from bqfpf.learning.checks import near_replicate
+from bqfpf.learning.detection import Coverage, Guard
+from bqfpf.learning.following import follow_up
+from bqfpf.learning.states import untried_states
+from bqfpf.learning.stencils import stencil
 from bqfpf.learning.surrogate import Surrogate
+from bqfpf.learning.target import Target
+from bqfpf.sampling.designs import generator, keys_from
+from bqfpf.sampling.scores import NormalScores
+from bqfpf.sampling.space import Space
 
+CHECKS = 2  # fresh runs with values: one could be predicted well by chance. Four signs make one
+FAR, _VERY_FAR = 1.25, 4.0  # times the tolerance
 _RUNS_PER_CHECK = 30  # a g that took many runs has many places to be wrong in
-_FAR = 1.25  # times the tolerance
 _LARGEST_SHARE = 0.1  # of the runs so far, in one round
 
 
 class Proposal(NamedTuple):
-    """What a criterion makes of the present surrogate."""
+    """What a quantity makes of the present surrogate."""
 
     estimate: float
     measure: float
     target: float
     measure_name: str
     settled: bool
-    points: np.ndarray  # to run next; empty when no candidate is left
+    points: np.ndarray  # that would lower the measure, or once it is settled, test the surrogate
     runs_needed: float = 0.0  # in all, where noise lets that be foreseen
+    checks: int = CHECKS  # fresh runs that the surrogate must predict; with none it only learns
+    is_final: bool = True  # False if the quantity must still be `reviewed`
+    targets: Sequence[Target] = ()  # the probabilities that it learns, if it learns any
+    guard: Guard | None = None
 
 
-class Criterion(Protocol):
+class Quantity(Protocol):
+    """A probability, a moment, a quantile or a design's worst case. It is immutable."""
+
+    def prepared(self, surrogate: Surrogate) -> Surrogate:
+        """The surrogate in the form that this quantity needs."""
+        return surrogate
+
     def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
-        """Up to `batch` runs, and the criterion with whatever it remembers of this round."""
+        """Up to `batch` runs, and the quantity with whatever it remembers of this round."""
+        ...
+
+    def reviewed(self, surrogate: Surrogate, key: Array) -> Self:
+        """After a closer look at a surrogate that has passed its checks, which may ask for more."""
+        return self
 
 
 class State(NamedTuple):
     surrogate: Surrogate
-    criterion: Criterion
+    quantity: Quantity
     key: Array
     proposal: Proposal | None = None
-    passed: float = 0.0  # fresh runs predicted well since the criterion was last unsettled
+    passed: float = 0.0  # fresh runs predicted well since the quantity was last unsettled
+    has_looked: bool = False  # for unseen failure, at least once
     converged: bool = False
 
 
-@dataclass(frozen=True)
-class ActiveLearner:
-    """It converges once the criterion has stayed settled through `checks` well predicted runs.
+class Wanted(NamedTuple):
+    """The runs to make next. There are none once the learner has converged, or is stuck."""
 
-    A large surrogate needs more. With none it only learns, for a stage that no result rests on.
-    """
+    points: np.ndarray
+    purpose: str  # "follow", "look", "probe", "learn" or "check"
 
-    checks: int
-    batch: int = 1
 
-    def init(self, surrogate: Surrogate, criterion: Criterion, key: Array) -> State:
-        return State(surrogate, criterion, key)
-
-    def ask(self, state: State) -> tuple[Proposal, State]:
-        key, own_key = folded(state.key, 0), folded(state.key, 1)
-        proposal, criterion = state.criterion.propose(state.surrogate, self._batch(state), own_key)
+def step(state: State, batch: int, budget: float = np.inf) -> tuple[Wanted, State]:
+    """`batch` runs are best made at once, and `budget` more may be made in all."""
+    keys = keys_from(state.key)
+    surrogate, quantity = state.quantity.prepared(state.surrogate), state.quantity
+    state = state._replace(surrogate=surrogate, key=next(keys))
+    while True:
+        proposal, quantity = quantity.propose(surrogate, _batch(state, batch), next(keys))
         passed = state.passed if proposal.settled else 0.0
-        wanted = max(self.checks, len(state.surrogate.points) // _RUNS_PER_CHECK)
-        tested = not self.checks or passed >= wanted or not len(proposal.points)
-        converged = proposal.settled and tested
-        if converged and self.checks and not state.surrogate.explains_signs():
-            converged, passed = False, 0.0
-        return proposal, State(state.surrogate, criterion, key, proposal, passed, converged)
+        state = state._replace(quantity=quantity, proposal=proposal, passed=passed)
+        if surrogate.is_following:
+            return Wanted(_follow_up(surrogate, proposal, next(keys)), "follow"), state
+        is_tested = proposal.settled and _is_tested(surrogate, proposal, passed)
+        if proposal.guard and (not state.has_looked or (is_tested and proposal.is_final)):
+            if wanted := _look(surrogate, proposal, proposal.guard, next(keys)):
+                return wanted, state
+            state = state._replace(has_looked=True)
+        if not proposal.settled:
+            return Wanted(_to_learn(surrogate, proposal, budget), "learn"), state
+        if not is_tested:
+            return Wanted(_to_check(surrogate, proposal), "check"), state
+        if proposal.is_final:
+            return Wanted(proposal.points[:0], "check"), state._replace(converged=True)
+        quantity = quantity.reviewed(surrogate, next(keys))
 
-    def _batch(self, state: State) -> int:
-        """Among many inputs one run changes little, and early on is not worth a round."""
-        surrogate, last = state.surrogate, state.proposal
-        # The papers' methods, which learn no modes apart, keep to their own batches.
-        is_wide = surrogate.by_mode and surrogate.inputs.dimension > MOST_DIRECTIONS
-        if not is_wide or last is None or last.measure < _FAR * last.target:
-            return self.batch
-        doublings = np.log2(max(len(surrogate.points) * _LARGEST_SHARE, 1))
-        return max(self.batch, 2 ** int(doublings))
 
-    def tell(
-        self,
-        state: State,
-        points: np.ndarray,
-        responses: np.ndarray,
-        gradients: np.ndarray | None = None,
-    ) -> State:
-        counts = state.proposal is not None and state.proposal.settled
-        if counts or state.surrogate.blank.calibrated:
-            surrogate = state.surrogate.told(points, responses, gradients)
-        else:
-            surrogate = state.surrogate.told_untested(points, responses)
-        passed = state.passed + surrogate.check.worth
-        passed = passed if counts and not surrogate.check.refuted else 0.0
-        return state._replace(surrogate=surrogate, passed=passed, converged=False)
+def told(state: State, wanted: Wanted, runs: Runs) -> State:
+    """The state with the runs that were wanted."""
+    is_check = wanted.purpose == "check"
+    surrogate = state.surrogate.told(runs, is_check or state.surrogate.unfitted.calibrated)
+    passed = state.passed + is_check * surrogate.check.worth
+    return state._replace(surrogate=surrogate, passed=0.0 if surrogate.check.refuted else passed)
+
+
+def _batch(state: State, batch: int) -> int:
+    """Far from the tolerance, one run among many changes too little to be worth a round."""
+    surrogate, last = state.surrogate, state.proposal
+    # The papers' methods, which learn no modes apart, keep to their own batches.
+    if not surrogate.by_mode or last is None:
+        return batch
+    is_wide = surrogate.inputs.dimension > MOST_DIRECTIONS
+    if last.measure < (FAR if is_wide else _VERY_FAR) * last.target:
+        return batch
+    share = _LARGEST_SHARE if is_wide else _LARGEST_SHARE / 2
+    return max(batch, 2 ** int(np.log2(max(len(surrogate.points) * share, 1))))
+
+
+def _is_tested(surrogate: Surrogate, proposal: Proposal, passed: float) -> bool:
+    if not proposal.checks:
+        return True
+    wanted = max(proposal.checks, len(surrogate.points) // _RUNS_PER_CHECK)
+    return (passed >= wanted or not len(proposal.points)) and surrogate.explains_signs()
+
+
+def _follow_up(surrogate: Surrogate, proposal: Proposal, key: Array) -> np.ndarray:
+    space = max(proposal.targets, key=lambda target: target.value).space
+    at_one_theta = Space.at(space.system, (space.low + space.high) / 2)
+    scores = NormalScores(at_one_theta.sliced(surrogate.system))
+    model, region = next((m, m.young_region) for m in surrogate.models if m.young_region)
+    own = model.owners == region.first
+    seen = model.observe(model.runs).rows(own)
+    return follow_up(
+        region, model.runs.points[own], seen, scores, model.inputs.typical, generator(key)
+    )
+
+
+def _look(surrogate: Surrogate, proposal: Proposal, guard: Guard, key: Array) -> Wanted | None:
+    """In the states of discrete inputs, and then in the directions, that no run has tested."""
+    if len(points := untried_states(surrogate, guard.system, proposal.targets)):
+        return Wanted(points, "look")
+    if not guard.detection:
+        return None
+    points = Coverage(guard, surrogate.runs, surrogate.inputs).probes(generator(key))
+    return Wanted(points, "probe") if len(points) else None
+
+
+def _to_learn(surrogate: Surrogate, proposal: Proposal, budget: float) -> np.ndarray:
+    if proposal.measure > FAR * proposal.target and len(proposal.points):
+        around = stencil(surrogate, proposal.points[0])
+        if 0 < len(around) < budget:
+            return around
+    return proposal.points
+
+
+def _to_check(surrogate: Surrogate, proposal: Proposal) -> np.ndarray:
+    # Checks of a claim that is far finer than the tolerance would show any noise themselves.
+    if surrogate.unfitted.assumptions.is_robust and proposal.measure > proposal.target / 10:
+        system = proposal.guard.system if proposal.guard else surrogate.system
+        if len(beside := near_replicate(surrogate, system)):
+            return np.vstack([beside, proposal.points[1:]])
+    return proposal.points

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.batching import pad, padded_size
 from bqfpf.core.compiling import compiled
 from bqfpf.core.pytree import frozen
@@ -21,12 +21,12 @@ _CHUNK = 2048
 class Pool:
     """On the device, padded with rows of no weight. No point is run twice."""
 
-    points: Numbers
-    weights: Numbers
-    used: Numbers
+    points: Array
+    weights: Array
+    used: Array
 
     @classmethod
-    def of(cls, points: Numbers, weights: Numbers | None = None) -> "Pool":
+    def of(cls, points: AnyArray, weights: AnyArray | None = None) -> "Pool":
         """Without weights, all points count alike."""
         count = len(np.asarray(points))
         if weights is None:
@@ -34,7 +34,7 @@ class Pool:
         else:  # such samples vary in number, and should share a few compiled sizes
             size = padded_size(count, _CHUNK)
         used = np.arange(size) >= count
-        return jax.device_put(cls(pad(points, size), pad(weights, size, 0.0), used))
+        return cls(*jax.device_put((pad(points, size), pad(weights, size, 0.0), used)))
 
     def taken(self, rows: Array) -> tuple[np.ndarray, "Pool"]:
         """The points of those rows that are unused, and the pool with them used."""
@@ -62,7 +62,7 @@ def take(pool: Pool, rows: Array) -> Taken:
 _predict = compiled(means_and_stds)
 
 
-def predict_pool(gp: GP, points: Numbers) -> tuple[np.ndarray, np.ndarray]:
+def predict_pool(gp: GP, points: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation, by one program for pools of any size."""
     count = len(points)
     chunks = pad(points, -(-count // _CHUNK) * _CHUNK).reshape(-1, _CHUNK, points.shape[1])

@@ -1,6 +1,7 @@
 """Learning for closed-form quadrature, by the posterior variance contribution (PVC)."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from bqfpf.core.descent import descend
 from bqfpf.gp.functionals import Functional, average_of_all, covariance, moments
 from bqfpf.gp.posterior import GP
 from bqfpf.learning.batches import CANDIDATES, diverse
-from bqfpf.learning.learner import Proposal
+from bqfpf.learning.learner import Proposal, Quantity
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import generator, unit_points
 
@@ -21,7 +22,7 @@ _STARTS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class PVC:
+class PVC(Quantity):
     """For a GP of a function of standard normal w, which is run within `limits` only."""
 
     reach: np.ndarray
@@ -33,7 +34,7 @@ class PVC:
         low, high = ndtr(self.limits)
         return ndtri(low + (high - low) * unit_points("latin", generator(key), size, len(low)))
 
-    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, "PVC"]:
+    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
         gp, candidates = surrogate.gp, self.design(CANDIDATES, key)
         mean, std, peaks = jax.device_get(
             _most_contribution(gp, self.reach, self.limits, candidates)
@@ -42,7 +43,7 @@ class PVC:
         if batch > 1:
             points = np.asarray(_batch(gp, self.reach, np.vstack([peaks, candidates]), batch))
         mean = mean + surrogate.offset
-        measure = float(std / error_scale(mean, surrogate.responses.std()))
+        measure = float(std / error_scale(mean, surrogate.runs.responses.std()))
         return Proposal(
             mean, measure, self.tol, "posterior c.o.v.", measure < self.tol, points
         ), self

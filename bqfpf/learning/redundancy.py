@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import qr
 
-from bqfpf.gp.selection import Inputs
+from bqfpf.gp.inputs import Inputs
 
 _DETERMINED = 1e-3  # of an input's spread: what is left of it moves no limit state materially
 _FEW = 8  # inputs, among which nothing is gained
@@ -11,7 +11,6 @@ _LARGEST_SHARE = 0.75  # of the inputs, and of the samples that show their rank
 
 
 def _centred(inputs: Inputs, points: np.ndarray, warps: np.ndarray) -> np.ndarray:
-    assert inputs.typical is not None
     return inputs.warped(points, warps)[0] - inputs.warped(inputs.typical, warps)[0].mean(axis=0)
 
 
@@ -20,7 +19,7 @@ def without_redundant(inputs: Inputs) -> Inputs:
 
     A pivoted QR factorisation picks the rest, each as far as can be from those before it.
     """
-    if inputs.dimension <= _FEW or inputs.typical is None:
+    if inputs.dimension <= _FEW:
         return inputs
     options = []
     for warps in inputs.warps:
@@ -32,12 +31,14 @@ def without_redundant(inputs: Inputs) -> Inputs:
         return inputs
     centre, spread = inputs.scaling
     spread = np.where(np.isin(np.arange(len(spread)), kept), spread, np.inf)
-    return inputs._replace(scaling=(centre, spread), whole=inputs)
+    return inputs._replace(
+        scaling=(centre, spread), continuous=inputs.continuous & np.isfinite(spread), whole=inputs
+    )
 
 
 def follow_the_rest(inputs: Inputs, points: np.ndarray) -> np.ndarray:
     """Flags the points at which the redundant inputs are what the others would make them."""
-    if (whole := inputs.whole) is None or whole.typical is None:
+    if (whole := inputs.whole) is None:
         return np.ones(len(points), bool)
     misses = []
     for warps in whole.warps:

@@ -7,10 +7,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
-from bqfpf.gp.beliefs import beliefs
+from bqfpf.gp.predictive import posterior_at
+from bqfpf.gp.system import SystemGP
 from bqfpf.inputs.transforms import Kind
+from bqfpf.learning.detection import NEGLIGIBLE
 from bqfpf.learning.surrogate import Surrogate
-from bqfpf.learning.targets import NEGLIGIBLE, Target
+from bqfpf.learning.target import Target
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.system import System
 
@@ -62,7 +64,7 @@ def first_scores(space: Space, w: np.ndarray, random: np.random.Generator) -> np
     return w
 
 
-def untried_states(surrogate: Surrogate, targets: Sequence[Target]) -> np.ndarray:
+def untried_states(surrogate: Surrogate, system: SystemGP, targets: Sequence[Target]) -> np.ndarray:
     """Points beside each target's likeliest failure, in every state that could matter.
 
     A state may change g only under a high load, which no run elsewhere would show. Points that
@@ -72,7 +74,7 @@ def untried_states(surrogate: Surrogate, targets: Sequence[Target]) -> np.ndarra
     for target in targets:
         if target.space.system.inputs.discrete:
             for place in _beside_failure(target):
-                known = _with_each_state(known, surrogate, target, place)
+                known = _with_each_state(known, surrogate, system, target, place)
     return known[len(surrogate.points) :]
 
 
@@ -103,7 +105,7 @@ def _beside_failure(target: Target) -> np.ndarray:
 
 
 def _with_each_state(
-    known: np.ndarray, surrogate: Surrogate, target: Target, place: np.ndarray
+    known: np.ndarray, surrogate: Surrogate, system: SystemGP, target: Target, place: np.ndarray
 ) -> np.ndarray:
     """The known points, and one at this w for each state that matters and has none near it."""
     space, standard = target.space, surrogate.inputs.standard
@@ -114,13 +116,13 @@ def _with_each_state(
         columns = np.ptp(space.samples(w).points, axis=0) > 0
         # Equal responses, from states that change nothing, would pass for a plateau of g.
         w += _APART * np.random.default_rng(len(known)).uniform(-1, 1, w.shape) * _continuous(space)
-        points = space.sliced(surrogate.system).samples(np.vstack([w, place])).points
+        points = space.sliced(system).samples(np.vstack([w, place])).points
         for point in points[:-1][matters & columns.any()]:
             alike = known[(known[:, columns] == point[columns]).all(axis=1)]
             near = alike[cdist(standard(point[None]), standard(alike))[0] <= _NEAR]
             # A run beyond the limit state at this place does not stand in for one short of it.
             as_here = np.where(columns, points[-1], np.vstack([point, near]))
-            fails = beliefs(surrogate.system, as_here).mean <= 0
+            fails = posterior_at(system, as_here).mean <= 0
             if not (fails[0] | ~fails[1:]).any():
                 known = np.vstack([known, point])
     return known

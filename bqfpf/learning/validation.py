@@ -3,16 +3,19 @@
 from functools import lru_cache
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bqfpf.core.compiling import compiled_quickly
-from bqfpf.gp.beliefs import beliefs, standardised
+from bqfpf.estimators.estimate import Z95
 from bqfpf.gp.component import IMMATERIAL
 from bqfpf.gp.observations import Observations
+from bqfpf.gp.predictive import posterior_at, standardised
 from bqfpf.gp.system import Mode, SystemGP
 from bqfpf.gp.truncated import truncated_normal
+from bqfpf.gp.warps import OutputWarp
 
 REFUTED = 3.0  # standard deviations: a sound claim is refuted by one run in 370
 _UNEXPLAINED = 4.0  # for a surrogate's own runs, which number up to a thousand
@@ -20,6 +23,8 @@ _LEAST_MEMORY = 7.0  # runs; and a quarter of all, since a rough g gives its lar
 _LARGEST = 6.0  # a larger residual says that the model was wrong, not by how much its variance was
 _OPEN = 1e3
 _SIGN_WORTH = 0.25  # a sign tests a claim about this much of what a value does
+# A warp is inverted by bisection of arcsinh(response / _FINEST), which spans 1e-30 to 1e30.
+_FINEST, _REACH, _BISECTIONS = 1e-30, 140.0, 56
 _SCALES = np.geomspace(1.0, _LARGEST, 48)
 
 
@@ -69,14 +74,14 @@ def residuals(mode: Mode, points: np.ndarray, seen: Observations) -> list[Residu
     by_piece = np.array([end.scores for end in standardised(pieces, points, *seen)])
     by_piece = by_piece.clip(-_OPEN, _OPEN)
     of_value = by_piece[:, _sizes(by_piece).argmin(axis=0), rows]
-    belief = beliefs(SystemGP.of([mode]), points)
-    limit = (-belief.mean / np.hypot(belief.spread, IMMATERIAL)).clip(-_OPEN / 2, _OPEN / 2)
+    posterior = posterior_at(SystemGP.of([mode]), points)
+    limit = (-posterior.mean / np.hypot(posterior.spread, IMMATERIAL)).clip(-_OPEN / 2, _OPEN / 2)
     of_sign = limit + _OPEN * (np.array([[0], [1]]) - seen.failed)
-    at_switch = (belief.component >= mode.pieces) & (_sizes(of_value) < REFUTED)
+    at_switch = (posterior.component >= mode.pieces) & (_sizes(of_value) < REFUTED)
     at_switch |= ~seen.located & (len(mode.components) > mode.pieces)
     signed = at_switch | (_sizes(of_sign) > _sizes(of_value) + 1e-3)
     ends = np.where(signed, of_sign, of_value)
-    by_sign = belief.by_sign & (signed | (mode.pieces == len(mode.components)))
+    by_sign = posterior.by_sign & (signed | (mode.pieces == len(mode.components)))
     return list(map(Residual, *ends.tolist(), by_sign.tolist()))
 
 
@@ -86,6 +91,35 @@ def _sizes(ends: np.ndarray) -> np.ndarray:
 
 def unexplained_signs(mode: Mode, points: np.ndarray, responses: np.ndarray) -> int:
     """How many of its own runs a surrogate puts on the wrong side, by more than their noise."""
-    belief = beliefs(SystemGP.of([mode]), points)
-    wrong_by = np.where(responses <= 0, 1, -1) * belief.mean / np.hypot(belief.noise, IMMATERIAL)
+    posterior = posterior_at(SystemGP.of([mode]), points)
+    wrong_by = (
+        np.where(responses <= 0, 1, -1) * posterior.mean / np.hypot(posterior.noise, IMMATERIAL)
+    )
     return int((wrong_by > _UNEXPLAINED).sum())
+
+
+def forecasts(mode: Mode, points: np.ndarray) -> np.ndarray:
+    """Point × (low, middle, high), in the units of g."""
+    posterior = posterior_at(SystemGP.of([mode]), points)
+    # As in the surrogate's own check, a miss that could not move the answer is none.
+    latent = posterior.mean[:, None] + np.hypot(posterior.spread, IMMATERIAL)[:, None] * np.array(
+        [-Z95, 0.0, Z95]
+    )
+    found = np.where(latent > 0, np.inf, -np.inf)
+    valued = (
+        (posterior.no_value < 0.5) & (posterior.component == posterior.branch) & ~posterior.by_sign
+    )
+    for row in np.flatnonzero(valued & (posterior.component < mode.pieces)):
+        component = mode.components[posterior.component[row]]
+        found[row] = _unwarped(component.warp, latent[row] * float(component.slope))
+    return found
+
+
+@compiled_quickly
+def _unwarped(warp: OutputWarp, latent: Array) -> Array:
+    def halve(step: Array, place: Array) -> Array:
+        warped = warp(_FINEST * jnp.sinh(place))
+        is_above = jnp.where(jnp.isnan(warped), place > 0, warped > latent)
+        return place + jnp.where(is_above, -_REACH, _REACH) * 0.5 ** (step + 1)
+
+    return _FINEST * jnp.sinh(jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.zeros_like(latent)))

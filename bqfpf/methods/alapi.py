@@ -10,9 +10,9 @@ from jax import Array
 from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.analysis.pointwise import pointwise_findings
 from bqfpf.analysis.remedies import too_few_failures
-from bqfpf.analysis.trail import Runs
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
+from bqfpf.driver.detection import with_detection
 from bqfpf.driver.learning import learn, start
 from bqfpf.driver.sampled import sampled
 from bqfpf.driver.shortfalls import out_of_calls
@@ -20,21 +20,22 @@ from bqfpf.estimators.evidence import assemble
 from bqfpf.estimators.programs import assess
 from bqfpf.estimators.reweighting import ratios_in, worst_efficiency
 from bqfpf.estimators.weighted_sum import WeightedSum
+from bqfpf.gp.inputs import Inputs
 from bqfpf.gp.kernels import KERNELS, Kernel
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import TRENDS
+from bqfpf.gp.rivals import Rivals
+from bqfpf.gp.selection import Contenders
 from bqfpf.gp.signs import indicator_moments, thinned
+from bqfpf.gp.training import interpolating
 from bqfpf.learning.criteria import Acquisition, Kappa, upvc
-from bqfpf.learning.kriging import Kriging
 from bqfpf.learning.pool import Pool, predict_pool
-from bqfpf.learning.schedule import Schedule
-from bqfpf.learning.surrogate import Surrogate, inputs_like
+from bqfpf.learning.response import ResponseModel
+from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import normal_design, split
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.simulators.runner import Runner
-
-_CHECKS = 2  # fresh runs between the three times that κ must be below its tolerance
 
 
 @dataclass(frozen=True)
@@ -93,25 +94,26 @@ class ALAPI:
         samples, groups = self._pool(space, pool_key)
         surrogate = self._started(runner, samples.points)
         criterion = Kappa(Pool.of(samples.points), self.pool, self.tol, self.acquisition or upvc)
-        state = learn(runner, surrogate, criterion, key, _CHECKS, self.max_calls)
+        state = learn(runner, surrogate, criterion, key, self.max_calls)
         findings = self._integrate(runner, state.surrogate.gp, space, samples, groups, integral_key)
         shortfall = out_of_calls(runner.calls, "kappa", state)
         shortfall = shortfall or too_few_failures(findings.constant, "pool")
-        runs = Runs(state.surrogate.points, state.surrogate.responses)
-        return replace(findings, shortfall=shortfall, runs=runs)
+        findings = replace(findings, shortfall=shortfall, runs=state.surrogate.runs)
+        return with_detection(findings, runner.system, state.surrogate)
 
     def _started(self, runner: Runner, points: np.ndarray) -> Surrogate:
         """After `initial` runs, or more if the trend would use them all up."""
-        inputs = inputs_like(points, logs=False)
+        inputs = Inputs.like(points, logs=False)
         size, trend = self.initial, "constant"
         if self.trend == "linear" and inputs.dimension + 4 <= min(self.max_calls, self.pool):
             size, trend = max(size, inputs.dimension + 4), "linear"
-        blank = Kriging(inputs, trend, KERNELS, schedule=Schedule(patience=2.0))
+        assumptions = interpolating(trend)
         if callable(self.kernel):
-            blank = replace(blank, kernels=KERNELS[:1], own_kernel=self.kernel)
+            assumptions = assumptions._replace(kernels=KERNELS[:1], own_kernel=self.kernel)
         elif self.kernel != "auto":
-            blank = replace(blank, kernels=[self.kernel])
-        return start(runner, Surrogate(blank), points, size, self.max_calls)
+            assumptions = assumptions._replace(kernels=(self.kernel,))
+        model = ResponseModel(inputs, assumptions, main=Rivals(Contenders(patience=2.0)))
+        return start(runner, Surrogate(model), points, size, self.max_calls)
 
     def _pool(self, space: Space, key: Array) -> tuple[Samples, np.ndarray]:
         design = normal_design("sobol", key, self.pool, space.dimension)

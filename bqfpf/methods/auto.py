@@ -1,6 +1,9 @@
 """The default method: the average and both bounds to a tolerance, within a budget."""
 
+import math
+import numbers
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import TypedDict
 
 from jax import Array
 
@@ -8,21 +11,20 @@ from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.remedies import too_few_failures
 from bqfpf.analysis.verdict import is_settled, target_pf, verdict_on
 from bqfpf.auto.failure_shares import with_failure_shares
-from bqfpf.auto.first_runs import Learned
-from bqfpf.auto.learned_moment import learn_moment, moment_findings, widest_moment_error
-from bqfpf.auto.learned_probability import is_enough, learn_probability, widest_error
-from bqfpf.auto.learned_quantile import learn_quantile
+from bqfpf.auto.learned import Learned, learn_over_the_box
+from bqfpf.auto.learned_moment import LearnedMoment, moment_findings, widest_moment_error
+from bqfpf.auto.learned_probability import LearnedProbability, is_enough, widest_error
+from bqfpf.auto.learned_quantile import LearnedQuantile
 from bqfpf.auto.moments import Moments
-from bqfpf.auto.preparation import prepare_for_learning, prepare_for_sampling
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.auto.quantiles import Quantiles, QuantileSearch, Tails
 from bqfpf.auto.reweighted_box import reweighted_findings
 from bqfpf.auto.worst_case_search import bound_search
 from bqfpf.core.errors import InputError, check_count, check_fraction
 from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED
-from bqfpf.driver.shortfalls import UNTESTED
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import node_count
+from bqfpf.learning.remarks import remarks
 from bqfpf.sampling.designs import split
 from bqfpf.sampling.slicing import evaluations
 from bqfpf.simulators.runner import Runner
@@ -35,6 +37,13 @@ _SETTLED = (
 )
 _TOO_CLOSE = "The upper bound is too near the target to tell at this rtol. Lower it."
 _FIRST_RTOL = 0.25  # under a target: it settles a verdict that is clear by a factor of 1.3
+
+
+class _Settings(TypedDict):
+    runner: Runner
+    rtol: float
+    max_calls: int
+    detection: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,6 +62,9 @@ class Auto:
         min_beta: the same target as a reliability index.
         gradients: whether a surrogate learns from the gradients of g too, where JAX can
             differentiate it or a black box gives them. One run then tells far more.
+        detection: before a surrogate's probability or quantile counts as converged, or passes, it
+            makes runs until a hidden flat failure region that would matter has this chance of
+            having shown. With 0 it spends no run on that.
 
     Example:
         >>> method = bq.Auto(rtol=0.1, max_calls=80)
@@ -65,6 +77,7 @@ class Auto:
     max_pf: float | None = None
     min_beta: float | None = None
     gradients: bool = True
+    detection: float = 0.9
 
     def __post_init__(self) -> None:
         check_fraction("rtol", self.rtol)
@@ -73,6 +86,14 @@ class Auto:
         target_pf(self.max_pf, self.min_beta)
         if not isinstance(self.gradients, bool):
             raise InputError(f"gradients must be True or False, not {self.gradients!r}.")
+        is_number = isinstance(self.detection, numbers.Real) and not isinstance(
+            self.detection, bool
+        )
+        if not (is_number and 0 <= self.detection < 1):
+            raise InputError(
+                f"detection is a probability of at least 0 and below 1, such as 0.9, not "
+                f"{self.detection!r}."
+            )
 
     def __repr__(self) -> str:
         """Journals and comparisons know a method by this, so later settings show only if set."""
@@ -91,12 +112,11 @@ class Auto:
                 "give max_pf to bq.optimize."
             )
         if self._samples(runner):
-            prepare_for_sampling(runner.system, key)
             findings = self._sampled(runner, key)
             learned = None
         else:
-            prepare_for_learning(runner.system, runner.batch, key)
-            learned = learn_probability(runner, self.rtol, self._learning_calls, key, self.target)
+            quantity = LearnedProbability(**self._settings(runner), max_pf=self.target)
+            learned = learn_over_the_box(quantity, key)
             findings = replace(learned.findings, surrogate=learned.surrogate.system)
         error = widest_error(findings, self.target)
         settled = self.target is not None and is_settled(findings.bounds.upper, self.target)
@@ -126,7 +146,8 @@ class Auto:
             findings = moment_findings(integrator, self.rtol, search_key)
             learned = None
         else:
-            learned = learn_moment(runner, statistic, self.rtol, self._learning_calls, key)
+            quantity = LearnedMoment(**self._settings(runner), statistic=statistic)
+            learned = learn_over_the_box(quantity, key)
             findings = learned.findings
         return self._judged(runner, findings, widest_moment_error(findings), learned)
 
@@ -138,8 +159,12 @@ class Auto:
             search = QuantileSearch(integrator, self.rtol, search_key)
             findings = search.findings()
             return self._judged(runner, findings, search.widest_error(findings), None)
-        learned, error = learn_quantile(runner, level, self.rtol, self._learning_calls, key)
-        return self._judged(runner, learned.findings, error, learned)
+        learned = learn_over_the_box(LearnedQuantile(**self._settings(runner), level=level), key)
+        return self._judged(runner, learned.findings, learned.error, learned)
+
+    def _settings(self, runner: Runner) -> _Settings:
+        calls = self._learning_calls
+        return _Settings(runner=runner, rtol=self.rtol, max_calls=calls, detection=self.detection)
 
     def _refuse_target(self, quantity: str) -> None:
         if self.target:
@@ -170,22 +195,27 @@ class Auto:
     ) -> Findings:
         """`settled` says that a verdict is, whatever the error."""
         runner.report(findings.constant.value, min(error, 10.0), self.rtol, "error")
-        remarks = [_SAMPLED]
+        sentences = [_SAMPLED]
         if learned:
-            remarks = [_LEARNED, *learned.surrogate.findings(runner.mode_names)]
+            sentences = [_LEARNED, *remarks(learned.surrogate, runner.mode_names)]
         is_exact = settled or error <= self.rtol
-        converged = is_exact and (learned is None or learned.validated)
+        converged = is_exact and (learned is None or not learned.doubt)
         if converged and settled:
-            remarks.insert(0, _SETTLED)
+            sentences.insert(0, _SETTLED)
         elif converged and self.target:
             too_close = verdict_on(findings.bounds.upper, self.target) == "undecided"
-            remarks.insert(0, _TOO_CLOSE if too_close else _SETTLED)
-        findings = replace(findings, remark=" ".join(remarks))
+            sentences.insert(0, _TOO_CLOSE if too_close else _SETTLED)
+        findings = replace(findings, remark=" ".join(sentences))
         if converged:
             return findings
         remedy = self._remedy(runner, learned)
-        if is_exact:
-            shortfall = f"After {runner.calls:,} calls {UNTESTED}. {remedy}."
+        if is_exact and learned:
+            if learned.lacks_detection:
+                remedy = (
+                    "Raise max_calls, or lower" if runner.calls >= self._learning_calls else "Lower"
+                )
+                remedy += " detection"
+            shortfall = f"After {runner.calls:,} calls {learned.doubt}. {remedy}."
             return replace(findings, shortfall=shortfall)
         reached = f"{error:.1%}" if error < 1 else "no better than their own size"
         what = "the average and the bounds are"
@@ -205,7 +235,7 @@ class Auto:
         if learned is None:
             return otherwise if self.max_calls is None else "Raise max_calls"
         sample = f"Loosen rtol, or sample g itself with max_calls={_large(runner):,} or more"
-        if learned.runs_needed > self._learning_calls:
+        if self._learning_calls < learned.runs_needed < math.inf:
             needed = int(float(f"{learned.runs_needed:.2g}"))
             remedy = "Raise max_calls to that, or loosen rtol" if needed <= MOST_LEARNED else sample
             return f"With this noise that would take about {needed:,} calls. {remedy}"

@@ -120,7 +120,7 @@ class _Approximation:
         if not box.free.any() or all(one.value == central.value for one in found):
             findings = constant_findings(box, central)
         else:
-            surface = fit_surface(box, nodes, found, next(self.keys), "probability")
+            surface = fit_surface(box, nodes, found, next(self.keys), "probability")[0]
             findings = box_average(
                 Findings(box, surface, central, find_bounds(surface, box, self._at))
             )

@@ -14,33 +14,33 @@ from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings, find_bounds
 from bqfpf.auto.learned_moment import moment_findings
 from bqfpf.auto.moments import Moments
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray
 from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
+from bqfpf.core.runs import Runs
 from bqfpf.driver.learning import earlier_runs, learn, started
 from bqfpf.driver.response import Response
 from bqfpf.driver.shortfalls import out_of_calls
 from bqfpf.estimators.estimate import DRAWS, Estimator
 from bqfpf.estimators.quadrature import Quadrature
 from bqfpf.estimators.statistic import Statistic
-from bqfpf.gp.data import PLAIN
 from bqfpf.gp.hyperposterior import sample_fits
+from bqfpf.gp.inputs import Inputs
 from bqfpf.gp.kernels import KERNELS
 from bqfpf.gp.many_points import trimmed
-from bqfpf.gp.selection import Inputs
+from bqfpf.gp.training import interpolating
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.validity import widest_valid
-from bqfpf.learning.kriging import Kriging
-from bqfpf.learning.learner import Criterion, State
-from bqfpf.learning.moment_targets import MomentError, nodes_of
+from bqfpf.learning.learner import Quantity, State
+from bqfpf.learning.moment_error import MomentError, nodes_of
 from bqfpf.learning.pvc import PVC, error_scale
-from bqfpf.learning.surrogate import Surrogate, inputs_like
+from bqfpf.learning.response import ResponseModel
+from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import generator, keys_from, normal_design, unit_points
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
-_CHECKS = 2  # fresh runs between the three times that the error must be below its tolerance
 _FARTHEST = 6.0
 _Integrand = Callable[[np.ndarray], np.ndarray]
 _TOO_SURE = (
@@ -109,15 +109,16 @@ class NIPI:
         self,
         runner: Runner,
         surrogate: Surrogate,
-        criterion: Criterion,
+        criterion: Quantity,
         key: Array,
         calls_each: int = 1,
         evaluate: _Integrand | None = None,
     ) -> State:
         if not self.adaptive:
-            return learn(runner, surrogate, criterion, key, 0, 0)
+            state = learn(runner, surrogate, criterion, key, 0)
+            return state._replace(converged=bool(state.proposal and state.proposal.settled))
         budget = self.max_calls - calls_each + 1
-        return learn(runner, surrogate, criterion, key, _CHECKS, budget, evaluate=evaluate)
+        return learn(runner, surrogate, criterion, key, budget, evaluate=evaluate)
 
     def _over_inputs(
         self, runner: Runner, statistic: Statistic, key: Array
@@ -125,12 +126,12 @@ class NIPI:
         system, keys = runner.system, keys_from(key)
         by_density = np.setdiff1d(range(system.box.size), system.structure.direct).tolist()
         space, whole = Space.widened(system, by_density, self.widen), Space.whole(system)
-        inputs = inputs_like(nodes_of(whole, next(keys)), logs=True)
-        blank = Kriging(inputs, "fitted", KERNELS, signs_suffice=False, calibrated=True)
-        surrogate = Surrogate(blank)
+        inputs = Inputs.like(nodes_of(whole, next(keys)), logs=True)
+        assumptions = interpolating("fitted")._replace(signs_suffice=False)
+        surrogate = Surrogate(ResponseModel(inputs, assumptions, calibrated=True))
         known = earlier_runs(runner, surrogate)
         # Earlier runs may lie anywhere, so they stand in for three quarters of the design at most.
-        size = max(self.initial - len(known[0]), -(-self.initial // 4))
+        size = max(self.initial - known.size, -(-self.initial // 4))
         design = normal_design("latin", next(keys), size, space.dimension, replicates=1)
         surrogate = started(runner, surrogate, known, space.samples(design.points).points)
         criterion = MomentError(statistic, [whole], error_scale, self.tol)
@@ -152,10 +153,12 @@ class NIPI:
         box, keys, copies = runner.system.box, keys_from(key), 1 + statistic.central
         integrand, criterion = self._integrand(runner, statistic, copies)
         size = len(criterion.reach)
-        inputs = Inputs((np.zeros(size), np.ones(size)), (np.full(size, PLAIN),))
-        surrogate = Surrogate(Kriging(inputs, "constant", KERNELS[:1], signs_suffice=False))
+        inputs = Inputs.scaled(np.zeros(size), np.ones(size))
+        assumptions = interpolating("constant", KERNELS[:1])._replace(signs_suffice=False)
         design = criterion.design(self.initial, next(keys))
-        surrogate = surrogate.told(design, integrand(design))
+        surrogate = Surrogate(ResponseModel(inputs, assumptions)).told(
+            Runs(design, integrand(design))
+        )
         state = self._learn(runner, surrogate, criterion, next(keys), copies, integrand)
         gp = state.surrogate.gp
         gp = replace(gp, data=replace(gp.data, y_shift=gp.data.y_shift + state.surrogate.offset))
@@ -209,7 +212,7 @@ class ClosedForm(Expansion):
         super().__init__(estimator, box)
         self.estimator = estimator
 
-    def component(self, indices: tuple[int, ...], theta: Numbers) -> tuple[Array, Array]:
+    def component(self, indices: tuple[int, ...], theta: AnyArray) -> tuple[Array, Array]:
         thetas = jnp.tile(self.box.centre, (len(theta), 1)).at[:, indices].set(theta)
         value, std = _components(self.estimator, thetas, np.isin(range(self.box.size), indices))
         varies = self.box.free[list(indices)].all()

@@ -18,6 +18,7 @@ from bqfpf.analysis.single_run import (
 from bqfpf.core.errors import InputError, check_choice, check_count
 from bqfpf.core.limits import GP_POINTS
 from bqfpf.driver.active_sampling import sample_actively
+from bqfpf.driver.detection import with_detection
 from bqfpf.driver.response import Response
 from bqfpf.estimators.bayes import joint_ratios
 from bqfpf.estimators.evidence import Evidence
@@ -92,14 +93,16 @@ class NISS:
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
         sample_key, analysis_key = split(key, 2)
         response = Response(runner, self._space(runner.system))
+        surrogate = None
         if self.active:
-            sample = sample_actively(response, self.sampler, self.max_calls, sample_key)
+            sample, surrogate = sample_actively(response, self.sampler, self.max_calls, sample_key)
         else:
             sample = self.sampler.sample(response, sample_key)
         gp = response.gp
         assert gp is None or isinstance(gp, GP)
         analyse = global_findings if response.space.augmented else local_findings
-        return conclude(Evidence(response.space, sample, gp), partial(analyse, analysis_key))
+        findings = conclude(Evidence(response.space, sample, gp), partial(analyse, analysis_key))
+        return with_detection(findings, runner.system, surrogate) if surrogate else findings
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
         check_plain("NISS", self.sampler, self.active)

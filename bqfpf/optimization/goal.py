@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import AnyArray, Values
 from bqfpf.core.errors import InputError, check_fraction, suggest
 from bqfpf.core.system_rule import named_modes
+from bqfpf.inputs.box import Theta
 from bqfpf.inputs.program import Inputs
 from bqfpf.optimization.step import Differentiated
 
 SYSTEM = "system"
 TargetName = str | int  # "system", a mode or group of modes, or a mode's index
-DesignFunction = Callable[[dict[str, Numbers]], Numbers]
+DesignFunction = Callable[[dict[str, Values]], Values]
 
 
 class Goal:
@@ -26,7 +27,7 @@ class Goal:
         cost: DesignFunction,
         max_pf: float | Mapping[TargetName, float],
         constraints: DesignFunction | Mapping[str, DesignFunction] | Sequence[DesignFunction] = (),
-        start: Numbers | Mapping[str, Numbers] | None = None,
+        start: Theta | None = None,
     ) -> None:
         if not inputs.box.design.any():
             raise InputError("The problem has no design variable. Mark one with bq.Design(a, b).")
@@ -56,7 +57,7 @@ class Goal:
             for i, part in enumerate(parts)
         }
 
-    def named(self, unit: np.ndarray) -> dict[str, Numbers]:
+    def named(self, unit: np.ndarray) -> dict[str, Values]:
         """As the user's functions take a design: a number, or an array, for each variable."""
         values = self.inputs.design_layout.split(self.box.at(unit))
         return {name: v if np.ndim(v) else float(v) for name, v in values.items()}
@@ -86,7 +87,7 @@ class Goal:
             ) from error
         if not np.isfinite(found).all() or (name == "cost" and found.size != 1):
             raise InputError(f"{name} must give a finite number, not {found} at the start.")
-        jacobian: Callable[[np.ndarray], Numbers] = jax.jit(jax.jacfwd(traced))
+        jacobian: Callable[[np.ndarray], AnyArray] = jax.jit(jax.jacfwd(traced))
         try:
             jacobian(self.start)
         except Exception:
@@ -99,7 +100,7 @@ class Goal:
     def slacks(self, unit: np.ndarray) -> dict[str, float]:
         """How far each ordinary constraint is from its limit, as a share of the design ranges."""
         found = {name: function(unit) for name, function in self.constraints.items()}
-        return {n: float(v / (np.linalg.norm(g) or abs(v) or 1.0)) for n, (v, g) in found.items()}
+        return {n: v / (float(np.linalg.norm(g)) or abs(v) or 1.0) for n, (v, g) in found.items()}
 
     def violation(self, unit: np.ndarray) -> float:
         return -min([0.0, *self.slacks(unit).values()])

@@ -1,27 +1,57 @@
 """The surrogate of a design search, which runs g near the present design only."""
 
+from dataclasses import dataclass, replace
+from typing import Self
+
 import numpy as np
+from jax import Array
+from scipy.special import ndtr
 
 from bqfpf.core.errors import InputError
-from bqfpf.driver.gradient_check import Runs
-from bqfpf.driver.learning import (
-    FIRST_WITH_GRADIENTS,
-    candidate_count,
-    robust_surrogate,
-    start,
-    started,
-    told,
-)
+from bqfpf.driver.learning import FIRST_WITH_GRADIENTS, candidate_count, first_runs, learn, started
 from bqfpf.learning.batches import CANDIDATES
-from bqfpf.learning.gradient_surrogate import GradientSurrogate
 from bqfpf.learning.initial_design import first_points
-from bqfpf.learning.states import first_scores
-from bqfpf.learning.surrogate import MOST_MODES
-from bqfpf.learning.targets import most_informative
+from bqfpf.learning.learner import Proposal, Quantity
+from bqfpf.learning.probability_error import most_informative
+from bqfpf.learning.surrogate import MOST_MODES, Surrogate
+from bqfpf.learning.target import Target
 from bqfpf.optimization.case import Case, WorstCases
 from bqfpf.optimization.goal import Goal, TargetName
+from bqfpf.sampling.designs import generator, key_from
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
+
+_STRETCH = 1.2  # of the first design's normal scores, so that it may hold a failure
+
+
+@dataclass(frozen=True, eq=False)
+class AtWorstCases(Quantity):
+    """One round of runs for these cases, the least sure first. The design then moves on."""
+
+    cases: list[tuple[WorstCases, Case]]
+    error: float  # of the first, over its tolerance
+    is_done: bool = False
+
+    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
+        worst, first = self.cases[0]
+        target = Target(worst.requirement.space(first.theta), worst.mixture)
+        points, count = [surrogate.points[:0]], -(-batch // len(self.cases))
+        if not self.is_done:
+            random = generator(key)
+            points += [_runs_for(*case, surrogate, count, random) for case in self.cases]
+        measured = ndtr(-first.beta), self.error, 1.0, "error of the index over its tolerance"
+        proposal = Proposal(*measured, self.is_done, np.vstack(points), checks=0, targets=[target])
+        return proposal, replace(self, is_done=True)
+
+
+def _runs_for(
+    worst: WorstCases, case: Case, surrogate: Surrogate, count: int, random: np.random.Generator
+) -> np.ndarray:
+    points = worst.requirement.space(case.theta).samples(worst.u).points
+    shares = case.level.nearness * case.level.stds + 1e-300
+    candidates = points[random.choice(len(points), CANDIDATES, p=shares / shares.sum())]
+    system = surrogate.system_of(worst.requirement.modes)
+    return most_informative(system, candidates, candidates[::-1], count)
 
 
 class DesignLearner:
@@ -38,12 +68,7 @@ class DesignLearner:
         self.tolerances, self.max_calls = tolerances, max_calls
         self._tested, self._unsure_rounds = goal.start + np.inf, 0
         near = self._around(goal.start, 0.15)
-        w = random.standard_normal((candidate_count(near.dimension), near.dimension))
-        typical = Space.whole(self.system).samples(first_scores(near, w, random)).points
-        blank = robust_surrogate(runner, typical)
-        size = min(blank.inputs.dimension + 6, max(2 * max_calls // 3, 3))
-        candidates = near.samples(first_scores(near, (1.2 * w).clip(-4.5, 4.5), random)).points
-        self.surrogate = start(runner, blank, candidates, size, max_calls)
+        self.surrogate = first_runs(runner, near, _STRETCH, max_calls, random)
         if goal.by_mode and len(runner.mode_names) > MOST_MODES:
             raise InputError(f"A surrogate keeps {MOST_MODES} modes apart. Give one system target.")
 
@@ -73,11 +98,10 @@ class DesignLearner:
         if self._unsure_rounds >= 3 and self._refocused(design, worst, room):
             return False
         unsure.sort(key=lambda entry: -entry[0])
-        count = -(-self.runner.batch // max(len(unsure), 1))
-        points = [self._next_runs(one, case, count) for _, one, case in unsure]
-        if points and room > 0:
-            chosen = np.vstack(points)[:room]
-            self.surrogate = told(self.runner, self.surrogate, chosen)
+        if unsure:
+            quantity = AtWorstCases([(one, case) for _, one, case in unsure], unsure[0][0])
+            arguments = quantity, key_from(self.random), self.max_calls
+            self.surrogate = learn(self.runner, self.surrogate, *arguments).surrogate
         return not unsure
 
     def _refocused(
@@ -91,26 +115,14 @@ class DesignLearner:
         ).clip(-3, 3)
         candidates, old = near.samples(w).points, self.surrogate
         low, high = candidates.min(axis=0), candidates.max(axis=0)
-        kept = ((old.points >= low) & (old.points <= high)).all(axis=1)
-        least, gradients = (
-            old.inputs.dimension + 4,
-            np.full((*old.responses.shape, len(low)), np.nan),
-        )
-        if isinstance(old, GradientSurrogate):
-            gradients = old.gradients
-            least = min(least, FIRST_WITH_GRADIENTS) if old.uses_gradients else least
-        wanted = max(least - int(kept.sum()), 0)
-        if kept.all() or wanted > room or old.responses.shape[1] < len(self.runner.mode_names):
+        kept = ((old.runs.points >= low) & (old.runs.points <= high)).all(axis=1)
+        kept &= ~np.isnan(old.runs.responses).any(axis=1)
+        least = old.inputs.dimension + 4
+        if old.uses_gradients:
+            least = min(least, FIRST_WITH_GRADIENTS)
+        wanted = max(least - int((kept & ~old.runs.is_probe).sum()), 0)
+        if kept.all() or wanted > room or len(old.models) < len(self.runner.mode_names):
             return False
-        blank = old.emptied()
-        points = first_points(blank, candidates, max(wanted, 1), candidates[:0])[:wanted]
-        known = Runs(old.points, old.responses, gradients).rows(kept)
-        self.surrogate = started(self.runner, blank, known, points)
+        points = first_points(old, candidates, max(wanted, 1), candidates[:0])[:wanted]
+        self.surrogate = started(self.runner, old, old.runs.rows(kept), points)
         return True
-
-    def _next_runs(self, worst: WorstCases, case: Case, count: int) -> np.ndarray:
-        points = worst.requirement.space(case.theta).samples(worst.u).points
-        shares = case.level.nearness * case.level.stds + 1e-300
-        candidates = points[self.random.choice(len(points), CANDIDATES, p=shares / shares.sum())]
-        system = self.surrogate.system_of(worst.requirement.modes)
-        return most_informative(system, candidates, candidates[::-1], count)

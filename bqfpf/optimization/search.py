@@ -15,15 +15,17 @@ from scipy.special import ndtr, ndtri
 
 from bqfpf.analysis.bounds import Bound, judge
 from bqfpf.auto.probabilities import Probabilities
-from bqfpf.core.arrays import Numbers
+from bqfpf.core.arrays import Values
 from bqfpf.core.compiling import compiled
 from bqfpf.core.system_rule import SystemRule
-from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED, learn, told
+from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED, learn
 from bqfpf.driver.response import Response
 from bqfpf.estimators.level_index import Requirement
-from bqfpf.learning.states import untried_states
+from bqfpf.learning.detection import Coverage
+from bqfpf.learning.learner import CHECKS
+from bqfpf.learning.probability_error import ProbabilityError
 from bqfpf.learning.surrogate import Surrogate
-from bqfpf.learning.targets import RelativeError, Target
+from bqfpf.learning.target import Target
 from bqfpf.optimization.case import WorstCases
 from bqfpf.optimization.goal import Goal, TargetName
 from bqfpf.optimization.learner import DesignLearner
@@ -35,14 +37,13 @@ from bqfpf.simulators.runner import Runner
 
 _RADIUS = 0.25
 _MOST_ROUNDS, _MOST_CHECKS, _RESTARTS = 40, 4, 3
-_CHECKS = 2  # fresh runs at the last design that must bear the surrogate out
 
 
 class Iterate(NamedTuple):
     """One entry of a design search's history."""
 
     calls: int
-    design: dict[str, Numbers]
+    design: dict[str, Values]
     cost: float
     reliability_index: dict[
         TargetName, float
@@ -55,15 +56,23 @@ class State:
     worst: dict[TargetName, WorstCases]
     settled: bool = False
     checked: dict[TargetName, Bound] = field(default_factory=dict)
+    detection: float | None = None  # the least of the checked cases, where a surrogate gave them
 
 
 class DesignSearch:
     def __init__(
-        self, runner: Runner, goal: Goal, rtol: float, max_calls: int | None, key: Array
+        self,
+        runner: Runner,
+        goal: Goal,
+        rtol: float,
+        max_calls: int | None,
+        detection: float,
+        key: Array,
     ) -> None:
         self.runner, self.goal, self.rtol, self.keys = runner, goal, rtol, keys_from(key)
         self.system, self.random = runner.system, generator(next(self.keys))
         self.max_calls = min(max_calls or DEFAULT_CALLS, MOST_LEARNED)
+        self.detection = detection
         self.history: list[Iterate] = []
         self.indices = {name: -float(ndtri(p)) for name, p in goal.targets.items()}
         self.shifts = dict.fromkeys(goal.targets, 0.0)  # what fresh samples add to each index
@@ -87,7 +96,7 @@ class DesignSearch:
 
     def requirements(self, design: np.ndarray) -> dict[TargetName, Requirement]:
         system_gp = self.surrogate.system if self.surrogate else None
-        count = len(self.surrogate.modes if self.surrogate else self.system.model.mode_names)
+        count = len(self.surrogate.models if self.surrogate else self.system.model.mode_names)
         rule = system_gp.rule if system_gp else self.system.rule(self.runner.mode_names)
         plain = Requirement(self.system, system_gp, None, rule, np.ones(count), np.float64(0))
         u = self.random.standard_normal((256, self.system.inputs.dimension))
@@ -181,23 +190,32 @@ class DesignSearch:
             before = self.runner.calls
             for name, found in self._close_cases(state):
                 target = Target(found.home, found.whole.mixture, least=self.goal.targets[name])
-                points = untried_states(learner.surrogate, [target])
-                if len(points := points[: self.max_calls - self.runner.calls]):
-                    learner.surrogate = told(self.runner, learner.surrogate, points)
-                criterion = RelativeError((target,), self.rtol, found.modes)
                 # A target that is far from binding needs no test of the surrogate.
-                checks = _CHECKS if self.excess(state, name) < 1 else 0
-                arguments = criterion, next(self.keys), checks, self.max_calls, self.max_calls
-                learned = learn(self.runner, learner.surrogate, *arguments)
+                checks = CHECKS if self.excess(state, name) < 1 else 0
+                arguments = (
+                    self._quantity(target, found.modes, checks),
+                    next(self.keys),
+                    self.max_calls,
+                )
+                learned = learn(self.runner, learner.surrogate, *arguments, gives_up=True)
                 learner.surrogate = learned.surrogate
                 state.settled &= learned.converged
             if self.runner.calls > before:
                 state = replace(self._examine(state.design, state, 6), settled=state.settled)
+        detections = []
         for name, found in self._close_cases(state):
             at = self.system.box.named(found.home.low)
             bound = judge(found.accurate(found.home, self.rtol), at, "probability")
             state.checked[name] = max(bound, state.checked.get(name, bound), key=float)
+            if surrogate := self.surrogate:
+                target = Target(found.home, found.whole.mixture, least=self.goal.targets[name])
+                guard = self._quantity(target, found.modes, 0).guard(surrogate, found.home, 0.0)
+                detections.append(Coverage(guard, surrogate.runs, surrogate.inputs).detection)
+        state.detection = min(detections, default=None)
         return state
+
+    def _quantity(self, target: Target, modes: np.ndarray | None, checks: int) -> ProbabilityError:
+        return ProbabilityError((target,), self.rtol, self.detection, modes=modes, checks=checks)
 
     def _corrected(self, state: State) -> bool:
         """Take up what the check found that the search had not. False if there is nothing."""

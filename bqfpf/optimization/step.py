@@ -4,10 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bqfpf.core.arrays import Number, Numbers
-
 # A value and its gradient at a point of the unit cube. A constraint holds where it is positive.
-Differentiated = Callable[[np.ndarray], tuple[Number, Numbers]]
+Differentiated = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _PENALTY = 30.0
 
 
@@ -27,7 +25,7 @@ def design_step(
     def scaled(function: Differentiated, scale: float | None = None) -> Differentiated:
         memory: dict[bytes, tuple[float, np.ndarray]] = {}
 
-        def at(x: np.ndarray) -> tuple[Number, Numbers]:
+        def at(x: np.ndarray) -> tuple[float, np.ndarray]:
             if x.tobytes() not in memory:
                 value, gradient = function(x.clip(0, 1))
                 memory[x.tobytes()] = float(value), np.nan_to_num(np.asarray(gradient))

@@ -109,6 +109,8 @@ def run_section(record: Record, found: Outcomes, context: Context, first: list[s
 
 
 def _margin(margin: float) -> str:
+    if np.isnan(margin):
+        return "no answer"
     if np.isinf(margin):
         return "counted as failed" if margin < 0 else "counted as safe"
     return number(margin, 4)

@@ -9,8 +9,8 @@ from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.notes import with_notes
 from bqfpf.analysis.remedies import Remedies
 from bqfpf.auto.failure_shares import with_failure_shares
-from bqfpf.auto.far_mode import ModeProbabilities
 from bqfpf.auto.learned_probability import widest_error
+from bqfpf.auto.probabilities import Probabilities
 from bqfpf.auto.worst_case_search import bound_search
 from bqfpf.core.errors import InputError
 from bqfpf.core.randomness import seeded
@@ -72,7 +72,7 @@ def mode_record(record: Record, name: ModeName) -> Record:
 
 def _on_surrogate(runner: Runner, surrogate: SystemGP, rtol: float, key: jax.Array) -> Findings:
     sample_key, search_key = split(key, 2)
-    integrator = ModeProbabilities(runner, sample_key, surrogate, True)
+    integrator = Probabilities(runner, sample_key, surrogate, True)
     findings = bound_search(integrator, rtol, search_key).findings()
     findings = replace(
         with_failure_shares(findings, integrator),

@@ -8,6 +8,8 @@ import numpy as np
 
 from bqfpf.core.system_rule import in_words
 from bqfpf.driver.learning import MOST_LEARNED
+from bqfpf.driver.shortfalls import detection_in_words, doubt_of
+from bqfpf.learning.remarks import remarks
 from bqfpf.optimization.goal import SYSTEM
 from bqfpf.optimization.search import DesignSearch, State
 from bqfpf.report.digits import interval, number
@@ -35,7 +37,10 @@ class Optimum:
         slacks = goal.slacks(state.design)
         self._missed = [str(name) for name, ratio in ratios.items() if not ratio <= 1 + search.rtol]
         self._missed += [name for name, slack in slacks.items() if slack < -1e-4]
-        self.feasible = not self._missed
+        self.detection, self._doubt = state.detection, ""
+        if search.surrogate and state.detection is not None:
+            self._doubt = doubt_of(search.surrogate, state.detection, search.detection)
+        self.feasible = not self._missed and not self._doubt
         ends = zip(goal.box.names, state.design, goal.box.free, strict=True)
         self.active = (
             *(name for name, ratio in ratios.items() if ratio > 1 - 3 * search.rtol),
@@ -62,12 +67,15 @@ class Optimum:
             remedy = "Raise max_calls" if self.calls < MOST_LEARNED else "Loosen rtol"
             verdict = f"All {self.calls} calls were spent before the design settled. {remedy}."
             verdict += f" This design misses: {', '.join(self._missed)}." * bool(self._missed)
+            verdict += f" It is not known to be feasible: {self._doubt}." * bool(self._doubt)
         elif self._missed:
             verdict = (
                 "No feasible design was found. This is the closest; it misses: "
                 f"{', '.join(self._missed)}. Widen the design ranges, narrow the intervals, or "
                 "raise max_pf."
             )
+        elif self._doubt:
+            verdict = f"The design seems to meet its targets, but {self._doubt}. Lower detection."
         elif self._vague:
             verdict = f"The check of {', '.join(self._vague)} is not exact enough. Loosen rtol."
         elif not self.converged:
@@ -78,8 +86,9 @@ class Optimum:
         invalid = (
             f"{self._invalid} runs gave no answer and were counted as {search.system.on_error}."
         )
-        found = search.surrogate.findings(search.runner.mode_names) if search.surrogate else []
+        found = remarks(search.surrogate, search.runner.mode_names) if search.surrogate else []
         rule = "" if search.goal.by_mode else in_words(search.system.kind, search.runner.mode_names)
+        found += [] if self.detection is None else [detection_in_words(self.detection)]
         found += [*search.system.inputs.notes, rule]
         return [verdict, f"Route: {route}.", *found, invalid * bool(self._invalid)]
 
@@ -87,7 +96,7 @@ class Optimum:
     def answer(self) -> str:
         """The outcome in one sentence."""
         design = f"design of cost {number(self.cost, 6)}"
-        if not self.feasible:
+        if self._missed:
             return f"NOT FEASIBLE: the closest {design} misses {', '.join(self._missed)}."
         if not self.converged:
             return f"NOT CONVERGED: a {design} was reached, and is not settled."
@@ -96,7 +105,7 @@ class Optimum:
     def _sections(self) -> list[Section]:
         goal, state = self._search.goal, self._state
         status = "converged" if self.converged else "NOT CONVERGED"
-        status = status if self.feasible else "NOT FEASIBLE"
+        status = "NOT FEASIBLE" if self._missed else status
         gradients = f" and {self.gradient_calls:,} of its gradient" * bool(self.gradient_calls)
         if self._journal_calls:
             status = f"{self._journal_calls:,} of them came from the journal; {status}"
@@ -140,7 +149,8 @@ class Optimum:
             for name, found in self._state.checked.items()
             for target in [self._search.goal.targets[name]]
         }
-        names = "answer design cost feasible converged active message calls gradient_calls".split()
+        names = "answer design cost feasible converged detection active message".split()
+        names += ["calls", "gradient_calls"]
         data = {name: getattr(self, name) for name in names} | {"failure_probability": checks}
         return plain(data | {"history": [step._asdict() for step in self.history]})
 

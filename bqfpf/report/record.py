@@ -17,6 +17,7 @@ from bqfpf.analysis.narrowing import upper_if_known
 from bqfpf.analysis.verdict import Verdict, verdict_on
 from bqfpf.core.errors import InputError
 from bqfpf.driver.failure_regions import failure_regions, fitted_to, from_known, kept_runs
+from bqfpf.driver.shortfalls import detection_in_words
 from bqfpf.estimators.estimate import Estimate
 from bqfpf.gp.system import SystemGP
 from bqfpf.methods.auto import Auto
@@ -121,7 +122,14 @@ class Record:
         if self.earlier_runs:
             runs = f"{self.earlier_runs} earlier run{'s' * (self.earlier_runs > 1)}"
             sentences.append(f"The surrogate started from {runs}.")
-        return " ".join([*sentences, self.findings.remark]).strip()
+        return " ".join(filter(None, [*sentences, self.findings.remark, self.search_in_words]))
+
+    @property
+    def search_in_words(self) -> str:
+        """What the runs exclude, and what they do not."""
+        if self.findings.detection is None:
+            return ""
+        return detection_in_words(self.findings.detection)
 
     def require_probability(self, what: str) -> None:
         if self.findings.scale != "probability":

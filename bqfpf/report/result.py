@@ -159,6 +159,16 @@ class Result:
         return self._record.message
 
     @property
+    def detection(self) -> float | None:
+        """The chance that the runs would have shown a failure region that the surrogate lacks.
+
+        That region is flat, faces a random direction, and is likely enough to raise the upper
+        bound by a quarter, or to overturn a pass. Narrow bands and islands are not covered. It is
+        None for a moment, and where g itself was sampled.
+        """
+        return self._record.findings.detection
+
+    @property
     def history(self) -> tuple[Step, ...]:
         """The calls, estimate and stopping measure at each step."""
         return self._record.history

@@ -148,6 +148,7 @@ def as_dict(record: Record) -> dict[str, Any]:
         "invalid_calls": record.invalid_calls,
         "earlier_runs": record.earlier_runs,
         "converged": record.converged,
+        "detection": findings.detection,
         "message": record.message,
         "parameters": {name: [low, high] for name, low, high in ends},
         "design_variables": box.design_names,

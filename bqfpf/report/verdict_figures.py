@@ -135,18 +135,18 @@ def convergence_figure(record: Record, new: NewFigure) -> Figure:
     figure, axis = single(
         new, f"{what} against calls" + ", with 95% bands" * findings.has_error_bar
     )
-    calls = [*(stage.calls for stage in findings.course), record.calls]
+    calls = [*(stage.calls for stage in findings.history), record.calls]
     sides = [("upper bound", 1, ORANGE), ("lower bound", 0, BLUE)]
     seen = []
     for label, side, colour in sides if record.varies else [("estimate", 1, ORANGE)]:
-        course = [stage[1:][side].estimate(findings.scale) for stage in findings.course]
-        course.append(findings.bounds[side])
-        values, (low, high) = np.array(course, float), np.array([e.interval() for e in course]).T
+        history = [stage[1:][side].estimate(findings.scale) for stage in findings.history]
+        history.append(findings.bounds[side])
+        values, (low, high) = np.array(history, float), np.array([e.interval() for e in history]).T
         axis.fill_between(calls, low, high, color=colour, alpha=0.2, linewidth=0)
         axis.plot(calls, values, ".-", color=colour, label=label)
         axis.plot([record.calls] * 2, [low[-1], high[-1]], "_-", color=colour)
         seen += [*values, *low, *high]
-    if not findings.course:
+    if not findings.history:
         seen += _running_estimate(axis, record)
     if findings.scale == "probability":
         lower, upper = findings.bounds

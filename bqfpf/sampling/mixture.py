@@ -193,14 +193,6 @@ class Mixture(NamedTuple):
         return Mixture(self.centres[:, :dimension], self.masses, basis)
 
 
-def prepare_mixture(dimension: int) -> None:
-    """Compile the steps of a mixture with few centres, by taking each once."""
-    mixture = Mixture(np.zeros((1, dimension)), np.ones(1))
-    w, ratios = map(np.asarray, mixture.blocks(np.random.default_rng(0), 1)[0])
-    mixture.adapted(Sample(w, -ratios, ratios, np.arange(len(w)), 0.0))
-    mixture.ratios(w)
-
-
 def failure_share(sample: Sample) -> tuple[float, float]:
     """The failure probability, and the effective number of failures that carry it."""
     terms = sample.weights[sample.margins <= 0]

@@ -52,7 +52,7 @@ class MonteCarlo:
         w = normal_rows(self.design, key, count, g.dimension)
         size = self._block_size(g.dimension, MOST_ROWS)
 
-        def one_block(calls: Calls, start: Array) -> tuple[Calls, Array]:
+        def one_block(calls: Calls, start: Array) -> tuple[Calls, AnyArray]:
             margins, more = g.evaluate(*_block(w, start, count, size))
             return calls.plus(more), margins
 

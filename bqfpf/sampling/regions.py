@@ -57,11 +57,6 @@ def kernel_for(response: Driver) -> str:
     return "hmc" if not response.is_surrogate and response.has_gradient else "pcn"
 
 
-def prepare_pilot(dimension: int, key: Array) -> None:
-    """Compile the steps of its subset simulation that do not depend on g."""
-    SubsetSimulation(PILOT).prepare(dimension, key)
-
-
 def find_regions(response: Driver, key: Array, known: Mixture | None = None) -> Regions:
     subset_key, check_key, search_key = split(key, 3)
     subset = SubsetSimulation(PILOT, kernel=kernel_for(response))

@@ -29,7 +29,7 @@ _MOST_ROOM = 2**14  # rows; to reweight more in vain costs more than to compile 
 _KERNEL_NAMES: dict[object, str] = {kernels.hmc: "hmc", kernels.pcn: "pcn", kernels.mmh: "mmh"}
 
 
-class Course(NamedTuple):
+class Descent(NamedTuple):
     """What one level hands to the next."""
 
     depth: Integer  # the number of levels so far
@@ -51,7 +51,7 @@ class Level(NamedTuple):
     seeds: ChainState
     step_size: Array
     stream: Integer  # of the key, for the chains' noise; the odd ones choose the seeds
-    onward: Course
+    onward: Descent
 
 
 @dataclass(frozen=True)
@@ -121,12 +121,12 @@ class SubsetSimulation:
         proposal = self._proposal(response)
         NUMBERS.check(10 * self._size * response.dimension, "Ten levels")
         samples, _ = self._first_samples(response, key)
-        step_size, course = jax.device_put(self._start())
+        step_size, descent = jax.device_put(self._start())
         levels: list[Level] = []
         while True:
             if review:
                 samples = samples._replace(margin=review(np.asarray(samples.position)))
-            level = _level(self._chains, key, samples, step_size, course)
+            level = _level(self._chains, key, samples, step_size, descent)
             levels.append(level)
             seen = level.onward.probability, level.threshold, level.is_last
             probability, threshold, is_last = jax.device_get(seen)
@@ -135,13 +135,7 @@ class SubsetSimulation:
                 return _joined(jax.device_get(levels))
             response.require(self._size * (1 + proposal.uses_gradient))
             (samples, step_size), _ = self._next_samples(response, proposal, key, level)
-            course = level.onward
-
-    def prepare(self, dimension: int, key: Array) -> None:
-        """Compile the steps of `sample` that do not depend on g."""
-        w = coarse_normals(key, np.int64(0), (self._size, dimension))
-        margins = np.zeros(self._size)
-        _level.prepare(self._chains, key, ChainState(w, margins), *self._start())
+            descent = level.onward
 
     @property
     def _chains(self) -> int:
@@ -159,9 +153,9 @@ class SubsetSimulation:
             raise InputError("kernel='hmc' needs a g that JAX can differentiate. Use kernel='pcn'.")
         return proposal
 
-    def _start(self) -> tuple[Scalar, Course]:
+    def _start(self) -> tuple[Scalar, Descent]:
         zero, one, groups = np.int64(0), np.float64(1.0), np.arange(self._size)
-        return np.float64(FIRST_STEP_SIZE), Course(zero, one, groups, zero)
+        return np.float64(FIRST_STEP_SIZE), Descent(zero, one, groups, zero)
 
     def _first_samples(self, g: LimitState, key: Array) -> tuple[ChainState, Calls]:
         w = coarse_normals(key, jax.device_put(np.int64(0)), (self._size, g.dimension))
@@ -176,23 +170,25 @@ class SubsetSimulation:
 
 
 @compiled_with(0, is_brief=lambda chains, *_: chains <= _FEW_CHAINS)
-def _level(chains: int, key: Array, samples: ChainState, step_size: Array, course: Course) -> Level:
+def _level(
+    chains: int, key: Array, samples: ChainState, step_size: Array, descent: Descent
+) -> Level:
     size = len(samples.margin)
     threshold = next_threshold(samples.margin, chains)
     inside = samples.margin <= threshold
-    stalls = jnp.where(inside.all(), course.stalls + 1, 0)
+    stalls = jnp.where(inside.all(), descent.stalls + 1, 0)
     is_last = (threshold <= 0) | (stalls >= _MOST_STALLS)
-    is_last |= course.probability < _LEAST_PROBABILITY
-    chosen = evenly_chosen(inside, chains, uniforms(key, 2 * course.depth + 1))
+    is_last |= descent.probability < _LEAST_PROBABILITY
+    chosen = evenly_chosen(inside, chains, uniforms(key, 2 * descent.depth + 1))
     seeds = ChainState(samples.position[chosen], samples.margin[chosen])
-    probability = course.probability * inside.mean(dtype=float)
-    onward = Course(
-        course.depth + 1, probability, jnp.tile(course.groups[chosen], size // chains), stalls
+    probability = descent.probability * inside.mean(dtype=float)
+    onward = Descent(
+        descent.depth + 1, probability, jnp.tile(descent.groups[chosen], size // chains), stalls
     )
-    weight = course.probability / size
+    weight = descent.probability / size
     stream = 2 * onward.depth
     return Level(
-        samples, course.groups, weight, threshold, is_last, seeds, step_size, stream, onward
+        samples, descent.groups, weight, threshold, is_last, seeds, step_size, stream, onward
     )
 
 

@@ -164,7 +164,7 @@ class Pattern:
             # Without the numbers, so that Python shows it once for each pattern.
             warnings.warn(
                 f"The pattern '{self.expression.pattern}' has read the first of two numbers that "
-                "could be one, as in 1 234.5 or 1/3. If they are two, let the pattern match the "
+                "could be one, as in 1/3. If they are two, let the pattern match the "
                 "mark between them. If not, have the solver print a plain number.",
                 stacklevel=1,
             )

@@ -10,8 +10,8 @@ from scipy.special import ndtr
 
 import bqfpf as bq
 from experiments.generated import generated
-from experiments.rough import designed_column
 from experiments.rough_problems import CASES, RESISTANCE_AND_LOAD, noisy, scatter
+from experiments.scoreboard.rows import rows
 
 slow = pytest.mark.slow
 
@@ -91,8 +91,8 @@ def test_a_noisy_moment(statistic, rtol, truth):
 
 @slow
 def test_the_cheapest_column():
-    run = designed_column(key=100)
-    assert run.converged and run.error < 0.005
+    run = rows()["designs/column"].run(100)
+    assert run.converged and abs(run.error) < 0.005
 
 
 @slow

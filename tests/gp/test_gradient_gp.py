@@ -1,21 +1,21 @@
 """The GP with derivatives, and the directions that it learns in."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import central_differences
+from helpers import training_set
 
-from bqfpf.core.batching import pad
 from bqfpf.gp import ridge
-from bqfpf.gp.beliefs import standardised
-from bqfpf.gp.gradient_fit import WIDTH, Coordinates, Training, conditioned, flat, loss_and_gradient
-from bqfpf.gp.gradient_gp import Rows, row_correlation
-from bqfpf.gp.prior import Hyperparameters
+from bqfpf.gp.data import Data
+from bqfpf.gp.inputs import Inputs
+from bqfpf.gp.predictive import standardised
+from bqfpf.gp.prior import Hyperparameters, cross_correlation
+from bqfpf.gp.rivals import Rivals
 from bqfpf.gp.subspace import active_subspace
-from bqfpf.learning.gradient_kriging import GradientKriging
 from bqfpf.learning.redundancy import follow_the_rest, without_redundant
-from bqfpf.learning.surrogate import inputs_like
 
 slow = pytest.mark.slow
 
@@ -46,60 +46,31 @@ def test_the_covariances_of_derivatives_are_the_kernels_derivatives(kernel):
     def stencil(x, valued, direction, h=1e-3):
         return [(valued, x), (0.5 / h, x + h * direction), (-0.5 / h, x - h * direction)]
 
-    a, b = (
-        Rows(random.normal(size=(4, 3)), np.arange(4) % 2, random.normal(size=(4, 3))) for _ in "ab"
-    )
+    # Each has a value, and a derivative along each axis.
+    (a, b), along = random.normal(size=(2, 4, 3)), np.eye(4, 3, -1)
     expected = [
         [
             sum(u * v * covariance(x, y) for u, x in stencil(*one) for v, y in stencil(*other))
-            for other in zip(*b, strict=True)
+            for other in zip(b, 1 - along.sum(axis=1), along, strict=True)
         ]
-        for one in zip(*a, strict=True)
+        for one in zip(a, 1 - along.sum(axis=1), along, strict=True)
     ]
+    data = Data.at(b, "proper", (np.zeros(3), np.ones(3)))
+    data = replace(data, x=b, mask=np.ones(4), along=along)
     hyperparameters = Hyperparameters(kernel, np.log(lengths), 0.0, np.log(0.5))
-    found = jax.jit(row_correlation)(hyperparameters, a, b)
+    found = jax.jit(cross_correlation)(data, hyperparameters, a, along)
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-def small_training(runs=12):
-    """Values and both derivatives of sin(x) + xy, with the rows of a run side by side."""
-    x, y = np.random.default_rng(0).normal(size=(2, runs))
-    values = np.sin(x) + x * y
-    observed = np.column_stack([values, np.cos(x) + y, x]).ravel()
-    kinds = np.tile(np.eye(3, WIDTH + 1), (runs, 1))
-    places = np.repeat(np.pad(np.column_stack([x, y]), ((0, 0), (0, WIDTH - 2))), 3, axis=0)
-    rows = Rows(*(pad(part, 64, 0.0) for part in (places, kinds[:, 0], kinds[:, 1:])))
-    parts = np.ones(3 * runs), observed, np.repeat(values, 3), np.zeros(3 * runs)
-    return Training(
-        rows, *(pad(p, 64, 0.0) for p in parts), pad([1.0, 0.5], WIDTH, 0.0), np.float64(1e-3)
-    )
-
-
 @slow
-def test_the_likelihoods_gradient_is_that_of_differences():
-    training, vector = (
-        small_training(),
-        flat(Coordinates(bend=0.05, log_noise=-6, log_slope_noise=-5)),
+@pytest.mark.parametrize("are_right", [True, False])
+def test_gradients_are_used_where_they_explain_the_values(are_right):
+    x = np.random.default_rng(0).normal(size=(16, 2))
+    y, gradients = map(
+        np.asarray, jax.vmap(jax.value_and_grad(lambda x: jnp.sin(x[0]) + x[1] ** 2))(x)
     )
-    expected = central_differences(
-        lambda v: loss_and_gradient(v, training, np.int64(1))[0], vector, 1e-5
-    )
-    found = loss_and_gradient(vector, training, np.int64(1))[1]
-    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
-
-
-@slow
-def test_a_run_that_is_left_out_is_predicted_as_by_a_fit_without_it():
-    training, vector = small_training(), flat(Coordinates())
-    table = np.tile(pad(np.array([6, 7, 8]), WIDTH, -1), (32, 1))
-    found = conditioned(vector, training, np.int64(0), table)
-    whiten = np.asarray(found.whiten)[:36, :36]
-    covariance = np.linalg.inv(whiten.T @ whiten) * np.exp(found.hyperparameters.log_variance)
-    others, targets = np.delete(np.arange(36), [6, 7, 8]), np.asarray(found.targets)
-    weights = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, 6])
-    assert found.errors[0] == pytest.approx(targets[6] - weights @ targets[others], rel=1e-5)
-    expected = covariance[6, 6] - weights @ covariance[others, 6]
-    assert found.variances[0] == pytest.approx(expected, rel=1e-5)
+    given = gradients if are_right else gradients[:, ::-1]
+    assert Rivals().updated(training_set(x, y, gradients=given), False).uses_gradients == are_right
 
 
 @pytest.mark.parametrize("rank", [1, 2, 4])
@@ -145,10 +116,7 @@ def test_errors_at_new_points_are_as_large_as_claimed_where_directions_are_left_
 
     x, new = random.normal(size=(20, inputs)), random.normal(size=(500, inputs))
     y, gradients = map(np.asarray, jax.vmap(jax.value_and_grad(g))(x))
-    blank = GradientKriging(
-        inputs_like(random.normal(size=(2000, inputs)), True), gradients=gradients
-    )
-    (component,) = blank.updated(x, y, False).mode.components
+    (component,) = Rivals().updated(training_set(x, y, gradients=gradients), False).mode.components
     scores = standardised([component], new, jax.vmap(g)(new))[0].scores[0]
     assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.3
     assert component.noise == pytest.approx(0.004 * np.sqrt(2 * inputs), rel=0.35)
@@ -170,8 +138,8 @@ def test_a_field_keeps_as_many_points_as_its_rank(family):
     random = np.random.default_rng(0)
     modes = np.cos(np.outer(np.arange(5), np.linspace(0, np.pi, 60))) / 5
     points = family(random.normal(size=(1000, 5)) @ modes)
-    inputs = without_redundant(inputs_like(points, True))
+    inputs = without_redundant(Inputs.like(points, True))
     assert inputs.dimension == 5
     rougher = points[:3] * (1 + 0.1 * random.normal(size=(3, 60)))
     assert follow_the_rest(inputs, np.vstack([points[-3:], rougher])).tolist() == [1, 1, 1, 0, 0, 0]
-    assert without_redundant(inputs_like(random.normal(size=(1000, 60)), True)).dimension == 60
+    assert without_redundant(Inputs.like(random.normal(size=(1000, 60)), True)).dimension == 60

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import data_of
 
-from bqfpf.gp.data import Data
 from bqfpf.gp.many_points import Nodes, means, means_and_stds, trimmed
 from bqfpf.gp.posterior import GP, condition
 from bqfpf.gp.prior import Hyperparameters
@@ -15,7 +15,7 @@ POINTS = np.random.default_rng(1).normal(size=(512, 2))
 
 def conditioned(runs: int, trend: str) -> GP:
     x = np.random.default_rng(0).normal(size=(runs, 2))
-    data = Data.of(x, np.sin(x[:, 0]) + x[:, 1] ** 2, trend, (np.zeros(2), np.ones(2)))
+    data = data_of(x, np.sin(x[:, 0]) + x[:, 1] ** 2, trend, (np.zeros(2), np.ones(2)))
     return jax.jit(condition)(data, Hyperparameters(1, np.array([0.0, 0.3]), 0.0))
 
 

@@ -8,11 +8,11 @@ from bqfpf.core.quasi_newton import minimise
 
 
 def least(loss, start, high, most=200):
-    def evaluate(x):
-        return *jax.value_and_grad(loss)(x), x
+    def evaluate(x, warm):
+        return *jax.value_and_grad(loss)(x), warm, x
 
     limits = jnp.full(2, -5.0), jnp.array(high)
-    return minimise(evaluate, jnp.array(start), limits, most, 0.4, 1e-12)[1]
+    return minimise(evaluate, jnp.array(start), (), limits, most, 0.4, 1e-12)[1]
 
 
 def valley(x):

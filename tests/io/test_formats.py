@@ -90,7 +90,10 @@ def test_results_with_design_points_open_whole(name):
 
 def test_the_samples_hold_every_kind_of_object():
     documents = [zipfile.ZipFile(path).read("result.json") for path in SAMPLES.glob("*.bqfpf")]
-    assert {*re.findall(r'"kind": "(.*?)"', b"".join(documents).decode())} == {*schema.KINDS}
+    assert {*re.findall(r'"kind": "(.*?)"', b"".join(documents).decode())} == {
+        *schema.KINDS,
+        *schema.EARLIER_KINDS,
+    }
 
 
 @pytest.mark.parametrize("kind", schema.KINDS)

@@ -3,18 +3,21 @@
 import numpy as np
 import pytest
 
+from bqfpf.core.runs import Runs
+from bqfpf.gp.inputs import Inputs
 from bqfpf.gp.observations import observe
 from bqfpf.gp.pieces import find_pieces
-from bqfpf.gp.selection import Runs, search
-from bqfpf.learning.faces import on_untested_faces
-from bqfpf.learning.robust import RobustKriging
-from bqfpf.learning.surrogate import Surrogate, inputs_like
+from bqfpf.gp.selection import search
+from bqfpf.gp.training import Assumptions, TrainingSet
+from bqfpf.learning.checks import on_untested_branches
+from bqfpf.learning.response import ResponseModel
+from bqfpf.learning.surrogate import Surrogate
 
 pytestmark = pytest.mark.slow
 RANDOM = np.random.default_rng(0)
 CLOUD = np.column_stack([2 * RANDOM.normal(size=(512, 2)), np.arange(512) % 3 == 0])
-INPUTS = inputs_like(CLOUD, logs=False)
-UNDECLARED = INPUTS._replace(typical=RANDOM.normal(size=CLOUD.shape))  # as if none were discrete
+INPUTS = Inputs.like(CLOUD, logs=False)
+UNDECLARED = INPUTS._replace(continuous=np.ones(3, bool))  # as if none were discrete
 
 
 def plane(x):
@@ -28,7 +31,9 @@ def test_a_surprising_response_is_a_sign_unless_its_state_explains_it():
     responses = plane(points)
     responses[3] -= 3
     declared, undeclared = (
-        search(Runs(inputs, points, observe(responses), None))[0].choice.sign_limits[0]
+        search(TrainingSet(inputs, Assumptions(), points, observe(responses)))[
+            0
+        ].choice.sign_limits[0]
         for inputs in (INPUTS, UNDECLARED)
     )
     assert undeclared < -responses[3] < declared
@@ -37,7 +42,9 @@ def test_a_surprising_response_is_a_sign_unless_its_state_explains_it():
 def test_a_state_is_not_made_a_piece():
     points = CLOUD[:32]
     seen = observe(np.where(points[:, 2], 1 + points[:, 1] - 3 * points[:, 0], plane(points)))
-    declared, undeclared = (Runs(inputs, points, seen, None) for inputs in (INPUTS, UNDECLARED))
+    declared, undeclared = (
+        TrainingSet(inputs, Assumptions(), points, seen) for inputs in (INPUTS, UNDECLARED)
+    )
     whole = search(declared)[0]
     assert find_pieces(undeclared, whole, None) is not None
     assert find_pieces(declared, whole, None) is None
@@ -53,6 +60,8 @@ def test_a_state_that_moves_the_limit_state_needs_runs_on_it(shift, runs, untest
     far = CLOUD[np.abs(g(CLOUD)) > 1.5][:12]
     points = np.vstack([far, on_limit[~rare][-5:], on_limit[rare][:runs]])
     points[:, 0] += RANDOM.uniform(-0.05, 0.05, len(points))
-    surrogate = Surrogate(RobustKriging(INPUTS)).told(points, g(points)[:, None])
-    found = on_untested_faces(surrogate, surrogate.system, on_limit)
+    surrogate = Surrogate(ResponseModel(INPUTS, Assumptions(), True)).told(
+        Runs(points, g(points)[:, None])
+    )
+    found = on_untested_branches(surrogate, surrogate.system, on_limit)
     np.testing.assert_array_equal(found, on_limit[rare & untested])

@@ -6,11 +6,13 @@ import jax
 import numpy as np
 import pytest
 
-from bqfpf.gp.kernels import KERNELS
+from bqfpf.core.runs import Runs
+from bqfpf.gp.inputs import Inputs
+from bqfpf.gp.training import interpolating
 from bqfpf.learning.batches import diverse
-from bqfpf.learning.kriging import Kriging
-from bqfpf.learning.learner import ActiveLearner, Proposal
-from bqfpf.learning.surrogate import Surrogate, inputs_like
+from bqfpf.learning.learner import Proposal, Quantity, State, step, told
+from bqfpf.learning.response import ResponseModel
+from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.validation import Residual, inflation
 
 POINTS = np.random.default_rng(0).normal(size=(200, 2))
@@ -21,38 +23,38 @@ def plane(x):
 
 
 @dataclass(frozen=True)
-class AlwaysSettled:
+class AlwaysSettled(Quantity):
     def propose(self, surrogate, batch, key):
         return Proposal(0.0, 0.0, 1.0, "nothing", True, POINTS[len(surrogate.points)][None]), self
 
 
 def started(points, responses):
-    blank = Surrogate(Kriging(inputs_like(POINTS, logs=False), "linear", KERNELS))
-    learner = ActiveLearner(checks=2)
-    return learner, learner.init(blank.told(points, responses), AlwaysSettled(), jax.random.key(0))
+    unfitted = Surrogate(ResponseModel(Inputs.like(POINTS, logs=False), interpolating("linear")))
+    return State(unfitted.told(Runs(points, responses)), AlwaysSettled(), jax.random.key(0))
 
 
-def verdicts(learner, state, errors):
+def verdicts(state, errors):
     for error in errors:
-        proposal, state = learner.ask(state)
+        wanted, state = step(state, 1)
         yield state.converged
-        state = learner.tell(state, proposal.points, plane(proposal.points) + error)
+        if not state.converged:
+            state = told(state, wanted, Runs(wanted.points, plane(wanted.points) + error))
 
 
 def test_it_takes_two_well_predicted_runs_and_leaves_the_old_state_alone():
-    learner, state = started(POINTS[:8], plane(POINTS[:8]))
-    assert list(verdicts(learner, state, [0, 0, 0])) == [False, False, True]
-    assert list(verdicts(learner, state, [0, 0.5, 0, 0])) == [False] * 4
-    assert len(state.surrogate.points) == 8
+    state = started(POINTS[:8], plane(POINTS[:8]))
+    assert list(verdicts(state, [0, 0, 0])) == [False, False, True]
+    assert list(verdicts(state, [0, 0.5, 0, 0])) == [False] * 4
+    assert state.surrogate.runs.size == 8
 
 
 def test_a_run_whose_sign_it_cannot_explain_keeps_it_from_converging():
     points = np.vstack([POINTS[:8], [[-2.0, -2.0]] * 2])
     responses = plane(points)
     responses[-1] = -1e-3
-    learner, state = started(points, responses)
+    state = started(points, responses)
     assert not state.surrogate.explains_signs()
-    assert not learner.ask(state._replace(passed=5.0))[1].converged
+    assert not step(state._replace(passed=5.0), 1)[1].converged
 
 
 @pytest.mark.parametrize("scale", [0.5, 2.0, 4.0])

@@ -2,12 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STANDARD, assert_holds, central_differences, quietly
+from helpers import STANDARD, assert_holds, central_differences, data_of, quietly
 from scipy import integrate, stats
 
 import bqfpf as bq
 from bqfpf.estimators.quadrature import Functional, average_of_all, covariance, moments
-from bqfpf.gp.data import Data
 from bqfpf.gp.kernel_means import kernel_double_mean, kernel_mean
 from bqfpf.gp.posterior import condition
 from bqfpf.gp.prior import Hyperparameters
@@ -23,7 +22,7 @@ Y = np.sin(W[:, 0]) + W.prod(axis=1)
 
 @pytest.fixture(scope="module")
 def gp():
-    data = Data.of(W, Y, "constant", (np.zeros(2), np.ones(2)))
+    data = data_of(W, Y, "constant", (np.zeros(2), np.ones(2)))
     return jax.jit(condition)(data, Hyperparameters(0, np.log(LENGTHS), 0.0))
 
 

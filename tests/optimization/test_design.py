@@ -7,7 +7,7 @@ from jax.scipy.special import ndtr
 from scipy.special import ndtri
 
 import bqfpf as bq
-from experiments.design import true_probabilities
+from experiments.design_problems import true_probabilities
 from experiments.references import as_black_box
 from models import two_variable_design as two
 

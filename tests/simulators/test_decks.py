@@ -208,7 +208,7 @@ def test_no_pattern_reads_the_first_digits_of_a_token(pattern, token):
 
 
 @pytest.mark.parametrize("pattern", ["U =", r"U = *(\d+)", r"U = ([-\d.]+)"])
-@pytest.mark.parametrize("numbers", ["12 345.6", "12/100", "12:30"])
+@pytest.mark.parametrize("numbers", ["12/100", "12:30"])
 def test_the_first_of_two_numbers_that_could_be_one_is_read_with_a_warning(pattern, numbers):
     with pytest.warns(UserWarning, match="first of two numbers"):
         assert Pattern.of(pattern).find(f"U = {numbers}").value == 12

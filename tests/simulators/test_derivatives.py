@@ -11,8 +11,8 @@ import pytest
 from helpers import SAMPLES, STANDARD
 
 import bqfpf as bq
-from bqfpf.driver.gradient_check import Runs, checked
-from bqfpf.learning.surrogate import inputs_like
+from bqfpf.driver.gradient_check import checked, runs_at
+from bqfpf.gp.inputs import Inputs
 from bqfpf.simulators.runner import Runner
 
 INPUTS = {"a": STANDARD, "v": STANDARD.expand([3])}
@@ -195,8 +195,8 @@ def verdicts(spoil, trials=40):
     system = bq.Problem({"x": STANDARD.expand([10])}, bq.BlackBox(g, gradient=True))._system
     for _ in range(trials):
         a[:], b[:] = random.normal(size=(2, 10)) / 3
-        runner, inputs = Runner(system), inputs_like(random.normal(size=(512, 10)), False)
-        runs, fault = checked(runner, inputs, Runs.at(runner, random.normal(size=(3, 10))), 9)
+        runner, inputs = Runner(system), Inputs.like(random.normal(size=(512, 10)), False)
+        runs, fault = checked(runner, inputs, runs_at(runner, random.normal(size=(3, 10)), True), 9)
         found.append((bool(fault), len(runs.points)))
     return np.mean(found, axis=0)
 

@@ -1,8 +1,8 @@
 """Learning moments: each run goes where it most reduces their posterior variances."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +10,15 @@ from jax import Array, lax
 from scipy.spatial.distance import cdist
 
 from bqfpf.core.compiling import compiled, compiled_with
-from bqfpf.estimators.moment_error import Integral, MomentGP, integral
+from bqfpf.estimators.moment_error import Integral, MomentGP, integral, is_rough
 from bqfpf.estimators.statistic import Statistic
+from bqfpf.gp.data import PLAIN, SQUEEZED
 from bqfpf.gp.many_points import Nodes
 from bqfpf.gp.posterior import GP
+from bqfpf.gp.training import interpolating
 from bqfpf.learning.batches import CANDIDATES, diverse
-from bqfpf.learning.learner import Proposal
+from bqfpf.learning.learner import Proposal, Quantity
+from bqfpf.learning.response import ResponseModel
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import keys_from, normal_design
 from bqfpf.sampling.space import Space
@@ -36,7 +39,7 @@ def nodes_of(space: Space, key: Array) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class MomentError:
+class MomentError(Quantity):
     """Stops on the largest posterior standard deviation of a moment over one of the `spaces`.
 
     `error_scales` takes the moments and their integrands' spreads, and gives what each standard
@@ -49,9 +52,20 @@ class MomentError:
     error_scales: Callable[[np.ndarray, np.ndarray], np.ndarray]
     tol: float
 
-    def propose(
-        self, surrogate: Surrogate, batch: int, key: Array
-    ) -> tuple[Proposal, "MomentError"]:
+    def prepared(self, surrogate: Surrogate) -> Surrogate:
+        """A rough response is fitted as it is: only then do its errors cancel in an integral."""
+        inputs, gp = surrogate.inputs, surrogate.gp
+        has_enough = len(surrogate.points) >= 10 * (inputs.dimension + 2)
+        if not has_enough or not gp.hyperparameters.bend or surrogate.uses_gradients:
+            return surrogate
+        if surrogate.moment_gp.noise or not is_rough(gp, inputs.typical):
+            return surrogate
+        warps = tuple(np.full(len(inputs.varies), warp) for warp in (PLAIN, SQUEEZED))
+        assumptions = interpolating("linear")._replace(signs_suffice=False)
+        unfitted = ResponseModel(inputs._replace(warps=warps), assumptions, calibrated=True)
+        return replace(surrogate, unfitted=unfitted, takes_gradients=False).refitted()
+
+    def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
         model, runs, keys = surrogate.moment_gp, len(surrogate.points), keys_from(key)
         # Fresh nodes, or the runs would come to fit them and not the integral.
         targets = [nodes_of(space.sliced(model.gp), next(keys)) for space in self.spaces]

@@ -3,18 +3,18 @@
 import jax
 import numpy as np
 import pytest
+from helpers import training_set
 from scipy import stats
 
-from bqfpf.gp.beliefs import beliefs
-from bqfpf.gp.observations import observe
 from bqfpf.gp.pieces import find_pieces
+from bqfpf.gp.predictive import posterior_at
 from bqfpf.gp.prior import prior_correlation
-from bqfpf.gp.selection import Choice, Inputs, Runs, search
+from bqfpf.gp.selection import HELD, search
 from bqfpf.gp.system import Mode, SystemGP
+from bqfpf.gp.training import Assumptions
 from bqfpf.gp.truncated import truncated_normal
 from bqfpf.gp.warps import ResponseRange, WarpCoordinates, WarpParts, coordinate_limits
 
-INPUTS = Inputs((np.zeros(3), np.ones(3)), (np.zeros(3, int),))
 RANDOM = np.random.default_rng(0)
 CLOUD = 2 * RANDOM.normal(size=(4000, 3))
 
@@ -28,7 +28,7 @@ X, NEW = np.vstack([NEAR[:14], CLOUD[-18:]]), NEAR[14:]
 
 
 def wrong_share(mode, points, truth):
-    return np.mean((beliefs(SystemGP.of([mode]), points).mean <= 0) != (truth <= 0))
+    return np.mean((posterior_at(SystemGP.of([mode]), points).mean <= 0) != (truth <= 0))
 
 
 def test_truncated_moments_agree_with_scipy():
@@ -60,15 +60,13 @@ def test_every_warp_rises_and_keeps_zero(seed):
 def test_the_evidence_of_signs_is_their_orthant_probability():
     x = CLOUD[:7]
     failed = smooth(x) <= 2
-    runs = Runs(INPUTS, x, observe(np.where(failed, -np.inf, np.inf)), 0.0)
-    model = runs.fit(Choice(), runs.cold_start(1.0), 0, 1.0)
-    for _ in range(4):
-        model = runs.fit(Choice(), model, 0, 1.0)
-    flipped = Runs(INPUTS, x, observe(np.where(failed ^ (np.arange(7) == 0), -np.inf, np.inf)), 0.0)
-    other = flipped.fit(Choice(), runs.cold_start(1.0), 0, 1.0)
-    for _ in range(4):
-        other = flipped.fit(Choice(), other, 0, 1.0)
-    gp = model.fitted.component.gp
+
+    def fitted(failed):
+        runs = training_set(x, np.where(failed, -np.inf, np.inf), Assumptions(noise=0.0))
+        return runs.fit(runs.plain_choice(), runs.cold_start(1.0), *HELD)
+
+    model, other = fitted(failed), fitted(failed ^ (np.arange(7) == 0))
+    gp = model.component.gp
     prior = np.asarray(prior_correlation(gp.data, gp.hyperparameters, gp.data.x[:7], gp.data.x[:7]))
 
     def log_orthant(failed):
@@ -92,22 +90,22 @@ DISTORTIONS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("distortion", DISTORTIONS.values(), ids=DISTORTIONS)
 def test_a_distortion_does_not_cost_the_limit_state(distortion):
-    best = search(Runs(INPUTS, X, observe(distortion(smooth(X))), None))[0]
-    assert wrong_share(Mode((best.fitted.component,)), NEW, smooth(NEW)) < 0.04
+    best = search(training_set(X, distortion(smooth(X))))[0]
+    assert wrong_share(Mode((best.component,)), NEW, smooth(NEW)) < 0.04
 
 
 def test_a_jump_at_zero_leaves_the_limit_state_between_the_nearest_runs():
     y = smooth(X)
-    best = search(Runs(INPUTS, X, observe(y + 2 * np.sign(y)), None))[0]
-    belief = beliefs(SystemGP.of([Mode((best.fitted.component,))]), NEW)
-    sure = np.abs(belief.score) > 3
-    assert sure.mean() > 0.3 and ((belief.mean <= 0) == (smooth(NEW) <= 0))[sure].all()
+    best = search(training_set(X, y + 2 * np.sign(y)))[0]
+    posterior = posterior_at(SystemGP.of([Mode((best.component,))]), NEW)
+    sure = np.abs(posterior.score) > 3
+    assert sure.mean() > 0.3 and ((posterior.mean <= 0) == (smooth(NEW) <= 0))[sure].all()
 
 
 def test_noise_is_measured_unless_it_is_given():
     y = smooth(X) + 0.05 * np.random.default_rng(1).normal(size=len(X))
     found, none, given = (
-        search(Runs(INPUTS, X, observe(y), noise))[0].fitted.component
+        search(training_set(X, y, Assumptions(noise=noise)))[0].component
         for noise in (None, 0.0, 0.07)
     )
     # 3.3 of its own standard errors: a false alarm once in a thousand.
@@ -129,8 +127,25 @@ def test_hidden_pieces_are_found(join, cut_sets):
     def g(x):
         return join(2 - x[:, 0] - 0.5 * x[:, 1], 2 + x[:, 0] - x[:, 2], x)
 
-    runs = Runs(INPUTS, CLOUD[:32], observe(g(CLOUD[:32])), None)
+    runs = training_set(CLOUD[:32], g(CLOUD[:32]))
     pieces = find_pieces(runs, search(runs)[0], None)
     assert pieces.cut_sets == cut_sets
     mode = Mode(pieces.components, pieces.cut_sets, 2)
     assert wrong_share(mode, CLOUD, g(CLOUD)) < (0.03 if pieces.switches else 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["noise", "signs", "gradients"])
+def test_the_fit_ends_where_no_length_scale_can_be_bettered(kind):
+    """Its gradient is in closed form, so this fails if any term of that is wrong."""
+    y = np.sin(X[:, 0]) + 0.3 * X[:, 1] * np.cos(X[:, 2] / 2)
+    runs = {
+        "noise": lambda: training_set(X, y + 0.05 * np.sin(1e3 * y), Assumptions(noise=0.05)),
+        "signs": lambda: training_set(X, np.where(y < -0.3, -np.inf, y)),
+        "gradients": lambda: training_set(X[:8], y[:8], gradients=np.cos(X[:8])),
+    }[kind]()
+    model = runs.fit(runs.plain_choice(1), runs.cold_start(1.0), 200, 0.3)
+    at = model.fitted.coordinates
+    for move in np.vstack([np.eye(4), -np.eye(4)]) * 0.3:
+        moved = runs.fit(model.choice, at._replace(log_lengths=at.log_lengths + move), *HELD)
+        assert moved.fitted.joint_evidence < model.fitted.joint_evidence + 0.05

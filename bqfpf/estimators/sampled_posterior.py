@@ -1,4 +1,4 @@
-"""A surrogate's beliefs at samples in standard normal space."""
+"""A surrogate's posterior at samples in standard normal space."""
 
 from typing import NamedTuple, Protocol
 
@@ -11,8 +11,8 @@ from jaxtyping import Float
 from bqfpf.core.arrays import AnyArray
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled
-from bqfpf.gp.beliefs import beliefs
-from bqfpf.gp.system import Belief, SystemGP
+from bqfpf.gp.predictive import posterior_at
+from bqfpf.gp.system import Posterior, SystemGP
 from bqfpf.sampling.space import Space
 
 MANY_INPUTS = 64
@@ -38,27 +38,29 @@ class _Unrealised:
         return self.space.samples(self.w[rows]).points
 
 
-class Believed(NamedTuple):
+class SampledPosterior(NamedTuple):
     points: Points
-    belief: Belief
+    posterior: Posterior
 
 
 @compiled
-def _realised_and_believed(space: Space, system: SystemGP, w: Array) -> tuple[Belief, Array]:
+def _realised_and_predicted(space: Space, system: SystemGP, w: Array) -> tuple[Posterior, Array]:
     points = jax.vmap(space.realise)(w).points
-    return system.believe(points), jnp.isfinite(points).all(axis=1)
+    return system.posterior(points), jnp.isfinite(points).all(axis=1)
 
 
-def believed(space: Space, system: SystemGP, w: Float[AnyArray, "rows dimension"]) -> Believed:
+def sampled_posterior(
+    space: Space, system: SystemGP, w: Float[AnyArray, "rows dimension"]
+) -> SampledPosterior:
     """Among many inputs, moving the points through memory would cost more than all the rest."""
     w, inputs = np.asarray(w), space.system.model.arguments.size
     if inputs <= MANY_INPUTS:
         points = space.samples(w).points
-        return Believed(points, beliefs(system, points))
+        return SampledPosterior(points, posterior_at(system, points))
     space, chunk = jax.device_put(space), 2 ** int(np.log2(min(_NUMBERS_IN_CACHE / inputs, 1024)))
-    belief, finite = in_chunks(
-        lambda rows: _realised_and_believed(space, system, rows), w, chunk=chunk
+    posterior, finite = in_chunks(
+        lambda rows: _realised_and_predicted(space, system, rows), w, chunk=chunk
     )
     if not finite.all():
         space.samples(w[~finite][:1])  # which raises, and names the input
-    return Believed(_Unrealised(space, w), belief)
+    return SampledPosterior(_Unrealised(space, w), posterior)

@@ -1,4 +1,4 @@
-"""What a system of GPs believes at any number of points, by programs of one size."""
+"""The posterior of a system of GPs at any number of points, by programs of one size."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bqfpf.core.arrays import Number, Numbers
+from bqfpf.core.arrays import AnyArray, Integer
 from bqfpf.core.batching import in_chunks, pad
 from bqfpf.core.compiling import compiled, compiled_quickly
 from bqfpf.gp.component import IMMATERIAL, Component
-from bqfpf.gp.system import Belief, Mode, SystemGP
+from bqfpf.gp.system import Mode, Posterior, SystemGP
 from bqfpf.gp.warps import OutputWarp
 
 # The rows of one call, and of each step within it. Steps that would hold only padding are skipped,
@@ -24,15 +24,15 @@ _OPEN = 1e4  # standard deviations, for a response that is infinite
 
 
 @compiled
-def _believe(system: SystemGP, blocks: Array, count: Number) -> Array:
+def _in_blocks(system: SystemGP, blocks: Array, count: Integer) -> Array:
     """Field × block × row, for the first `count` blocks of points."""
 
     def with_block(index: Array, found: Array) -> Array:
-        fields = jnp.stack(system.believe(blocks[index]), dtype=float)
+        fields = jnp.stack(system.posterior(blocks[index]), dtype=float)
         return jax.lax.dynamic_update_index_in_dim(found, fields, index, 1)
 
     return jax.lax.fori_loop(
-        0, count, with_block, jnp.zeros((len(Belief._fields), *blocks.shape[:2]))
+        0, count, with_block, jnp.zeros((len(Posterior._fields), *blocks.shape[:2]))
     )
 
 
@@ -46,17 +46,17 @@ def _as_blocks(points: np.ndarray) -> tuple[np.ndarray, int]:
     return pad(points, _chunk(width)).reshape(-1, _BLOCK, width), -(-count // _BLOCK)
 
 
-def beliefs(system: SystemGP, points: Numbers) -> Belief:
+def posterior_at(system: SystemGP, points: AnyArray) -> Posterior:
     points = widened(points, system.components)
     size = _chunk(points.shape[1])
     starts = range(0, len(points), size)
     # All are under way before the first is waited for.
-    parts = [_believe(system, *_as_blocks(points[start : start + size])) for start in starts]
-    rows = np.hstack([np.asarray(part).reshape(len(Belief._fields), -1) for part in parts])
-    return Belief.of(rows[:, : len(points)])
+    parts = [_in_blocks(system, *_as_blocks(points[start : start + size])) for start in starts]
+    rows = np.hstack([np.asarray(part).reshape(len(Posterior._fields), -1) for part in parts])
+    return Posterior.of(rows[:, : len(points)])
 
 
-def widened(points: Numbers, component: Component) -> np.ndarray:
+def widened(points: AnyArray, component: Component) -> np.ndarray:
     """With the GPs' constant inputs, so that problems share compiled code."""
     points = np.asarray(points)
     wide = np.zeros((len(points), component.gp.data.x_shift.shape[-1]))
@@ -64,7 +64,7 @@ def widened(points: Numbers, component: Component) -> np.ndarray:
     return wide
 
 
-def correlations(system: SystemGP, points: Numbers, governing: Numbers) -> Array:
+def correlations(system: SystemGP, points: AnyArray, governing: AnyArray) -> Array:
     """Between the errors at these points, each in the component that governs there."""
     return _correlations(system, widened(points, system.components), governing)
 
@@ -76,18 +76,11 @@ def _correlations(system: SystemGP, points: Array, governing: Array) -> Array:
     return (among * own[:, None] * own[:, :, None]).sum(axis=0)
 
 
-def prepare_system(system: SystemGP, pairs: int) -> None:
-    """Compile `beliefs` for such a system, and `correlations` among so many points."""
-    width = system.components.gp.data.x_shift.shape[-1]
-    _believe.prepare(system, *_as_blocks(np.zeros((1, width))))
-    _correlations.prepare(system, np.zeros((pairs, width)), np.zeros(pairs, int))
-
-
 class Standardised(NamedTuple):
     """Responses against their predictions."""
 
-    scores: Numbers
-    log_densities: Numbers
+    scores: np.ndarray
+    log_densities: np.ndarray
 
 
 def standardised(
@@ -96,11 +89,11 @@ def standardised(
     """For each set of responses at these points, as arrays of component × run."""
     found = []
     for component in components:
-        belief = beliefs(SystemGP.of([Mode((component,))]), points)
+        posterior = posterior_at(SystemGP.of([Mode((component,))]), points)
         # Without its GP, so that one program serves all sizes.
         compare = partial(_compared, component.warp, component.slope)
         found.append(
-            [in_chunks(compare, belief.mean, belief.spread, y, chunk=16) for y in responses]
+            [in_chunks(compare, posterior.mean, posterior.spread, y, chunk=16) for y in responses]
         )
     return list(map(Standardised._make, np.nan_to_num(found, neginf=-1e9).transpose(1, 2, 0, 3)))
 
@@ -108,7 +101,7 @@ def standardised(
 @compiled_quickly
 def _compared(
     warp: OutputWarp, slope: Array, mean: Array, spread: Array, responses: Array
-) -> Standardised:
+) -> tuple[Array, Array]:
     floor = IMMATERIAL + 1e-10 * abs(mean)  # the latter for round-off
     mean, spread = slope * mean, slope * jnp.hypot(spread, floor)
     finite = jnp.isfinite(responses)
@@ -118,4 +111,4 @@ def _compared(
     # Tails as heavy as Student's allow for the fitted variance.
     densities = jnp.log(stretch / spread) - 2.5 * jnp.log1p(scores**2 / 4)
     beyond = jnp.sign(responses) * (abs(scores) + _OPEN)
-    return Standardised(jnp.where(finite, scores, beyond), densities)
+    return jnp.where(finite, scores, beyond), densities

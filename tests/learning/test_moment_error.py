@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 
 import bqfpf as bq
+from bqfpf.core.runs import Runs
 from bqfpf.estimators.statistic import Statistic
+from bqfpf.gp.inputs import Inputs
 from bqfpf.gp.kernels import KERNELS
-from bqfpf.learning.kriging import Kriging
-from bqfpf.learning.moment_targets import MomentError, nodes_of
+from bqfpf.gp.training import interpolating
+from bqfpf.learning.moment_error import MomentError, nodes_of
 from bqfpf.learning.pvc import error_scale
-from bqfpf.learning.surrogate import Surrogate, inputs_like
+from bqfpf.learning.response import ResponseModel
+from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.designs import keys_from
 from bqfpf.sampling.space import Space
 
@@ -26,8 +29,9 @@ def space():
 @pytest.fixture(scope="module")
 def surrogate():
     x = np.random.default_rng(0).normal(size=(60, 2))
-    blank = Kriging(inputs_like(x, logs=False), "linear", KERNELS[1:], signs_suffice=False)
-    return Surrogate(blank).told(x, np.abs(x).sum(axis=1, keepdims=True))
+    assumptions = interpolating("linear", KERNELS[1:])._replace(signs_suffice=False)
+    unfitted = Surrogate(ResponseModel(Inputs.like(x, logs=False), assumptions))
+    return unfitted.told(Runs(x, np.abs(x).sum(axis=1, keepdims=True)))
 
 
 def proposed(surrogate, space, tol):

@@ -1,0 +1,60 @@
+"""Auto's surrogate route: a first design, the one loop, and what may still be doubted."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from jax import Array
+
+from bqfpf.analysis.findings import Findings
+from bqfpf.auto.over_the_box import OverTheBox
+from bqfpf.driver.learning import first_runs, learn
+from bqfpf.driver.shortfalls import UNTESTED, doubt_of
+from bqfpf.learning.detection import Coverage
+from bqfpf.learning.learner import State
+from bqfpf.learning.probability_error import CHECKS_OF_A_ROUGH_FIT
+from bqfpf.learning.surrogate import Surrogate
+from bqfpf.sampling.designs import generator, split
+from bqfpf.sampling.space import Space
+
+_BLIND = "no run has failed, and the responses give no hint of where one would"
+
+
+class Learned(NamedTuple):
+    findings: Findings
+    error: float
+    surrogate: Surrogate
+    doubt: str  # why it has not converged, however small the error
+    lacks_detection: bool
+    runs_needed: float  # for the tolerance, where noise lets that be foreseen
+
+
+def learn_over_the_box(quantity: OverTheBox, key: Array) -> Learned:
+    runner, (start_key, loop_key, end_key) = quantity.runner, split(key, 3)
+    whole, calls = Space.whole(runner.system), quantity.max_calls
+    first = first_runs(runner, whole, quantity.stretch, calls, generator(start_key), quantity.sign)
+    state = learn(runner, first, quantity, loop_key, calls, gives_up=True)
+    assert isinstance(state.quantity, OverTheBox) and state.proposal is not None
+    surrogate, review = state.surrogate, state.quantity.concluded(state.surrogate, end_key)
+    findings = replace(review.findings, runs=surrogate.runs._replace(gradients=None))
+
+    doubt, lacks_detection = "", False
+    if guard := state.quantity.guard(surrogate, review):
+        detection = Coverage(guard, surrogate.runs, surrogate.inputs).detection
+        findings = replace(findings, detection=detection)
+        doubt = doubt_of(surrogate, detection, guard.detection)
+        lacks_detection = detection < guard.detection
+    if findings.scale == "probability":
+        findings = replace(findings, doubt=_against_a_verdict(state) or doubt)
+    doubt = doubt or ("" if state.converged else UNTESTED)
+    needed = state.proposal.runs_needed
+    return Learned(findings, review.error, surrogate, doubt, lacks_detection, needed)
+
+
+def _against_a_verdict(state: State) -> str:
+    """A surrogate that was cut short still stands if it was tried, and no run refutes it."""
+    surrogate = state.surrogate
+    if not surrogate.is_smooth and not (surrogate.runs.responses <= 0).any():
+        return _BLIND
+    was_tried = len(surrogate.models[0].residuals) >= CHECKS_OF_A_ROUGH_FIT
+    stands = was_tried and state.has_looked and not surrogate.check.refuted
+    return "" if state.converged or (stands and surrogate.explains_signs()) else UNTESTED

@@ -1,0 +1,19 @@
+"""The detection probability of a method that spends no run on it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bqfpf.analysis.findings import Findings
+from bqfpf.learning.detection import MATTERS, Coverage, Guard
+from bqfpf.learning.surrogate import Surrogate
+from bqfpf.sampling.space import Space
+from bqfpf.simulators.system import System
+
+
+def with_detection(findings: Findings, system: System, surrogate: Surrogate) -> Findings:
+    upper = findings.bounds.upper
+    space = Space.at(system, np.array(list(upper.at.values()))).sliced(surrogate.system)
+    probability = MATTERS * np.nan_to_num(upper.value)
+    guard = Guard(space, probability, surrogate.system, surrogate.margins())
+    return replace(findings, detection=Coverage(guard, surrogate.runs, surrogate.inputs).detection)
