@@ -50,15 +50,17 @@ class Component:
 
 @compiled_quickly
 def with_scale_held(fitted: Fitted) -> GP:
-    """The GP of signs alone, with the run whose sign is surest held at its mean.
+    """The GP of signs alone, with one run whose sign is sure held at its mean.
 
     Signs leave the scale of the function free, and EP's Gaussian would let it pass through zero,
-    turning every sign round at once. One such run fixes the scale alone.
+    turning every sign round at once. One such run fixes the scale alone, and best near itself. So
+    it is the one nearest the centre, where a turned sign would hold the most probability.
     """
     data = fitted.gp.data
     assert data.noise is not None
     distances = abs(fitted.means + data.y_shift / data.y_scale) / fitted.left_out_stds
-    held = jnp.arange(len(data.y)) == (data.mask * distances).argmax()
+    is_sure = data.mask * distances >= (data.mask * distances).max() / 2
+    held = jnp.arange(len(data.y)) == jnp.where(is_sure, (data.x**2).sum(axis=1), jnp.inf).argmin()
     data = replace(data, y=jnp.where(held, fitted.means, data.y), noise=data.noise * ~held)
     return condition(data, fitted.gp.hyperparameters)
 

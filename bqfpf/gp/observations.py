@@ -7,6 +7,7 @@ or a plateau, and values on an even grid have been rounded.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 _FINEST_GRID = 1e-3  # of the responses' spread: finer rounding does no more than slight noise
 _CLEAR = 0.05  # of the spread: far more than the error at a run
@@ -96,6 +97,21 @@ def of_states(responses: np.ndarray) -> Observations:
         )
     found.low[finite] = found.high[finite] = values
     return found
+
+
+def sloped(responses: np.ndarray, standard_points: np.ndarray) -> tuple[Observations, np.ndarray]:
+    """Values that stand in for a jump across the limit state, and their standard errors.
+
+    A GP that must pass through its runs, and has no switch, would shrink its length scales without
+    end there. So the jump becomes a slope, and each run stays on its side of zero.
+    """
+    failed, finite = responses <= 0, responses[np.isfinite(responses)]
+    size = np.median(np.abs(finite[finite != 0])) if finite.any() else 1.0
+    sizes = np.where(np.isinf(responses) | (responses == 0), size, np.abs(responses))
+    across = np.where(failed == failed[:, None], np.inf, cdist(standard_points, standard_points))
+    values = np.where(failed, -1, 1) * np.minimum(sizes, 2 * size * across.min(axis=1))
+    # The jump may lie anywhere between two runs, so a made-up value is known only roughly.
+    return exact(values), np.where(values == responses, 0.0, 0.3 * np.abs(values))
 
 
 def grid_step(responses: np.ndarray) -> float:

@@ -73,7 +73,9 @@ class Rivals:
                 return Rivals().updated(runs, is_refuted, counted_safe)
             if len(before) == count:
                 return self
-        if runs.usable_gradients:
+        # One GP would take a run that was counted as safe for a margin, which a switch does not.
+        no_gradients = replace(self.with_gradients, models=(), searched_at=0)
+        if runs.usable_gradients and not (counted_safe and self.pieces):
             trails = bool(self.with_gradients.models) and not self.uses_gradients
             enhanced = self.with_gradients.updated(runs, is_refuted and not trails, trails)
             alone = Rivals(with_gradients=enhanced)
@@ -81,7 +83,7 @@ class Rivals:
             if dimension > MOST_DIRECTIONS or count < dimension + _SPARE_RUNS or alone.is_exact:
                 return alone
         else:
-            enhanced = replace(self.with_gradients, models=(), searched_at=0)
+            enhanced = no_gradients
         runs, of_values = replace(runs, gradients=None), self.of_values
         # A whole stencil of runs may have shown a direction.
         if dimension > MOST_DIRECTIONS and count - of_values.tuned_at >= LEAST_SHARE * dimension:
@@ -93,7 +95,7 @@ class Rivals:
         if runs.assumptions.is_robust and runs.assumptions.signs_suffice:
             thorough = of_values.searched_at == count
             pieces = self._pieces(runs, of_values.best, thorough, counted_safe)
-        return Rivals(of_values, enhanced, pieces)
+        return Rivals(of_values, no_gradients if counted_safe and pieces else enhanced, pieces)
 
     def _pieces(
         self, runs: TrainingSet, whole: Model, thorough: bool, counted_safe: bool

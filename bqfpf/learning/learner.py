@@ -69,6 +69,7 @@ class State(NamedTuple):
     proposal: Proposal | None = None
     passed: float = 0.0  # fresh runs predicted well since the quantity was last unsettled
     has_looked: bool = False  # for unseen failure, at least once
+    has_tried_states: bool = False  # of discrete inputs, since the targets last moved
     converged: bool = False
 
 
@@ -92,7 +93,7 @@ def step(state: State, batch: int, budget: float = np.inf) -> tuple[Wanted, Stat
             return Wanted(_follow_up(surrogate, proposal, next(keys)), "follow"), state
         is_tested = proposal.settled and _is_tested(surrogate, proposal, passed)
         if proposal.guard and (not state.has_looked or (is_tested and proposal.is_final)):
-            if wanted := _look(surrogate, proposal, proposal.guard, next(keys)):
+            if wanted := _look(state, proposal.targets, proposal.guard, next(keys)):
                 return wanted, state
             state = state._replace(has_looked=True)
         if not proposal.settled:
@@ -102,6 +103,7 @@ def step(state: State, batch: int, budget: float = np.inf) -> tuple[Wanted, Stat
         if proposal.is_final:
             return Wanted(proposal.points[:0], "check"), state._replace(converged=True)
         quantity = quantity.reviewed(surrogate, next(keys))
+        state = state._replace(has_tried_states=False)
 
 
 def told(state: State, wanted: Wanted, runs: Runs) -> State:
@@ -109,7 +111,13 @@ def told(state: State, wanted: Wanted, runs: Runs) -> State:
     is_check = wanted.purpose == "check"
     surrogate = state.surrogate.told(runs, is_check or state.surrogate.unfitted.calibrated)
     passed = state.passed + is_check * surrogate.check.worth
-    return state._replace(surrogate=surrogate, passed=0.0 if surrogate.check.refuted else passed)
+    # Targets also wander by sampling alone, and a look that followed them would never end.
+    have_moved = wanted.purpose in ("learn", "follow")
+    return state._replace(
+        surrogate=surrogate,
+        passed=0.0 if surrogate.check.refuted else passed,
+        has_tried_states=wanted.purpose == "look" or (state.has_tried_states and not have_moved),
+    )
 
 
 def _batch(state: State, batch: int) -> int:
@@ -144,9 +152,10 @@ def _follow_up(surrogate: Surrogate, proposal: Proposal, key: Array) -> np.ndarr
     )
 
 
-def _look(surrogate: Surrogate, proposal: Proposal, guard: Guard, key: Array) -> Wanted | None:
+def _look(state: State, targets: Sequence[Target], guard: Guard, key: Array) -> Wanted | None:
     """In the states of discrete inputs, and then in the directions, that no run has tested."""
-    if len(points := untried_states(surrogate, guard.system, proposal.targets)):
+    surrogate, targets = state.surrogate, () if state.has_tried_states else targets
+    if len(points := untried_states(surrogate, guard.system, targets)):
         return Wanted(points, "look")
     if not guard.detection:
         return None

@@ -8,11 +8,12 @@ import numpy as np
 
 from bqfpf.gp.component import IMMATERIAL, Component
 from bqfpf.gp.inputs import Inputs
-from bqfpf.gp.observations import Observations, exact, grid_step, observe, of_states, signs
+from bqfpf.gp.observations import Observations, exact, grid_step, observe, of_states, signs, sloped
 from bqfpf.gp.pieces import PIECE_COST, least_runs
 from bqfpf.gp.predictive import posterior_at
 from bqfpf.gp.rivals import Rivals
 from bqfpf.gp.selection import search
+from bqfpf.gp.subspace import MOST_DIRECTIONS
 from bqfpf.gp.system import Mode, SystemGP
 from bqfpf.gp.training import Assumptions, Model, TrainingSet
 from bqfpf.learning.following import (
@@ -92,6 +93,10 @@ class ResponseModel:
         return np.isin(self.owners, (MAIN, MERGED))
 
     @property
+    def _is_wide(self) -> bool:
+        return self.inputs.dimension > MOST_DIRECTIONS
+
+    @property
     def young_region(self) -> Region | None:
         return self.regions[-1] if self.regions and self.regions[-1].is_young else None
 
@@ -148,7 +153,9 @@ class ResponseModel:
         modes = [self._calibrated(one.mode) for one in (self.main, *(r.rivals for r in grown))]
         names = [MAIN, *(region.first for region in grown)]
         young = self.young_region.first if self.young_region else None
-        return owners_of(modes, names, young, runs.points[rows], seen.rows(rows), is_probe)
+        owners = owners_of(modes, names, young, runs.points[rows], seen.rows(rows), is_probe)
+        # A model of a few directions is bound to miss at a corner of many, so that is no hint.
+        return np.where(self._is_wide & is_probe & ~seen.failed[rows], LEFT_OUT, owners)
 
     def _training_set(self, seen: Observations, rows: np.ndarray) -> TrainingSet:
         runs, responses = self.runs, self.runs.responses[self.in_main]
@@ -156,7 +163,11 @@ class ResponseModel:
         if step and np.ptp(responses[np.isfinite(responses)]) < _FINE_GRID * step:
             step = 0.0
         whole = TrainingSet(self.inputs, self.assumptions, runs.points, seen, runs.gradients, step)
-        return whole.rows(rows)
+        chosen = whole.rows(rows)
+        if self.assumptions.is_robust or chosen.observations.valued.all():
+            return chosen
+        seen, errors = sloped(runs.responses[rows], self.inputs.standard(chosen.points))
+        return replace(chosen, observations=seen, errors=errors)
 
     def _fitted(self, seen: Observations, is_refuted: bool) -> "ResponseModel":
         counted_safe = bool(np.isposinf(self.runs.responses[self.in_main]).any())
@@ -237,7 +248,10 @@ class ResponseModel:
         if not self.assumptions.signs_suffice:
             return True
         points, responses = (part[self.owners != LEFT_OUT] for part in self.runs[:2])
-        return self._resolves_zero() and not unexplained_signs(self.mode, points, responses)
+        # Where g curves, the directions that were left out add more with the squared distance.
+        squares = (self.inputs.standard(points) ** 2).sum(axis=1) / max(self.inputs.dimension, 1)
+        growth = np.maximum(self._is_wide * squares, 1.0)
+        return self._resolves_zero() and not unexplained_signs(self.mode, points, responses, growth)
 
     def _resolves_zero(self) -> bool:
         """Without warps, huge responses make a GP swing through zero among the ordinary ones."""

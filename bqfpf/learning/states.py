@@ -25,7 +25,7 @@ _MATTERS = 0.01  # of a probability: a rarer state cannot add more
 _APART = 0.3  # in normal scores
 _INWARDS = 0.85  # of the way to the likeliest failure
 _ASIDE = 2.0  # in normal scores, at least
-_NEAR = 1.25  # in the inputs' spreads: such a run has tested the state at that place
+_NEAR = 0.625  # of the step aside, in the inputs' spreads: such a run has tested the state there
 
 
 class _States(NamedTuple):
@@ -84,6 +84,11 @@ def _continuous(space: Space) -> np.ndarray:
     return np.pad(~inputs.samples.flags(inputs.discrete), (0, space.dimension - inputs.dimension))
 
 
+def _step_aside(space: Space) -> float:
+    """As far as a typical sample lies from the line to the likeliest failure."""
+    return max(_ASIDE, max(_continuous(space).sum() - 1, 0) ** 0.5)
+
+
 def _beside_failure(target: Target) -> np.ndarray:
     """Two rows of w, just short of the likeliest failure and to either side of it.
 
@@ -99,8 +104,7 @@ def _beside_failure(target: Target) -> np.ndarray:
     # Always the same direction, so that the runs of an earlier look serve a later one.
     aside = np.random.default_rng(0).standard_normal(len(centre)) * continuous
     aside -= outwards * (aside @ outwards) / max(outwards @ outwards, 1e-300)
-    across = continuous.sum() - 1
-    aside *= max(_ASIDE, across**0.5) / np.linalg.norm(aside) if across > 0 else 0.0
+    aside *= _step_aside(target.space) / np.linalg.norm(aside) if continuous.sum() > 1 else 0.0
     return centre - (1 - _INWARDS) * outwards + np.outer([1, -1], aside.clip(-_ASIDE, _ASIDE))
 
 
@@ -109,6 +113,7 @@ def _with_each_state(
 ) -> np.ndarray:
     """The known points, and one at this w for each state that matters and has none near it."""
     space, standard = target.space, surrogate.inputs.standard
+    reach = _NEAR * _step_aside(space)
     for states in _states(space, place):
         matters = states.probabilities > _MATTERS * max(target.value, target.least, NEGLIGIBLE)
         w = np.tile(place, (len(states.scores), 1))
@@ -119,7 +124,7 @@ def _with_each_state(
         points = space.sliced(system).samples(np.vstack([w, place])).points
         for point in points[:-1][matters & columns.any()]:
             alike = known[(known[:, columns] == point[columns]).all(axis=1)]
-            near = alike[cdist(standard(point[None]), standard(alike))[0] <= _NEAR]
+            near = alike[cdist(standard(point[None]), standard(alike))[0] <= reach]
             # A run beyond the limit state at this place does not stand in for one short of it.
             as_here = np.where(columns, points[-1], np.vstack([point, near]))
             fails = posterior_at(system, as_here).mean <= 0

@@ -89,12 +89,16 @@ def _sizes(ends: np.ndarray) -> np.ndarray:
     return np.maximum(np.maximum(ends[0], -ends[1]), 0.0)
 
 
-def unexplained_signs(mode: Mode, points: np.ndarray, responses: np.ndarray) -> int:
-    """How many of its own runs a surrogate puts on the wrong side, by more than their noise."""
+def unexplained_signs(
+    mode: Mode, points: np.ndarray, responses: np.ndarray, growth: np.ndarray
+) -> int:
+    """How many of its own runs a surrogate puts on the wrong side, by more than their noise.
+
+    At each run the noise is `growth` times its usual size.
+    """
     posterior = posterior_at(SystemGP.of([mode]), points)
-    wrong_by = (
-        np.where(responses <= 0, 1, -1) * posterior.mean / np.hypot(posterior.noise, IMMATERIAL)
-    )
+    noise = np.hypot(growth * posterior.noise, IMMATERIAL)
+    wrong_by = np.where(responses <= 0, 1, -1) * posterior.mean / noise
     return int((wrong_by > _UNEXPLAINED).sum())
 
 

@@ -129,6 +129,6 @@ def test_a_kernel_and_an_acquisition_of_ones_own():
 def test_a_solver_that_diverges_where_the_margin_is_ample():
     g = bq.BlackBox(lambda x, y: np.nan if y > 3 else 3.2 - x)
     problem = bq.Problem({"x": STANDARD, "y": STANDARD}, g, on_error="failed")
-    result = quietly(bq.failure_probability, problem, bq.Auto(max_calls=30), key=0)
-    assert "region where it gives no margin" in result.message
+    result = bq.failure_probability(problem, bq.Auto(max_calls=90), key=0)
+    assert result.converged and "region where it gives no margin" in result.message
     assert_holds(result.constant, 1 - ndtr(3) * ndtr(3.2), within=0.1)

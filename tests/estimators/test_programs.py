@@ -20,7 +20,7 @@ def surface_of(surrogate_error):
     nodes = surface_nodes(BOX, jax.random.key(0))
     values = ndtr(nodes[:, 0] * nodes[:, 1] - 2)
     found = [Assessment(p, 0.01 * p, surrogate_error * p, 1e4) for p in values]
-    return fit_surface(BOX, nodes, found, jax.random.key(1), "probability")
+    return fit_surface(BOX, nodes, found, jax.random.key(1), "probability")[0]
 
 
 @pytest.mark.slow

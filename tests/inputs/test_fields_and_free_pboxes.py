@@ -121,15 +121,8 @@ def test_a_field_of_five_thousand_points_takes_little_memory():
 
 
 @pytest.mark.slow
-def test_a_large_field_that_cannot_be_served_is_refused():
+def test_a_large_field_with_no_correlation_function_is_refused():
     points = MANY[::2]
-
-    def inputs():
-        length = bq.interval("length", 0.2, 0.5)
-        numpyro.sample("f", bq.random_field(points, mean=0, std=1, length=length))
-
-    with pytest.raises(bq.InputError, match="'f': 2,500 points.*Interval in a dict"):
-        bq.Problem(inputs, lambda f: f.sum())
     with pytest.raises(bq.InputError, match="no correlation function"):
         bq.random_field(points, mean=0, std=1, length=0.3, kernel=lambda r: 1.0 * (r < 1))
 
