@@ -76,6 +76,15 @@ class Moments:
 
     def rough_on_surrogate(self, spaces: Iterable[Space]) -> list[Assessment]:
         """In each space. Other threads predict, while this one draws the next points."""
+        if not self.statistic.central:
+            return self._once_on_surrogate(spaces)
+        # A variance that comes out low claims a small error too, and a fit that weighs each by its
+        # own error would be biased low. So the errors come from a second sample.
+        spaces = list(spaces)
+        pairs = zip(self._once_on_surrogate(spaces), self._once_on_surrogate(spaces), strict=True)
+        return [found._replace(sampling=other.sampling) for found, other in pairs]
+
+    def _once_on_surrogate(self, spaces: Iterable[Space]) -> list[Assessment]:
         found = in_parallel(self._predicted_roughly, map(self._drawn_roughly, spaces))
         for _, responses in found:
             self._note_spread(responses)

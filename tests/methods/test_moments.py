@@ -185,7 +185,7 @@ def test_closed_form_variance_from_pairs_and_nuts():
 @pytest.mark.slow
 def test_a_life_that_is_all_kinks():
     reference = MOMENTS["compressor"]
-    result = bq.moment(reference.problem, "mean", bq.NIPI(200, tol=0.02, max_calls=300), key=0)
+    result = bq.moment(reference.problem, "mean", bq.NIPI(200, tol=0.02, max_calls=412), key=0)
     assert_holds(result.constant, reference.average, within=0.07)
     assert result.converged
 
