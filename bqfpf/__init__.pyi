@@ -1,5 +1,6 @@
 from . import gp as gp
 from . import mcmc as mcmc
+from .analysis.curve import Curve as Curve
 from .api import estimate as estimate
 from .api import failure_probability as failure_probability
 from .api import load as load
@@ -37,8 +38,10 @@ from .inputs.from_scipy import from_scipy as from_scipy
 from .inputs.intervals import Design as Design
 from .inputs.intervals import Interval as Interval
 from .inputs.intervals import PBox as PBox
+from .inputs.intervals import Sweep as Sweep
 from .inputs.intervals import design as design
 from .inputs.intervals import interval as interval
+from .inputs.intervals import sweep as sweep
 from .inputs.measurements import pbox_from_data as pbox_from_data
 from .inputs.mixtures import mixture as mixture
 from .inputs.pair_copulas import Copula as Copula

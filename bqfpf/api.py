@@ -79,7 +79,7 @@ def moment(
     """A moment of g, as a function of the problem's parameters.
 
     Args:
-        problem: the inputs, and a g with one response.
+        problem: the inputs and g. Of several responses, Auto gives a value for each.
         statistic: "mean", "variance" or the order of a raw moment.
         method: a name or a method object.
         key: a seed or a JAX key. One key gives one result.
@@ -111,7 +111,7 @@ def quantile(
     With a load effect as g, the upper bound at 1 - max_pf is the capacity that meets that target.
 
     Args:
-        problem: the inputs, and a g with one response.
+        problem: the inputs and g. Of several responses, it gives a value for each.
         level: a probability, from 1e-12 to 1 - 1e-12.
         method: "auto" or an `Auto`. Its `rtol` is on the probability beyond the quantile.
         key: a seed or a JAX key. One key gives one result.
@@ -252,6 +252,11 @@ def optimize(
         >>> best = bq.optimize(problem, lambda design: design["size"], 1e-3, key=0)
     """
     system, jax_key = checked(problem)._system, as_key(key)
+    if sweep := system.inputs.sweep:
+        raise InputError(
+            f"{sweep!r} is swept, and not chosen. Make it a bq.Design, or find its safe level by "
+            "bq.failure_probability and result.reach."
+        )
     goal = Goal(system.inputs, cost, max_pf, constraints, start)
     budget = Auto(rtol, max_calls, gradients=gradients, detection=detection)
     if warning := beyond_data(system.inputs, min(goal.targets.values()), {}):

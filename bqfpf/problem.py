@@ -1,10 +1,11 @@
 """A reliability problem: uncertain inputs and a model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -29,6 +30,18 @@ def _is_empty(correlation: Correlation | None) -> bool:
     return correlation is None or (isinstance(correlation, Mapping) and not correlation)
 
 
+def _checked_times(times: ArrayLike | Sequence[float]) -> np.ndarray:
+    try:
+        found = np.array(times, float)
+    except (TypeError, ValueError):
+        found = np.zeros(0)
+    if found.ndim != 1 or len(found) < 2 or not np.isfinite(found).all():
+        raise InputError(f"times must be a list of two or more finite numbers, not {times!r}.")
+    if (np.diff(found) <= 0).any():
+        raise InputError("times must rise. Sort them, and the last axis of g with them.")
+    return found
+
+
 class Problem:
     """Uncertain inputs and a model g, which fails where g <= 0.
 
@@ -48,6 +61,8 @@ class Problem:
             a number if at least so many do, or a list of cut sets, each a list of mode names.
         on_error: what a run counts as when g raises or returns NaN: "stop" (an error), "failed"
             or "safe". Of several responses, only those that are NaN are replaced.
+        times: those along the last axis of each mode of g. The system then fails if it does at
+            any one of them, and `Result.curve` gives the probability up to each.
 
     Example:
         >>> load = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
@@ -65,9 +80,11 @@ class Problem:
         copula: Mapping[Pair, Copula] | None = None,
         system: SystemKind = SERIES,
         on_error: str = "stop",
+        times: ArrayLike | Sequence[float] | None = None,
     ) -> None:
         check_choice("on_error", on_error, ("stop", "failed", "safe"))
         self._kind = checked_kind(system)
+        self._times = None if times is None else _checked_times(times)
         if isinstance(inputs, Mapping):
             program = as_program(inputs, correlation, correlation_kind, copula)
         elif not callable(inputs):
@@ -80,13 +97,19 @@ class Problem:
         else:
             program = Program(inputs)
         self._inputs = Inputs(*program)
+        if self._inputs.sweep and times is not None:
+            raise InputError(
+                "A result has one curve, and this problem has both times and a sweep. Fix the "
+                "swept quantity, or remove times: the outputs are then modes in series."
+            )
         with jax.core.eval_context():  # the checks need values, also inside a user's jit
             self._trials = check_inputs(self._inputs)
             self._bind(g, on_error)
 
     def _bind(self, g: Function | BlackBox, on_error: str) -> None:
-        model = Model(g, self._inputs.sites, self._trials)
-        self._system = System(self._inputs, model, on_error, self._kind)
+        times = 1 if self._times is None else len(self._times)
+        model = Model(g, self._inputs.sites, self._trials, times)
+        self._system = System(self._inputs, model, on_error, self._kind, self._times)
         if model.mode_names:  # a black box names its modes when it first answers
             self._system.rule(model.mode_names)
         # Kept here and in no global cache, so that any tracer in it goes with the problem.
@@ -112,8 +135,13 @@ class Problem:
 
     @property
     def design_variables(self) -> tuple[str, ...]:
-        """Those of the parameters that are chosen, and not unknown."""
+        """Those of the parameters that are chosen or swept, and not unknown."""
         return self._inputs.box.design_names
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """Those along the last axis of each mode, if it has any."""
+        return None if self._times is None else self._times.copy()
 
     @property
     def dimension(self) -> int:

@@ -13,7 +13,7 @@ SECTIONS = {
     "Analyses": ("api", "comparison"),
     "[Methods](methods.md)": ("methods",),
     "[Samplers](methods.md#samplers)": ("sampling",),
-    "[Results](results.md)": ("report", "estimators"),
+    "[Results](results.md)": ("report", "estimators", "analysis"),
     "[Building blocks](research.md)": ("mcmc", "gp", "learning"),
     "Errors": ("core",),
 }

@@ -40,6 +40,17 @@ class Bound(Estimate):
     note: str = ""
     _by_surrogate: bool = field(default=False, repr=False)  # whether most of its error is that's
 
+    @property
+    def theta(self) -> np.ndarray:
+        """The parameters `at` which it lies, in their order."""
+        return np.array(list(self.at.values()))
+
+    @property
+    def extreme(self) -> "Extreme":
+        """As a search would have found it, with its error in one part."""
+        found = Assessment(self.value, self.std, degrees_of_freedom=self._degrees_of_freedom)
+        return Extreme(self.theta, found)
+
     def advised(self, remedies: Remedies) -> "Bound":
         """With the remedy at the end of its note."""
         remedy = remedies.surrogate if self._by_surrogate else remedies.sampling

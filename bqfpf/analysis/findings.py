@@ -1,6 +1,6 @@
 """What a method hands back, and the analysis that all methods share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
@@ -12,6 +12,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from bqfpf.analysis.bounds import SIDES, Bound, Bounds, Extreme, bounds_from, judge, locate_extremes
+from bqfpf.analysis.curve import ELEMENT, TIME, Stations
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.remedies import LEAST_SAMPLES, Remedies
 from bqfpf.analysis.sobol import Sobol, Variances, sobol_indices
@@ -25,6 +26,8 @@ from bqfpf.estimators.programs import assess, tabulate_many
 from bqfpf.gp.system import SystemGP
 from bqfpf.inputs.box import Box
 from bqfpf.sampling.designs import unit_points
+
+_SWEPT = 33  # stations
 
 
 class Decomposition(Protocol):
@@ -64,6 +67,10 @@ class Findings:
     # each empirical input's data.
     mode_shares: dict[str, float] = field(default_factory=dict)
     data_ends: dict[str, float] = field(default_factory=dict)
+    row_shares: dict[str, float] = field(default_factory=dict)  # the same for a solver's tables
+    stations: Stations | None = None  # of its curve
+    # Of a moment or a quantile of several responses. Its own parts are then those of the last.
+    elements: tuple["Findings", ...] = ()
 
     def advised(self, remedies: Remedies) -> "Findings":
         """With a method's own remedies, for these bounds and for any that are found later."""
@@ -128,6 +135,24 @@ def find_bounds(
 
     extremes = find_extremes(estimator, box, scale, afresh if fresh else None, unit_design)
     return bounds_from(extremes, box, scale)
+
+
+def of_elements(elements: Sequence[Findings], times: np.ndarray | None) -> Findings:
+    """As one, with their bounds as a curve: over the times, if they are those of one mode."""
+    pairs = [[bound.extreme for bound in own.bounds] for own in elements]
+    if times is not None and len(times) == len(elements):
+        stations = Stations.of(TIME, elements[-1].scale, times, pairs)
+    else:
+        stations = Stations.of(ELEMENT, elements[-1].scale, np.arange(len(elements)), pairs)
+    return replace(elements[-1], stations=stations, elements=tuple(elements), history=())
+
+
+def swept(findings: Findings) -> Stations:
+    """The curve of a method that has estimated the function alone."""
+    box, estimator, scale = findings.box, findings.estimator, findings.scale
+    units, sweep = np.linspace(0, 1, _SWEPT), box.designs
+    pairs = [find_extremes(estimator, box, scale, unit_design=unit) for unit in units]
+    return Stations.of(sweep.names[0], scale, sweep.at(units), pairs)._replace(is_sweep=True)
 
 
 def band_bounds(findings: Findings, level: float, unit_design: Values = 0.5) -> Bounds:

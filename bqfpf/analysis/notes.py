@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from bqfpf.analysis.findings import Findings
-from bqfpf.core.system_rule import in_words
 from bqfpf.inputs.box import SLICING
 from bqfpf.inputs.program import Inputs
 from bqfpf.simulators.system import System
@@ -47,7 +46,7 @@ def with_notes(
     inputs, is_probability = system.inputs, findings.scale == "probability"
     notes = [findings.remark, *inputs.notes]
     if is_probability and modes:
-        notes.append(in_words(system.kind, modes))
+        notes.append(system.rule_in_words(modes))
     for name, data in inputs.empirical.items():
         notes.append(
             f"{name} never leaves the range of its data, which a new value does about 2 times in "

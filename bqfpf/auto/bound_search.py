@@ -17,7 +17,7 @@ from bqfpf.analysis.bounds import (
     candidates_in,
     locate_extremes,
 )
-from bqfpf.analysis.findings import Findings, find_extremes
+from bqfpf.analysis.findings import Findings
 from bqfpf.analysis.pointwise import constant_findings, is_featureless
 from bqfpf.analysis.remedies import LEAST_SAMPLES
 from bqfpf.analysis.trail import Stage
@@ -39,6 +39,7 @@ _FOR_RIVALS = 0.2
 
 _BAND = 2.0  # standard errors of the confidence band whose extreme is the rival
 _MOST_ROUNDS = 6
+_LOOSELY = 0.2  # the tolerance for a probability that is well below the floor
 _MOST_RIVALS = 8  # in one round
 _WORTH_A_MOVE, _WORTH_A_LOOK = 0.3, 0.2  # of the tolerance: in squares, a tenth of it and less
 _REFINED_REACH = 0.25  # of each width: as far as a local step is sure to have looked
@@ -92,7 +93,13 @@ AnIntegrator = TypeVar("AnIntegrator", bound=Integrator)
 
 
 class BoundSearch(Generic[AnIntegrator]):
+    """The extremes lie at the design that it is `at`, in the unit cube.
+
+    Below the `floor`, errors are measured against that.
+    """
+
     def __init__(self, integrator: AnIntegrator, rtol: float, key: Array) -> None:
+        self.at, self.floor = 0.5, 0.0
         self.integrator, self.rtol, self.keys = integrator, rtol, keys_from(key)
         self.runner, self.scale = integrator.runner, integrator.scale
         self.system, self.box = self.runner.system, self.runner.system.box
@@ -101,7 +108,7 @@ class BoundSearch(Generic[AnIntegrator]):
         self._planned = np.zeros((0, self.box.size))
         if self.box.free.any():
             self._planned = surface_nodes(self.box, next(self.keys), integrator.cheap)
-        self._done = 0
+        self._done = self._fitted = 0  # nodes
         self._places = np.zeros((2, self.box.size))
         self._surface: Surface | None = None
         self._fits: Contenders | None = None
@@ -130,11 +137,20 @@ class BoundSearch(Generic[AnIntegrator]):
         with suppress(OutOfCalls), self.runner.allowed(_FOR_THE_NODES):
             self._add_roughly(wanted)
         self._done += len(wanted)
+        if self._surface is not None and self._fitted == len(self.nodes):
+            return self._surface
+        self._fitted = len(self.nodes)
         self._surface, self._fits = fit_surface(
             self.box, np.array(self.nodes), self.found, next(self.keys), self.scale, self._fits
         )
-        self._places = locate_extremes(self._surface, self.box, self.scale)
+        self.move(self.at)
         return self._surface
+
+    def move(self, at: float) -> list[Extreme]:
+        """To another design. It gives the extremes of the present surface there."""
+        assert (surface := self._surface) is not None
+        self.at, self._places = at, locate_extremes(surface, self.box, self.scale, unit_design=at)
+        return [Extreme(theta, on_host(assess(surface, theta))) for theta in self._places]
 
     def extremes(self) -> list[Candidate]:
         """Roughly, for a surrogate that is still learning."""
@@ -159,7 +175,14 @@ class BoundSearch(Generic[AnIntegrator]):
             return constant_findings(box, constant, scale)
 
         self._note([on_host(assess(surface, theta)) for theta in self._places])
-        best = find_extremes(surface, box, scale, self._afresh)
+        bounds, history = bounds_from(self.settled(), box, scale), tuple(self._history)
+        return Findings(box, self.sketch(), constant, bounds, scale=scale, history=history)
+
+    def settled(self) -> list[Extreme]:
+        """Both extremes at the present design, estimated closely."""
+        if not (self.box.free & ~self.box.design).any():
+            return [self._afresh(self._places[1], 1)] * 2
+        best = [self._afresh(*side) for side in zip(self._places, SIDES, strict=True)]
         surface = self.sketch()
         for _ in range(_MOST_ROUNDS):
             self._note([extreme.found for extreme in best])
@@ -175,8 +198,7 @@ class BoundSearch(Generic[AnIntegrator]):
         for (theta, found), side in zip(best, SIDES, strict=True):
             error = np.hypot(found.sampling, self._rivals(surface, theta, side)[1])
             extremes.append(Extreme(theta, found._replace(sampling=error)))
-        bounds = bounds_from(extremes, box, scale)
-        return Findings(box, surface, constant, bounds, scale=scale, history=tuple(self._history))
+        return extremes
 
     def _note(self, extremes: list[Assessment]) -> None:
         if not self.integrator.learned:
@@ -184,13 +206,17 @@ class BoundSearch(Generic[AnIntegrator]):
 
     def error_scale(self, value: float) -> float:
         """What the tolerance is a share of."""
-        return max(abs(value), self.integrator.spread / 10)
+        return max(abs(value), self.integrator.spread / 10, self.floor)
 
     def _afresh(self, theta: np.ndarray, side: int) -> Extreme:
         """An exact estimate at the best place near θ."""
         try:
             with self.runner.allowed(_FOR_THE_EXTREME[side]):
                 theta = self.integrator.refined(theta, side)
+                if self.floor and assess(self._surface, theta).value < self.floor / 3:
+                    found = self._add(lambda at, _: self.integrator.accurate(at, _LOOSELY), theta)
+                    if found.value < self.floor / 2:
+                        return Extreme(theta, found)
                 return Extreme(theta, self._add(self.integrator.accurate, theta))
         except OutOfCalls:
             return Extreme(theta, on_host(assess(self._surface, theta)))
@@ -230,7 +256,7 @@ class BoundSearch(Generic[AnIntegrator]):
         # Coordinates on a face mostly stay there: one wrong move would hide every right one.
         moves *= (np.abs(unit - 0.5) < 0.49) | (random.random(moves.shape) < 1 / box.size)
         flips = np.where(np.eye(box.size), 1 - unit, unit)
-        limits = box.limits_at(0.5, (side > 0) == (self.scale == "probability"))
+        limits = box.limits_at(self.at, (side > 0) == (self.scale == "probability"))
         return box.at(np.vstack([flips, unit + moves, others]).clip(*limits))
 
     def _rivals(self, surface: Surface, theta: np.ndarray, side: int) -> tuple[np.ndarray, float]:

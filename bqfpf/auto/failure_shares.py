@@ -1,5 +1,6 @@
 """What the failures at the upper bound have in common: their modes, and the ends of their data."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -24,28 +25,43 @@ _FAILURES = 1024  # for shares within a few hundredths
 def with_failure_shares(findings: Findings, integrator: Probabilities) -> Findings:
     runner, gp = integrator.runner, integrator.gp
     system, names = runner.system, runner.mode_names
-    has_modes = len(names) > 1 and (gp is None or len(gp.modes) > 1)
-    if not (has_modes or system.inputs.empirical):
+    modes, rows = system.modes(names), runner.table_rows
+    has_modes = len(modes) > 1 and (gp is None or len(gp.modes) == len(names))
+    has_rows = rows is not None and gp is not None and gp.size == len(rows.names) > 1
+    if not (has_modes or has_rows or system.inputs.empirical):
         return findings
-    theta = np.array(list(findings.bounds.upper.at.values()))
     with suppress(OutOfCalls):
-        failures = integrator.failures(Space.at(system, theta), _FAILURES)
+        failures = integrator.failures(Space.at(system, findings.bounds.upper.theta), _FAILURES)
         if failures is None:
             return findings
         findings = replace(findings, data_ends=shares_at_data_ends(system.inputs, failures.x))
+        if not (has_modes or has_rows):
+            return findings
+        margins = runner.modes(failures.points) if gp is None else _means(gp, failures.points)
+        # A surrogate's sample holds points that may fail, though their means do not.
+        level = np.maximum(system_margin(margins, system.rule(names)), 0.0)
+        failed = margins <= level[:, None]
         if has_modes:
-            margins = runner.modes(failures.points) if gp is None else _means(gp, failures.points)
-            # A surrogate's sample holds points that may fail, though their means do not.
-            level = np.maximum(system_margin(margins, system.rule(names)), 0.0)
-            shares = (margins <= level[:, None]).mean(axis=0).tolist()
-            findings = replace(findings, mode_shares=dict(zip(names, shares, strict=True)))
+            owners = np.repeat(modes, system.model.times)
+            owners = owners[list(rows.modes)] if rows and has_rows else owners
+            findings = replace(findings, mode_shares=_shares(failed, owners.tolist()))
+        if rows and has_rows:
+            findings = replace(findings, row_shares=_shares(failed, rows.names))
     return findings
 
 
+def _shares(failed: np.ndarray, names: Sequence[str]) -> dict[str, float]:
+    """Of the samples in which any output of each name fails."""
+    by_name: dict[str, np.ndarray] = {}
+    for name, flags in zip(names, failed.T, strict=True):
+        by_name[name] = by_name.get(name, False) | flags
+    return {name: float(flags.mean()) for name, flags in by_name.items()}
+
+
 def _means(gp: SystemGP, points: np.ndarray) -> np.ndarray:
-    return in_chunks(partial(_each, gp), widened(points, gp.components))
+    return in_chunks(partial(_each, gp), widened(points, gp.components), chunk=256)
 
 
 @compiled
 def _each(gp: SystemGP, points: Array) -> Array:
-    return gp.each(points)[0].T
+    return gp.each_output(points).T

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
+from bqfpf.auto.elements import EachElement
 from bqfpf.auto.over_the_box import OverTheBox
 from bqfpf.driver.learning import first_runs, learn
 from bqfpf.driver.shortfalls import UNTESTED, doubt_of
@@ -32,17 +33,21 @@ def learn_over_the_box(quantity: OverTheBox, key: Array) -> Learned:
     runner, (start_key, loop_key, end_key) = quantity.runner, split(key, 3)
     whole, calls = Space.whole(runner.system), quantity.max_calls
     first = first_runs(runner, whole, quantity.stretch, calls, generator(start_key), quantity.sign)
+    if first.shared and runner.for_moment:
+        quantity = EachElement.of(quantity)
     state = learn(runner, first, quantity, loop_key, calls, gives_up=True)
     assert isinstance(state.quantity, OverTheBox) and state.proposal is not None
     surrogate, review = state.surrogate, state.quantity.concluded(state.surrogate, end_key)
-    findings = replace(review.findings, runs=surrogate.runs._replace(gradients=None))
+    findings = replace(
+        review.findings, runs=surrogate.runs._replace(gradients=None, table_rows=None)
+    )
 
     doubt, lacks_detection = "", False
-    if guard := state.quantity.guard(surrogate, review):
-        detection = Coverage(guard, surrogate.runs, surrogate.inputs).detection
+    if guards := state.quantity.guards(surrogate, review):
+        detection = min(Coverage(g, surrogate.runs, surrogate.inputs).detection for g in guards)
         findings = replace(findings, detection=detection)
-        doubt = doubt_of(surrogate, detection, guard.detection)
-        lacks_detection = detection < guard.detection
+        doubt = doubt_of(surrogate, detection, guards[-1].detection)
+        lacks_detection = detection < guards[-1].detection
     if findings.scale == "probability":
         findings = replace(findings, doubt=_against_a_verdict(state) or doubt)
     doubt = doubt or ("" if state.converged else UNTESTED)

@@ -9,6 +9,7 @@ from jax import Array
 from bqfpf.analysis.trail import Stage
 from bqfpf.auto.over_the_box import OverTheBox, Review
 from bqfpf.auto.quantiles import Quantiles, QuantileSearch, Tails, error_length, tail_sign
+from bqfpf.auto.sweep import findings_along, sketched_along
 from bqfpf.core.randomness import seeded
 from bqfpf.estimators.estimate import Assessment
 from bqfpf.learning.detection import MATTERS, Guard
@@ -20,6 +21,7 @@ from bqfpf.sampling.designs import keys_from, split
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
+_ALONG = 5  # places on each bound of a curve, for which runs are chosen
 _ELSEWHERE = 0.2  # of an interval: a place that lies nearer to another is learned with it
 
 
@@ -61,11 +63,15 @@ class QuantileError(Quantity):
         worst = max(proposals, key=lambda proposal: proposal.measure)
         # The checks go to each target in turn.
         chosen = proposals[len(surrogate.points) % len(proposals)] if worst.settled else worst
-        outermost, guard = int(np.argmin(thresholds)), None
+        outermost, guards = int(np.argmin(thresholds)), list[Guard]()
         if surrogate.unfitted.follows:
-            guard = _guard(tails, targets[outermost].space, thresholds[outermost], self.detection)
+            space = targets[outermost].space
+            guards = [_guard(tails, space, thresholds[outermost], self.detection)]
         proposal = worst._replace(
-            estimate=tails.sign * thresholds[0], points=chosen.points, targets=targets, guard=guard
+            estimate=tails.sign * thresholds[0],
+            points=chosen.points,
+            targets=targets,
+            guards=guards,
         )
         return proposal, replace(self, targets=tuple(targets), threshold=thresholds[outermost])
 
@@ -106,6 +112,8 @@ class LearnedQuantile(OverTheBox):
                 gaps = [np.abs(box.unit(theta) - box.unit(other)).max() for other in thetas]
                 if min(gaps, default=1.0) > _ELSEWHERE:
                     thetas.append(theta)
+        if self.is_near and system.inputs.sweep:
+            thetas = sketched_along(search, _ALONG)
         spaces = [Space.at(system, theta) for theta in thetas]
         targets = tuple(Target(one, search.integrator.regions(one)[0].mixture) for one in spaces)
         return QuantileError(self.runner, self.level, targets, self.local_rtol, self.detection)
@@ -115,17 +123,17 @@ class LearnedQuantile(OverTheBox):
 
     def searched(self, surrogate: Surrogate, key: Array) -> Review:
         search, history = self._search(surrogate, key), list[Stage]()
-        if self.review:
+        if self.review and not self.review.findings.stations:
             before = self.review.findings
             bounds = (Assessment(bound.value, bound.std) for bound in before.bounds)
             history = [*before.history, Stage(self.reviewed_at - self.runner.earlier_runs, *bounds)]
-        findings = replace(search.findings(), history=tuple(history))
+        findings = replace(findings_along(search), history=tuple(history))
         error = search.widest_error(findings)
         local = self.local if error <= self.rtol and self.local else self._local(search)
         return Review(findings, error, error <= self.rtol, local)
 
-    def guard(self, surrogate: Surrogate, review: Review) -> Guard:
+    def guards(self, surrogate: Surrogate, review: Review) -> list[Guard]:
         outermost = review.findings.bounds[self.level > 0.5]
-        space = Space.at(self.runner.system, np.array(list(outermost.at.values())))
+        space = Space.at(self.runner.system, outermost.theta)
         tails = Tails(self.runner, self.level, surrogate, seeded(0))
-        return _guard(tails, space, tails.sign * outermost.value, self.detection)
+        return [_guard(tails, space, tails.sign * outermost.value, self.detection)]

@@ -1,11 +1,13 @@
 """A moment at one θ, or over the box, to a precision that is asked for."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
 from jax import Array
 
+from bqfpf.core.system_rule import SystemRule
 from bqfpf.core.threads import in_parallel
 from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Assessment
@@ -17,7 +19,7 @@ from bqfpf.sampling.designs import REPLICATES, Design, keys_from, normal_design
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
-_MOST_NUMBERS = 2**23  # in one sample of a surrogate; among many inputs it takes more samples
+_MOST_NUMBERS = 2**23  # in one sample; among many inputs or responses it takes more samples
 
 
 class Moments:
@@ -120,3 +122,37 @@ class Moments:
     def refined(self, theta: np.ndarray, side: int) -> np.ndarray:
         """Quasi-random nodes are exact enough for the surface to place a moment's extremes."""
         return theta
+
+
+Drawn = dict[tuple[bytes, bool, int, int], list[tuple[Assessment, float]]]
+
+
+class ElementMoments(Moments):
+    """Of one of the responses of g itself. All of them share the samples that are `drawn`."""
+
+    def __init__(
+        self, runner: Runner, key: Array, statistic: Statistic, index: int, drawn: Drawn
+    ) -> None:
+        super().__init__(runner, jax.random.fold_in(key, index), statistic)
+        self.index, self.drawn, self._taken = index, drawn, Counter[tuple[bytes, bool, int]]()
+
+    def _run(self, space: Space, size: int) -> Assessment:
+        count = len(self.runner.mode_names)
+        size = min(size, max(2 ** int(np.log2(_MOST_NUMBERS / count)), 1024))
+        if self.runner.system.free:  # each response has slices of its own
+            w, groups = self._design(space, size)
+            alone = SystemRule.series(np.arange(count) == self.index)
+            self._note_spread(responses := Response(self.runner, space, rule=alone)(w))
+            return self._sampled(responses, groups)
+        place = space.low.tobytes(), space.augmented, size
+        self._taken[place] += 1
+        if (name := (*place, self._taken[place])) not in self.drawn:
+            w, groups = self._design(space, size)
+            columns = self.runner.modes(space.samples(w).points).T
+            spreads = np.std(columns**self.statistic.order, axis=1).tolist()
+            found = (self._sampled(responses, groups) for responses in columns)
+            self.drawn[name] = list(zip(found, spreads, strict=True))
+        assessment, spread = self.drawn[name][self.index]
+        if self.statistic.order % 2:
+            self.spread = min(self.spread or np.inf, spread)
+        return assessment

@@ -1,6 +1,7 @@
 """A quantity whose average and bounds over the box of θ are wanted, from a surrogate."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -25,6 +26,7 @@ class Review(NamedTuple):
     error: float  # the widest, as a share of what the tolerance is of
     is_enough: bool
     local: Quantity  # at the places that it found
+    parts: Sequence["Review"] = ()  # of each element of a response
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,7 +34,7 @@ class OverTheBox(Quantity, ABC):
     """It learns a local quantity, at the places where the extremes seem to lie.
 
     They move as the surrogate learns. So they are placed anew when its error first comes near the
-    tolerance, when its runs have doubled, and when it has found another failure region.
+    tolerance, when its runs have doubled, and when its form has changed.
     """
 
     runner: Runner  # whose system is sampled; no call of g is made here
@@ -42,7 +44,7 @@ class OverTheBox(Quantity, ABC):
     tightening: float = 1.0  # of the local tolerance, after reviews that fell short
     local: Quantity | None = None
     is_near: bool = False
-    placed_for: tuple[int, int] = (0, 0)  # the surrogate's runs and regions then
+    placed_for: tuple[int, object] = (0, None)  # the surrogate's runs and its form then
     review: Review | None = None
     reviewed_at: int = 0  # the surrogate's runs then
     idle: int = 0
@@ -69,20 +71,20 @@ class OverTheBox(Quantity, ABC):
     @abstractmethod
     def searched(self, surrogate: Surrogate, key: Array) -> Review: ...
 
-    def guard(self, surrogate: Surrogate, review: Review) -> Guard | None:
+    def guards(self, surrogate: Surrogate, review: Review) -> Sequence[Guard]:
         """Of the reviewed result."""
-        return None
+        return ()
 
     def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
         runs, (place_key, own_key, again_key) = len(surrogate.points), split(key, 3)
-        review = self.review if self.reviewed_at == runs else None
+        review = self._current_review(surrogate)
         if review and self.latest and (review.is_enough or self.idle >= _MOST_IDLE):
-            return self.latest._replace(is_final=True, guard=self.guard(surrogate, review)), self
-        has_grown = runs >= 2 * self.placed_for[0] + 10 or surrogate.regions != self.placed_for[1]
+            return self.latest._replace(is_final=True, guards=self.guards(surrogate, review)), self
+        has_grown = runs >= 2 * self.placed_for[0] + 10 or surrogate.form != self.placed_for[1]
         quantity = self
         if (local := self.local) is None or (has_grown and not surrogate.is_following):
             local = self.placed(surrogate, place_key)
-            quantity = replace(self, placed_for=(runs, surrogate.regions))
+            quantity = replace(self, placed_for=(runs, surrogate.form))
         proposal, local = local.propose(surrogate, batch, own_key)
         # A learner that will not get near must still look at the extremes, and for unseen failure.
         is_late = proposal.runs_needed > 0 or 2 * runs > self.max_calls
@@ -91,8 +93,8 @@ class OverTheBox(Quantity, ABC):
         ):
             return replace(self, is_near=True, local=None).propose(surrogate, batch, again_key)
         # Before that, a probe would surprise the surrogate only because it is still poor.
-        guard = proposal.guard if proposal.settled or is_late else None
-        proposal = proposal._replace(is_final=False, guard=guard)
+        guards = proposal.guards if proposal.settled or is_late else ()
+        proposal = proposal._replace(is_final=False, guards=guards)
         return proposal, replace(quantity, local=local, latest=proposal)
 
     def reviewed(self, surrogate: Surrogate, key: Array) -> Self:
@@ -103,7 +105,7 @@ class OverTheBox(Quantity, ABC):
         return replace(
             self if review.is_enough else tightened,
             local=review.local,
-            placed_for=(runs, surrogate.regions),
+            placed_for=(runs, surrogate.form),
             review=review,
             reviewed_at=runs,
             idle=idle,
@@ -111,6 +113,11 @@ class OverTheBox(Quantity, ABC):
 
     def concluded(self, surrogate: Surrogate, key: Array) -> Review:
         """Of this surrogate, whether or not it has converged."""
-        if self.review and self.reviewed_at == len(surrogate.points):
-            return self.review
-        return self.searched(surrogate, key)
+        return self._current_review(surrogate) or self.searched(surrogate, key)
+
+    def _current_review(self, surrogate: Surrogate) -> Review | None:
+        is_current = (self.reviewed_at, self.placed_for[1]) == (
+            len(surrogate.points),
+            surrogate.form,
+        )
+        return self.review if is_current else None

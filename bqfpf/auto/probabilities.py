@@ -1,10 +1,12 @@
 """A probability at one θ, or over the box, to a precision that is asked for."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from jax import Array
 
+from bqfpf.core.system_rule import SystemRule
 from bqfpf.driver.response import Response
 from bqfpf.driver.subspace_search import regions_of
 from bqfpf.estimators.estimate import Assessment
@@ -12,7 +14,7 @@ from bqfpf.estimators.local_step import local_step
 from bqfpf.estimators.pooling import repeat
 from bqfpf.estimators.surrogate_error import surrogate_error
 from bqfpf.estimators.weighted_sum import WeightedSum
-from bqfpf.gp.predictive import posterior_at
+from bqfpf.gp.predictive import first_failures, posterior_at
 from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.designs import generator, keys_from
 from bqfpf.sampling.mixture import failure_share
@@ -21,6 +23,9 @@ from bqfpf.sampling.sampler import Sample
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.sampling.subset import SubsetSimulation
 from bqfpf.simulators.runner import OutOfCalls, Runner
+
+_UNLIKELY = 1e-9  # a sample's chance of failure, below which its time is not sought
+_AT_ONCE = 4096  # samples, whose outputs are all in memory
 
 
 class Probabilities:
@@ -35,10 +40,13 @@ class Probabilities:
         gp: SystemGP | None,
         unlimited: bool,
         home: Space | None = None,
-        modes: np.ndarray | None = None,
+        rule: SystemRule | None = None,
     ) -> None:
-        """Failure regions are first sought in `home`, by default the whole box."""
-        self.home, self.modes = home or Space.whole(runner.system), modes
+        """Failure regions are first sought in `home`, by default the whole box.
+
+        A `rule` joins the outputs of g itself in place of the system's.
+        """
+        self.home, self.rule = home or Space.whole(runner.system), rule
         self.runner, self.gp, self.unlimited, self.learned = runner, gp, unlimited, gp is not None
         system = runner.system
         held = system.structure.direct + system.structure.moving
@@ -53,10 +61,59 @@ class Probabilities:
         self._light = unlimited and gp is None and system.model.chunk >= 4096
         self.cheap = self._light and not self.whole.by_subset
 
+    @property
+    def own_rule(self) -> SystemRule | None:
+        """That by which failure is judged."""
+        if self.gp is not None:
+            return self.gp.rule
+        return self.rule or self.runner.system.rule(self.runner.mode_names)
+
+    def up_to(self, time: int, home: Space | None = None) -> "Probabilities":
+        """Of failing up to the time with this index."""
+        assert (rule := self.own_rule) is not None
+        rule, key = rule.up_to(time), next(self.keys)
+        gp = self.gp and replace(self.gp, rule=rule)
+        return Probabilities(self.runner, key, gp, self.unlimited, home, rule)
+
+    def by_time(self) -> Assessment:
+        """At its home, from one sample: of failing up to each time, and of first doing so then."""
+        assert (rule := self.own_rule) is not None
+        space, regions = self.home, self.whole
+        sample = (
+            self._sample(space, regions, self.unlimited) if len(regions.mixture.centres) else None
+        )
+        sample = sample or regions.pilot
+        rows = np.flatnonzero(self._failures(space, sample)[0] > _UNLIKELY)
+        first, response = np.full(len(sample.w), rule.times), self._response(space)
+        for some in np.array_split(rows, len(rows) // _AT_ONCE + 1) if len(rows) else ():
+            points = response.points(np.asarray(sample.w)[some])
+            if self.gp is None:
+                first[some] = rule.first_failures(self.runner.modes(points))
+            else:
+                first[some] = first_failures(
+                    self.gp, points, self.random.standard_normal(len(some))
+                )
+        groups, weights = np.asarray(sample.groups), np.asarray(sample.weights)
+        found = [
+            [
+                WeightedSum.of(failed, groups, weights, 0.0, sample.resolution).assess()
+                for failed in (first <= time, first == time)
+            ]
+            for time in range(int(rule.until) + 1)
+        ]
+        return Assessment._make(np.transpose(found))
+
+    def surrogate_shares(self, times: Sequence[int]) -> list[float]:
+        """At its home: the surrogate's error up to each of these times, over that probability."""
+        assert self.gp is not None and self.gp.rule is not None
+        systems = [replace(self.gp, rule=self.gp.rule.up_to(time)) for time in times]
+        found = self.by_other_surrogates(self.home, systems)
+        return [float(one.surrogate / (one.value + 1e-300)) for one in found]
+
     def _response(self, space: Space) -> Response:
         """The same one while the space stays, since it remembers its latest sample."""
         if self._latest is None or self._latest[0] is not space:
-            response = Response(self.runner, space, self.gp, True, self.modes, stepwise=True)
+            response = Response(self.runner, space, self.gp, True, self.rule, stepwise=True)
             self._latest = space, response
         return self._latest[1]
 

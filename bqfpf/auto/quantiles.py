@@ -18,6 +18,7 @@ from bqfpf.auto.bound_search import BoundSearch
 from bqfpf.core.compiling import compiled_quickly
 from bqfpf.core.limit_state import OutOfCalls
 from bqfpf.core.pytree import frozen
+from bqfpf.core.system_rule import SystemRule
 from bqfpf.driver.derived import Thresholded
 from bqfpf.driver.response import Response
 from bqfpf.estimators.estimate import Assessment
@@ -77,10 +78,20 @@ def _responses(piece: SystemGP, points: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 class Tails:
-    """Samples of the tail beyond a quantile: of g itself, or of its surrogate."""
+    """Samples of the tail beyond a quantile: of g itself, or of its surrogate.
 
-    def __init__(self, runner: Runner, level: float, surrogate: Surrogate | None, key: Array):
-        self.runner, self.keys = runner, keys_from(key)
+    A `rule` picks one of the responses of g.
+    """
+
+    def __init__(
+        self,
+        runner: Runner,
+        level: float,
+        surrogate: Surrogate | None,
+        key: Array,
+        rule: SystemRule | None = None,
+    ) -> None:
+        self.runner, self.keys, self.rule = runner, keys_from(key), rule
         self.random = generator(next(self.keys))
         self.sign = tail_sign(level)
         self.probability = min(level, 1 - level)
@@ -108,7 +119,7 @@ class Tails:
         if self.surrogate is not None:
             system = self.system_at(threshold)
             return Response(self.runner, self.sliced(space), system, quiet=True, stepwise=True)
-        return Thresholded(self.runner, space, self.sign, threshold)
+        return Thresholded(self.runner, space, self.sign, threshold, self.rule)
 
     def of(self, space: Space, sample: Sample, threshold: float) -> Tail:
         """From a sample of `response` at this threshold."""
@@ -282,5 +293,7 @@ class QuantileSearch(BoundSearch[Quantiles]):
 
     def widest_error(self, findings: Findings) -> float:
         """The greatest half-width of a 95% interval, as a share of the probability beyond."""
+        if findings.stations is not None:
+            return float(findings.stations.errors(np.vectorize(self.error_scale)).max())
         estimates = findings.constant.estimate("real"), *findings.bounds
         return max(np.ptp(e.interval()) / 2 / self.error_scale(e.value) for e in estimates)

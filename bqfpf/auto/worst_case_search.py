@@ -67,7 +67,6 @@ class WorstCaseSearch(BoundSearch[Probabilities]):
 
 
 def bound_search(integrator: Probabilities, rtol: float, key: Array) -> BoundSearch[Probabilities]:
-    box = integrator.runner.system.box
-    return (WorstCaseSearch if (box.design & box.free).any() else BoundSearch)(
-        integrator, rtol, key
-    )
+    inputs = integrator.runner.system.inputs
+    has_designs = (inputs.box.design & inputs.box.free).any() and not inputs.sweep
+    return (WorstCaseSearch if has_designs else BoundSearch)(integrator, rtol, key)

@@ -10,7 +10,8 @@ from bqfpf.cli.question import Question
 from bqfpf.cli.specification import Study
 from bqfpf.cli.study import load_study
 from bqfpf.cli.terminal import analysing, plain_warnings
-from bqfpf.core.system_rule import in_words, system_margin
+from bqfpf.core.system_rule import system_margin
+from bqfpf.methods.auto import Auto
 from bqfpf.optimization.goal import Goal
 from bqfpf.report.layout import Section, as_text
 from bqfpf.report.model import input_sections
@@ -19,6 +20,8 @@ from bqfpf.simulators.reader import Reader, Readings
 from bqfpf.simulators.runner import Runner
 from bqfpf.simulators.runs import columns
 from bqfpf.simulators.solver import Solver
+
+_MOST_SHOWN = 20
 
 
 @plain_warnings()
@@ -54,16 +57,21 @@ def _trial(study: Study, goal: Goal | None) -> list[str]:
     system, of_values = study.problem._system, Question.of(study).statistic is not None
     point = Space.at(system, system.box.centre).samples(np.zeros((1, system.inputs.dimension)))[2]
     runner, start = Runner(system, for_moment=of_values), time.perf_counter()
+    runner.takes_vectors = isinstance(Question.of(study).method, Auto)
     with analysing():
         responses = runner.trial(point)[0]
     if goal:
-        goal.modes_of(runner.mode_names)
+        goal.modes_of(runner.mode_names, system.model.times)
     title = f"A trial call at the medians took {time.perf_counter() - start:.2g} s"
     arguments, solver = system.model.arguments, system.model.fn
     given = dict(zip(arguments.labels, point[0], strict=True))
     margins = {f"g {n}".strip(): x for n, x in zip(runner.mode_names, responses, strict=True)}
-    rows = [[name, f"{value:.8g}"] for name, value in (*given.items(), *margins.items())]
-    notes = [*system.inputs.notes, *filter(None, [in_words(system.kind, runner.mode_names)])]
+    least = set(sorted(margins, key=margins.__getitem__)[:_MOST_SHOWN])
+    shown = given | {name: value for name, value in margins.items() if name in least}
+    rows = [[name, f"{value:.8g}"] for name, value in shown.items()]
+    notes = [*system.inputs.notes, *filter(None, [system.rule_in_words(runner.mode_names)])]
+    if len(margins) > _MOST_SHOWN:
+        notes.append(f"These are the lowest {_MOST_SHOWN} of its {len(margins):,} outputs.")
     margin = system_margin(responses, system.rule(runner.mode_names))
     if not of_values and goal is None and margin <= 0:
         notes.append("This point fails. If it should not, check the sign: failure is g <= 0.")
@@ -86,7 +94,7 @@ def _what_was_read(reader: Reader, readings: Readings) -> Section:
         rows = [[name, f"{value:.8g}"] for name, value in values.items()]
         return Section("What was read", rows=[["", "value"], *rows])
     rows = [["", "value", "matches", "taken", "line", ""]]
-    for name, (value, matches, line, text) in readings.sources.items():
+    for name, (value, matches, line, text, *_) in readings.sources.items():
         shown = f"{np.min(value):.8g}" + (f" to {np.max(value):.8g}" if np.ndim(value) else "")
         take = reader.patterns[name].take or "last"
         place = f"from {line}" if take in ("sum", "all") else str(line)

@@ -43,7 +43,8 @@ class Question:
         max_pf = flagged or (None if set_aside else study.max_pf or own)
         if max_pf and statistic:
             raise InputError(f"The {statistic.name} of g has no verdict. Remove the target.")
-        if max_pf and study.problem.design_variables:
+        sweep = study.problem._inputs.sweep
+        if max_pf and study.problem.design_variables and not sweep:
             raise InputError(
                 "A verdict is on one design, and this study has design variables. Fix them, or "
                 "give the target as the design's max_pf."
@@ -53,7 +54,8 @@ class Question:
         verb = "quantile" if isinstance(statistic, Quantile) else "moment"
         recipe = resolve(method, verb if statistic else "failure_probability")
         if isinstance(recipe, Auto):
-            stop = max_pf if study.stop_early else None
+            has_curve = sweep or study.problem.times is not None  # all of which is wanted
+            stop = max_pf if study.stop_early and not has_curve else None
             return cls(study, _stopping_at(recipe, stop), statistic, max_pf)
         return cls(study, recipe, statistic, max_pf)
 
@@ -62,6 +64,8 @@ class Question:
         text = f"It finds the {what} by {self.method}."
         if self.max_pf:
             target = f"{digits.probability(self.max_pf)} (index {digits.index(self.max_pf)})"
+            if sweep := self.study.problem._inputs.sweep:
+                return f"{text} It finds the {sweep} at which the upper bound crosses {target}."
             text += f" It passes if the upper bound is at most {target}."
         return text
 

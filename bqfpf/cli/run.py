@@ -32,6 +32,8 @@ def run(options: Namespace) -> int:
             raise InputError(
                 "--require-pass needs a target. Give --max-pf or --min-beta, or one in the study."
             )
+        if options.require_pass and (sweep := study.problem._inputs.sweep):
+            raise InputError(f"--require-pass needs a verdict, and {sweep} is swept. Fix it.")
         result = _analyse(question, options)
     document = Document(result, study.context, options.seed)
     try:

@@ -47,14 +47,15 @@ def load_study(address: str) -> Study:
         raise InputError(f"{path} must define {name} = bq.Problem(inputs, g).{others}")
     design: dict[str, Any] | None = None
     problem, max_pf = names[name], None
-    if problem.design_variables and {"cost", "max_pf"} & set(names):
+    if problem.design_variables and not problem._inputs.sweep and {"cost", "max_pf"} & set(names):
         if not {"cost", "max_pf"} <= set(names):
             raise InputError(f"{path} must define both cost and max_pf to find a design.")
         design = {k: names[k] for k in ("cost", "max_pf", "constraints", "start") if k in names}
     warnings = []
     if design is None and name == "problem" and {"max_pf", "min_beta"} & set(names):
         by_mode = isinstance(names.get("max_pf"), Mapping)
-        if by_mode or problem.design_variables or names.get("statistic") is not None:
+        has_design = problem.design_variables and not problem._inputs.sweep
+        if by_mode or has_design or names.get("statistic") is not None:
             warnings.append("The target has no effect: a verdict is on one failure probability.")
         else:
             max_pf = target_pf(names.get("max_pf"), names.get("min_beta"))

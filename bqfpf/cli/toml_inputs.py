@@ -19,7 +19,7 @@ from bqfpf.inputs import derived, discrete, extreme_value, families
 from bqfpf.inputs.fields import random_field
 from bqfpf.inputs.free import FreePBox
 from bqfpf.inputs.from_scipy import from_scipy
-from bqfpf.inputs.intervals import Design, Interval, PBox
+from bqfpf.inputs.intervals import Design, Interval, PBox, Sweep
 from bqfpf.inputs.measurements import pbox_from_data
 from bqfpf.inputs.mixtures import mixture
 from bqfpf.inputs.piecewise import empirical, triangular
@@ -38,7 +38,7 @@ _FAMILIES: dict[str, Callable[..., object]] = {
     "poisson": discrete.poisson,
 }
 _SCIPY = "scipy."
-_PLAIN = ("value", "interval", "design")
+_PLAIN = ("value", "interval", "design", "sweep")
 _DATA = ("data", "column", "sheet", "decimal", "missing", "censored")
 # What a column of marks may hold, if the study does not say.
 _MARKS = {
@@ -60,7 +60,9 @@ def read_input(
     if "distribution" not in table:
         table.allow(["distribution", *_PLAIN, *_DATA, *_KNOWN, "cov", "confidence"])
         if len(table.values) != 1 or not set(table.values) <= set(_PLAIN):
-            raise table.mistake("give a distribution, or just one of value, interval and design.")
+            raise table.mistake(
+                "give a distribution, or just one of value, interval, design and sweep."
+            )
         (key,) = table.values
         plain = table.get(key, *NUMBER) if key == "value" else _range(table, key)
         return plain, _in_words(plain)
@@ -301,10 +303,11 @@ def _codes(table: Settings, key: str) -> list[float | str]:
 
 
 def quantity(table: Settings, key: str) -> float | Interval:
-    """A number, a pair for an interval, or { design = [low, high] }."""
+    """A number, a pair for an interval, { design = [low, high] } or { sweep = [low, high] }."""
     value = table.get(key, *NUMBER, list, dict)
     if isinstance(value, dict):
-        return _range(table.table(key, ["design"]), "design")
+        role = "sweep" if "sweep" in value else "design"
+        return _range(table.table(key, [role]), role)
     return _range(table, key) if isinstance(value, list) else value
 
 
@@ -328,7 +331,7 @@ def _range(table: Settings, key: str) -> Interval:
     ends = table.get(key, list)
     if len(ends) != 2 or not all(type(end) in NUMBER for end in ends):
         raise table.mistake(f"{key} must be two numbers, [low, high], not {ends!r}.")
-    return (Design if key == "design" else Interval)(*ends)
+    return {"design": Design, "sweep": Sweep}.get(key, Interval)(*ends)
 
 
 def _listed(params: Mapping[str, object]) -> str:
@@ -338,6 +341,8 @@ def _listed(params: Mapping[str, object]) -> str:
 def _in_words(value: object) -> str:
     if isinstance(value, Interval) and isinstance(value.low, list):
         return f"from {value.low} to {value.high}"
+    if isinstance(value, Sweep):
+        return f"swept from {value.low:.6g} to {value.high:.6g}"
     if isinstance(value, Interval):
         return f"{'chosen ' * isinstance(value, Design)}in [{value.low:.6g}, {value.high:.6g}]"
     return f"= {value}" if isinstance(value, list) else f"= {value:.6g}"

@@ -1,16 +1,19 @@
-"""What joins the inputs of a TOML study, and its failure modes."""
+"""What joins the inputs of a TOML study, its failure modes and their times."""
 
 from collections.abc import Container
 from typing import TypedDict
 
-from bqfpf.cli.settings import Settings
+import numpy as np
+
+from bqfpf.cli.settings import NUMBER, Settings
 from bqfpf.cli.toml_inputs import quantities, quantity
+from bqfpf.core.limits import OUTPUTS
 from bqfpf.core.system_rule import SERIES, SystemKind
 from bqfpf.inputs.dependence import Pair, pairs_of
 from bqfpf.inputs.intervals import Interval
 from bqfpf.inputs.pair_copulas import Copula
 
-JOINT_KEYS = ("correlation", "correlation_kind", "copula", "system")
+JOINT_KEYS = ("correlation", "correlation_kind", "copula", "system", "times")
 
 
 class Joint(TypedDict):
@@ -20,6 +23,7 @@ class Joint(TypedDict):
     correlation_kind: str
     copula: dict[Pair, Copula]
     system: SystemKind
+    times: list[float] | None
 
 
 def read_joint(top: Settings) -> Joint:
@@ -28,7 +32,21 @@ def read_joint(top: Settings) -> Joint:
         correlation_kind=top.get("correlation_kind", str, default="normal").lower(),
         copula=_copulas(top.get("copula", list, default=[])),
         system=top.get("system", str, int, list, default=SERIES),
+        times=_times(top) if "times" in top else None,
     )
+
+
+def _times(top: Settings) -> list[float]:
+    """A list, or { first = 0, last = 50, count = 51 } for even steps."""
+    listed = top.get("times", list, dict)
+    if isinstance(listed, list):
+        if not all(type(time) in NUMBER for time in listed):
+            raise top.mistake(f"times must hold numbers, not {listed!r}.")
+        return listed
+    table = top.table("times", ["first", "last", "count"])
+    if not 2 <= (count := table.get("count", int)) <= OUTPUTS.most:
+        raise table.mistake(f"count must be from 2 to {OUTPUTS.most:,}.")
+    return np.linspace(table.get("first", *NUMBER), table.get("last", *NUMBER), count).tolist()
 
 
 def _between(table: Settings) -> tuple[str, ...]:

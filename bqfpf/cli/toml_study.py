@@ -4,7 +4,7 @@ import atexit
 import dataclasses
 import os
 import tomllib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from bqfpf.cli.settings import NUMBER, Settings
 from bqfpf.cli.specification import Study
 from bqfpf.cli.toml_inputs import read_input
 from bqfpf.cli.toml_joint import JOINT_KEYS, read_joint
+from bqfpf.core.branches import Branches
 from bqfpf.core.errors import InputError, check_choice, suggest
 from bqfpf.core.files import read_text
 from bqfpf.core.formula import Formula
@@ -31,6 +32,7 @@ from bqfpf.simulators.solver import Files
 
 FORMAT = 1
 _TOP = "format inputs solver method design target title author reference".split()
+_TIME = "time"  # the name under which formulas and templates find the times
 _LABELS = "unit", "source"  # of an input: for the report alone
 _SOLVER = """command templates files output read margin timeout retries on_error workers scheduler
 journal earlier decimal folder keep fail_on gradient noise version verify""".split()
@@ -73,8 +75,11 @@ def _study(top: Settings, path: Path) -> Study:
     target = top.table("target", ["max_pf", "min_beta", "stop_early"])
     with solver.placed():
         g = _solver(solver, path)
+    inputs = {name: described for name, (described, _) in read.items()}
+    if joint["times"] and _TIME not in inputs:
+        inputs[_TIME] = np.array(joint["times"], float)
     problem = Problem(
-        {name: described for name, (described, _) in read.items()},
+        inputs,
         g,
         **joint,
         on_error=solver.get("on_error", str, default="stop"),
@@ -181,6 +186,9 @@ class _Modes:
 
     def __call__(self, /, **values: np.ndarray) -> dict[str, np.ndarray]:
         return {name: formula(**values) for name, formula in self.formulas.items()}
+
+    def branches(self, values: Mapping[str, Branches]) -> dict[str, Branches]:
+        return {name: formula.branches(values) for name, formula in self.formulas.items()}
 
 
 def _cluster(address: str) -> Submitter:

@@ -3,13 +3,14 @@
 import ast
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
 from importlib import import_module
 
 import numpy
 from numpy.typing import ArrayLike
 
+from bqfpf.core.branches import Branches
 from bqfpf.core.errors import InputError, suggest
 
 _OPERATORS: dict[type, Callable[..., numpy.ndarray]] = {
@@ -53,10 +54,10 @@ class Formula:
                     if child is not op:
                         self._check(child)
             case ast.Call(func=ast.Name(id=name), args=[_, *more] as arguments, keywords=[]):
-                if name not in _FUNCTIONS or bool(more) != (name in ("min", "max")):
+                if name not in _FUNCTIONS or (more and name not in ("min", "max")):
                     raise InputError(
                         f"The formula {self.text!r} cannot call {ast.unparse(node)}: min and max "
-                        f"take several values, and the others one. {suggest(name, _FUNCTIONS)}"
+                        f"take a table or several values, and the others one. {suggest(name, _FUNCTIONS)}"
                     )
                 for argument in arguments:
                     self._check(argument)
@@ -92,12 +93,41 @@ class Formula:
                 return _OPERATORS[type(node.op)](value(node.operand))
             assert isinstance(node, ast.Call)
             name, arguments = ast.unparse(node.func), map(value, node.args)
-            if name in ("min", "max"):
+            if len(node.args) > 1:
                 return reduce(getattr(arrays, f"{name}imum"), arguments)
             return getattr(arrays, name)(*arguments)
 
         with numpy.errstate(all="ignore"):
             return value(self._tree)
+
+    def branches(self, values: Mapping[str, Branches]) -> Branches:
+        """Its value, with every choice that min, max and abs could have made."""
+
+        def of(node: ast.expr) -> Branches:
+            match node:
+                case ast.Name(id=name):
+                    return Branches.plain(math.pi) if name == "pi" else values[name]
+                case ast.Subscript():
+                    return of(node.value).at(_index(node.slice))
+                case ast.BinOp():
+                    return of(node.left).joined(of(node.right), _OPERATORS[type(node.op)])
+                case ast.UnaryOp():
+                    return of(node.operand).mapped(_OPERATORS[type(node.op)])
+                case ast.Call(func=ast.Name(id="abs")):
+                    return of(node.args[0]).absolute()
+                case ast.Call(func=ast.Name(id="min" | "max" as name), args=[table]):
+                    inner = of(table)
+                    return inner.reduced(getattr(numpy, name)(inner.value))
+                case ast.Call(func=ast.Name(id="min" | "max" as name)):
+                    options = list(map(of, node.args))
+                    chosen = reduce(getattr(numpy, f"{name}imum"), (o.value for o in options))
+                    return Branches.among(chosen, options)
+                case ast.Call(func=ast.Name(id=name)):
+                    return of(node.args[0]).mapped(getattr(numpy, name))
+            return Branches.plain(ast.literal_eval(node))
+
+        with numpy.errstate(all="ignore"):
+            return of(self._tree)
 
     @property
     def identity(self) -> tuple[str]:

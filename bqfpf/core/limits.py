@@ -22,6 +22,7 @@ INPUTS = Limit(5000, "random inputs", "Reduce a random field to its leading term
 PARAMETERS = Limit(200, "interval parameters", "Fix those that matter least, or share them.")
 GP_INPUTS = Limit(5200, "inputs to a surrogate", "Fix those that matter least, or sample g itself.")
 GP_POINTS = Limit(2000, "runs for one surrogate", "Lower it, or use a method that samples g.")
+OUTPUTS = Limit(50_000, "outputs of g to a surrogate", "Return those that may fail.")
 SAMPLES = Limit(100_000_000, "samples", "For a small probability, use SubsetSimulation.")
 NUMBERS = Limit(500_000_000, "numbers (samples × inputs) in memory", "Use fewer samples.")
 MEASUREMENTS = Limit(20_000, "measurements", "So many fix the distribution: give it precisely.")

@@ -18,6 +18,8 @@ class Runs(NamedTuple):
     complete: bool = True  # False for a selection
     gradients: Float[np.ndarray, "runs modes inputs"] | None = None  # NaN where one is not known
     probes: Bool[np.ndarray, " runs"] | None = None  # made only to look for unseen failure
+    # The margin at each row of a solver's tables, of which the least response is the least.
+    table_rows: Float[np.ndarray, "runs rows"] | None = None
 
     @classmethod
     def none(cls, inputs: int = 0) -> "Runs":
@@ -54,4 +56,5 @@ class Runs(NamedTuple):
             self.complete and later.complete,
             stacked(self.gradients, later.gradients),
             np.concatenate([self.is_probe, later.is_probe]),
+            stacked(self.table_rows, later.table_rows),
         )

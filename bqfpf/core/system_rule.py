@@ -2,12 +2,14 @@
 
 import numbers
 from collections.abc import Sequence
+from dataclasses import field, replace
+from itertools import groupby
 from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bqfpf.core.arrays import AnyArray, SameArray, namespace_of
+from bqfpf.core.arrays import AnyArray, Integer, SameArray, namespace_of
 from bqfpf.core.errors import InputError, check_choice, suggest
 from bqfpf.core.pytree import frozen, static
 
@@ -20,18 +22,55 @@ SERIES = "series"
 
 @frozen
 class SystemRule:
-    """The system fails where, in some group of modes, as many as are needed fail."""
+    """The system fails where, in some group of modes, as many as are needed fail.
+
+    With several times, each mode has an output for each, and time runs fastest along them. The
+    system then fails if it does at any one time, up to that with the index `until`.
+    """
 
     groups: Bool[AnyArray, "groups modes"]
     needed: int | None = static()  # None for all of a group, which makes it a cut set
+    times: int = field(default=1, metadata={"static": True})
+    until: Integer = np.int64(0)
 
     @classmethod
     def series(cls, flags: Bool[AnyArray, "modes"]) -> "SystemRule":
         """Of the flagged modes alone."""
         return cls(flags[None], 1)
 
-    def margin(self, modes: SameArray) -> SameArray:
-        """The margin of the mode that decides, from modes along the last axis."""
+    def over(self, times: int) -> "SystemRule":
+        """The same rule at each of so many times."""
+        return replace(self, times=times, until=np.int64(times - 1))
+
+    def up_to(self, time: int) -> "SystemRule":
+        """With the times after that of this index left out."""
+        return replace(self, until=np.int64(time))
+
+    @property
+    def counted(self) -> Bool[AnyArray, " outputs"]:
+        """Flags the outputs that have a part in it."""
+        return (self.groups.any(axis=0)[:, None] & (np.arange(self.times) <= self.until)).ravel()
+
+    def margin(self, outputs: SameArray) -> SameArray:
+        """The margin of the output that decides, from outputs along the last axis."""
+        if self.times == 1:
+            return self._joined(outputs)
+        margins = self._at_each_time(outputs)
+        xp = namespace_of(margins, self.until)
+        return xp.where(np.arange(self.times) <= self.until, margins, np.inf).min(axis=-1)
+
+    def first_failures(self, outputs: AnyArray) -> Int[AnyArray, "*rows"]:
+        """The index of the first time at which the system fails, or else the number of times."""
+        has_failed = self._at_each_time(outputs) <= 0
+        xp = namespace_of(has_failed)
+        return xp.where(has_failed, np.arange(self.times), self.times).min(axis=-1)
+
+    def _at_each_time(self, outputs: SameArray) -> SameArray:
+        """The system's margin, with the times along the last axis."""
+        by_mode = outputs.reshape(*outputs.shape[:-1], self.groups.shape[1], self.times)
+        return self._joined(by_mode.swapaxes(-1, -2))
+
+    def _joined(self, modes: SameArray) -> SameArray:
         xp = namespace_of(modes, self.groups)
         if self.needed is None:
             return xp.where(self.groups, modes[..., None, :], -np.inf).max(axis=-1).min(axis=-1)
@@ -52,7 +91,7 @@ def governing_mode(
     """The index along the last axis of the mode whose margin is the system's."""
     if rule is None:
         return modes.argmin(axis=-1)
-    return ((modes == rule.margin(modes)[..., None]) & rule.groups.any(axis=0)).argmax(axis=-1)
+    return ((modes == rule.margin(modes)[..., None]) & rule.counted).argmax(axis=-1)
 
 
 def checked_kind(kind: SystemKind) -> SystemKind:
@@ -73,8 +112,26 @@ def checked_kind(kind: SystemKind) -> SystemKind:
     )
 
 
-def named_modes(name: ModeName, modes: Sequence[str], setting: str) -> np.ndarray:
+def modes_over_time(outputs: Sequence[str], times: int) -> tuple[str, ...]:
+    """The names of the modes, of which each has an output for each of so many times."""
+    if times == 1:
+        return tuple(outputs)
+    names = []
+    for name, own in groupby(outputs, lambda output: output.rpartition("[")[0]):
+        count, rest = divmod(size := len(list(own)), times)
+        if rest:
+            raise InputError(
+                f"times has {times} entries, and {name or 'g'} has {size} values. Give each mode a "
+                "last axis with one value for each time."
+            )
+        names += [name] if count == 1 else [f"{name}[{i}]" for i in range(count)]
+    return tuple(names)
+
+
+def named_modes(name: ModeName, modes: Sequence[str], setting: str, times: int = 1) -> np.ndarray:
     """Flags for a mode, for the modes of one array, or for the mode at an index."""
+    if times > 1:
+        return np.repeat(named_modes(name, modes_over_time(modes, times), setting), times)
     wanted = f"[{name}]" if isinstance(name, numbers.Integral) else name
     flags = np.array([wanted in (mode or "[0]", mode.partition("[")[0]) for mode in modes], bool)
     if not flags.any():
@@ -85,8 +142,11 @@ def named_modes(name: ModeName, modes: Sequence[str], setting: str) -> np.ndarra
     return flags
 
 
-def rule_of(kind: SystemKind, modes: Sequence[str]) -> SystemRule | None:
-    """For a checked kind and these modes. None for a series system."""
+def rule_of(kind: SystemKind, modes: Sequence[str], times: int = 1) -> SystemRule | None:
+    """For a checked kind and these outputs. None for a series system with no times."""
+    if times > 1:
+        modes = modes_over_time(modes, times)
+        return (rule_of(kind, modes) or SystemRule.series(np.ones(len(modes), bool))).over(times)
     if kind == SERIES:
         return None
     if len(modes) == 1:

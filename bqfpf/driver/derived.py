@@ -3,6 +3,7 @@
 import numpy as np
 
 from bqfpf.core.arrays import AnyArray
+from bqfpf.core.system_rule import SystemRule
 from bqfpf.driver.response import Response
 from bqfpf.gp.predictive import posterior_at
 from bqfpf.gp.system import SystemGP
@@ -19,12 +20,14 @@ class _OnTheHost(Response):
 class Thresholded(_OnTheHost):
     """sign × g - threshold."""
 
-    def __init__(self, runner: Runner, space: Space, sign: float, threshold: float) -> None:
-        super().__init__(runner, space, quiet=True)
+    def __init__(
+        self, runner: Runner, space: Space, sign: float, threshold: float, rule: SystemRule | None
+    ) -> None:
+        super().__init__(runner, space, quiet=True, rule=rule)
         self._sign, self._threshold = sign, threshold
 
     def at(self, space: Space) -> "Thresholded":
-        return Thresholded(self.runner, space, self._sign, self._threshold)
+        return Thresholded(self.runner, space, self._sign, self._threshold, self.rule)
 
     def __call__(self, w: AnyArray) -> np.ndarray:
         margins = super().__call__(w)

@@ -20,7 +20,7 @@ from bqfpf.gp.predictive import posterior_at
 from bqfpf.gp.system import SystemGP
 from bqfpf.gp.training import interpolating
 from bqfpf.learning.response import ResponseModel
-from bqfpf.learning.surrogate import Surrogate
+from bqfpf.learning.surrogate import MOST_MODES, Surrogate
 from bqfpf.sampling.design_points import drawn_in, explained
 from bqfpf.sampling.designs import generator, split, spread_out
 from bqfpf.sampling.refinement import nearest_by_signs
@@ -91,7 +91,8 @@ def fitted_to(runner: Runner, runs: Runs, names: tuple[str, ...], smooth: bool) 
     if smooth:
         unfitted = ResponseModel(unfitted.inputs, interpolating("fitted"))
         runs = runs.rows(np.isfinite(runs.responses).all(axis=1))
-    return Surrogate(unfitted, by_mode=True, rule=rule).told(runs).system
+    by_mode = len(names) <= MOST_MODES
+    return Surrogate(unfitted, by_mode, rule=rule).told(runs).system
 
 
 def failure_regions(
@@ -173,8 +174,12 @@ def _failed_modes(
     response: Response, w: np.ndarray, names: tuple[str, ...]
 ) -> list[tuple[str, ...]]:
     gp = response.gp
-    if len(names) < 2 or (isinstance(gp, SystemGP) and len(gp.modes) != len(names)):
+    if len(response.space.system.modes(names)) < 2 or (
+        isinstance(gp, SystemGP) and len(gp.modes) != len(names)
+    ):
         return [()] * len(w)
     points = response.space.samples(w).points
     margins = gp.each(points)[0].T if isinstance(gp, SystemGP) else response.runner.modes(points)
-    return [tuple(np.array(names)[row <= 0].tolist()) for row in np.asarray(margins)]
+    modes = response.space.system.modes(names)
+    failed = (np.asarray(margins) <= 0).reshape(len(w), len(modes), -1).any(axis=2)
+    return [tuple(np.array(modes)[row].tolist()) for row in failed]

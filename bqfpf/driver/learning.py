@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from jax import Array
@@ -10,11 +11,13 @@ from bqfpf.core.runs import Runs
 from bqfpf.driver.gradient_check import checked, runs_at
 from bqfpf.gp.derivatives import Gradients
 from bqfpf.gp.inputs import Inputs
+from bqfpf.gp.subspace import MOST_DIRECTIONS
 from bqfpf.gp.training import Assumptions
 from bqfpf.learning.initial_design import bearing_runs, first_points
 from bqfpf.learning.learner import Quantity, State, Wanted, step, told
 from bqfpf.learning.redundancy import without_redundant
 from bqfpf.learning.response import ResponseModel
+from bqfpf.learning.shared import SharedModel
 from bqfpf.learning.states import categories, first_scores
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.space import Space
@@ -26,6 +29,8 @@ FIRST_WITH_GRADIENTS = 6  # runs: enough to leave one out, and still see how the
 _HOPELESS = 1.5  # early forecasts are rough, so a budget is given up only when it falls well short
 _RECHECK = 3.0  # growth of the runs, after which gradients that fit less than exactly are checked
 _FARTHEST_SCORE = 4.5  # of a first run
+# Samples among which an output that can fail does: they reach an index of 7 in any direction.
+_FAR_POINTS, _FAR_STRETCH, _FARTHEST_FAILURE = 1024, 2.8, 7.5
 
 
 def learn(
@@ -55,7 +60,7 @@ def learn(
         if evaluate:
             state = told(state, wanted, Runs(wanted.points, evaluate(wanted.points)))
             continue
-        runs = _made(runner, state.surrogate, wanted)
+        runs = _with_table_rows(runner, state.surrogate, _made(runner, state.surrogate, wanted))
         state = told(state, wanted, runs)
         # Gradients that were right where g is safe may be wrong at its limit state.
         if wanted.purpose == "learn" and _check_is_due(state.surrogate):
@@ -72,6 +77,13 @@ def _made(runner: Runner, surrogate: Surrogate, wanted: Wanted) -> Runs:
     responses = np.where(np.isposinf(runs.responses), np.nan, runs.responses)
     is_probe = np.isnan(responses).any(axis=1) | (wanted.purpose == "probe")
     return runs._replace(responses=responses, probes=np.asarray(is_probe))
+
+
+def _with_table_rows(runner: Runner, surrogate: Surrogate, runs: Runs) -> Runs:
+    is_series = surrogate.rule is None and surrogate.unfitted.assumptions.signs_suffice
+    if runner.cache is None or surrogate.unfitted_shared is None or not is_series:
+        return runs
+    return runs._replace(table_rows=runner.cache.rows(runs.points))
 
 
 def _check_is_due(surrogate: Surrogate) -> bool:
@@ -117,7 +129,13 @@ def started(runner: Runner, surrogate: Surrogate, known: Runs, points: np.ndarra
     if len(points):
         known = known.joined(runs_at(runner, points, surrogate.takes_gradients))
     rule = runner.system.rule(runner.mode_names)  # a black box names its modes once it has answered
-    return replace(surrogate, rule=rule, models=()).told(known)
+    surrogate = replace(surrogate, rule=rule, models=())
+    if surrogate.takes_gradients and surrogate.unfitted.follows:
+        surrogate = replace(surrogate, unfitted_shared=None)
+    known = _with_table_rows(runner, surrogate, known)
+    if rows := runner.table_rows:
+        surrogate = replace(surrogate, row_modes=np.array(rows.modes))
+    return surrogate.told(known)
 
 
 def start(
@@ -175,6 +193,20 @@ def robust_surrogate(runner: Runner, typical: np.ndarray, sign: float = 1.0) -> 
     return Surrogate(unfitted, True, runner.allows_gradients and model.has_gradient, sign=sign)
 
 
+def _able_to_share(runner: Runner, surrogate: Surrogate, whole: Space, w: np.ndarray) -> Surrogate:
+    """With a model for many outputs. That takes no gradients, which are worth more among many inputs."""
+    unfitted, system = surrogate.unfitted, runner.system
+    noise = 0.0 if unfitted.assumptions.noise == 0 else None  # each output has its own
+    assumptions = unfitted.assumptions._replace(bends=False, noise=noise)
+    far = (_FAR_STRETCH * w[:_FAR_POINTS]).clip(-_FARTHEST_FAILURE, _FARTHEST_FAILURE)
+    far_points = cache(lambda: whole.samples(far).points)
+    shared = SharedModel(unfitted.inputs, assumptions, True, unfitted.follows, far=far_points)
+    is_narrow = unfitted.inputs.dimension <= MOST_DIRECTIONS or not unfitted.follows
+    if system.times is not None or (is_narrow and surrogate.needs_sharing(len(runner.mode_names))):
+        surrogate = replace(surrogate, takes_gradients=False)
+    return replace(surrogate, unfitted_shared=shared)
+
+
 def first_runs(
     runner: Runner,
     space: Space,
@@ -190,6 +222,7 @@ def first_runs(
     whole = Space.whole(runner.system)
     w = random.standard_normal((candidate_count(space.dimension), space.dimension))
     surrogate = robust_surrogate(runner, whole.samples(first_scores(space, w, random)).points, sign)
+    surrogate = _able_to_share(runner, surrogate, whole, w)
     size = min(surrogate.inputs.dimension + 6, max(2 * max_calls // 3, 3))
     stretched = (stretch * w).clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
     candidates = space.samples(first_scores(space, stretched, random)).points

@@ -26,7 +26,7 @@ from bqfpf.gp.signs import Predictor, means
 from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.slicing import evaluations
 from bqfpf.sampling.space import Space
-from bqfpf.simulators.runner import Runner, check_one_response
+from bqfpf.simulators.runner import Runner
 from bqfpf.simulators.system import System
 
 State = TypeVar("State")
@@ -38,8 +38,8 @@ _MOST_REALISED = 2**18  # rows whose inputs are held at once
 class Response:
     """Counts its calls with the runner, unless a surrogate `gp` answers in place of g.
 
-    `modes` flags some failure modes, in series, to stand for the system. Its methods book what they
-    spend, and so give back no calls.
+    A `rule` joins the outputs of g in place of the system's. Its methods book what they spend, and
+    so give back no calls.
 
     `stepwise` has a sampler's steps on a surrogate run from the host, as for a black box. Compiled
     whole they would be a new program for each problem, and for each size of the surrogate.
@@ -51,11 +51,11 @@ class Response:
         space: Space,
         gp: Predictor | None = None,
         quiet: bool = False,
-        modes: np.ndarray | None = None,
+        rule: SystemRule | None = None,
         stepwise: bool = False,
     ) -> None:
         self.runner, self.space, self.gp, self.quiet = runner, space, gp, quiet
-        self.modes = modes if gp is None else None
+        self.rule = rule if gp is None else None
         # Free p-boxes and many inputs make a whole chunk of rows too costly for each step.
         is_light = not space.system.free and space.system.model.arguments.size <= MANY_INPUTS
         self.stepwise = stepwise and is_light
@@ -72,10 +72,10 @@ class Response:
     @property
     def _rule(self) -> SystemRule | None:
         """Of a traced g."""
-        return self.space.system.rule(self.runner.mode_names, self.modes)
+        return self.rule or self.space.system.rule(self.runner.mode_names)
 
     def at(self, space: Space) -> "Response":
-        return Response(self.runner, space, self.gp, self.quiet, self.modes, self.stepwise)
+        return Response(self.runner, space, self.gp, self.quiet, self.rule, self.stepwise)
 
     @property
     def dimension(self) -> int:
@@ -137,7 +137,7 @@ class Response:
         for start in range(0, len(w), _MOST_REALISED):
             points = self.points(w[start : start + _MOST_REALISED])
             if self.gp is None:
-                parts.append(self.runner.margins(points, self.modes))
+                parts.append(self.runner.margins(points, self.rule))
             else:
                 parts.append(means(self.gp, points))
         return np.concatenate(parts)
@@ -166,7 +166,7 @@ class Response:
         self.require(int(wanted_here.sum()))
         found, _ = self.run(TracedLimitState.evaluate, w, wanted)
         if self.for_moment:
-            check_one_response(len(self.runner.mode_names))
+            self.runner.check_responses()
             for row in np.flatnonzero(np.isinf(jax.device_get(found)))[:1]:
                 self.runner.refuse_infinity(self._point(jax.device_get(w)[row]))
         return found, self._booked

@@ -85,6 +85,8 @@ def regions_of(response: Response, key: Array, known: Mixture | None = None) -> 
     space, system = response.space, response.gp
     if not isinstance(system, SystemGP) or space.system.inputs.dimension <= MANY_INPUTS:
         return find_regions(response, key, known)
+    if system.outputs is not None:  # each has directions of its own
+        return find_regions(response, key, known)
     search_key, rest_key = split(key, 2)
     basis = _basis(space, system)
     # The other coordinates stay at a typical place: their centre is not one.

@@ -1,6 +1,7 @@
 """A number with its error, and what every estimator of a function of θ offers."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, Protocol
 
@@ -114,13 +115,18 @@ class Assessment(NamedTuple, Generic[Value]):
         return root(self.sampling**2 + self.surrogate**2)
 
     def estimate(self, scale: str) -> Estimate:
-        sampling = float(self.sampling)
-        std = math.hypot(sampling, float(self.surrogate))
+        """On the host."""
+        value, sampling, surrogate, _, freedom = (np.asarray(part, float) for part in self)
+        std = np.hypot(sampling, surrogate)
         # Welch-Satterthwaite, with the surrogate's part taken as known.
-        degrees_of_freedom = (
-            float(self.degrees_of_freedom) * min(std / sampling, 1e3) ** 4 if sampling else math.inf
-        )
-        return Estimate(float(self.value), std, scale, degrees_of_freedom)
+        with np.errstate(all="ignore"):
+            freedom = np.where(sampling, freedom * np.minimum(std / sampling, 1e3) ** 4, np.inf)
+        return Estimate(_plain(value), _plain(std), scale, _plain(freedom))
+
+
+def stacked(assessments: Sequence[Assessment]) -> Assessment:
+    """With an array for each part."""
+    return Assessment._make(np.moveaxis(np.array(assessments, float), 1, 0))
 
 
 class Table(NamedTuple):

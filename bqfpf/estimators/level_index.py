@@ -11,10 +11,9 @@ from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from bqfpf.core.arrays import AnyArray, Value
 from bqfpf.core.compiling import compiled
@@ -34,8 +33,7 @@ class Requirement:
 
     system: System = static()
     surrogate: SystemGP | None
-    modes: Bool[np.ndarray, "modes"] | None  # flags, unless it is the whole system
-    rule: SystemRule | None  # that joins them
+    rule: SystemRule | None  # that joins the modes
     # Of the modes, so that their least means something away from zero.
     scales: Float[AnyArray, "modes"]
     index: float

@@ -5,15 +5,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bqfpf.core.limit_state import OutOfCalls
-from bqfpf.estimators.estimate import Assessment
+from bqfpf.estimators.estimate import Assessment, stacked
 
 
 def pooled(runs: Sequence[Assessment]) -> Assessment:
     """The mean of independent estimates of one size."""
-    value, sampling, surrogate, effective, degrees_of_freedom = np.array(runs, float).T
-    error = np.sqrt(np.sum(sampling**2)) / len(runs)
+    sums = stacked(runs)._replace(sampling=stacked(runs).sampling ** 2)
+    value, squares, surrogate, effective, degrees_of_freedom = np.sum(sums, axis=1)
+    count = len(runs)
     return Assessment(
-        value.mean(), error, surrogate.mean(), effective.sum(), degrees_of_freedom.sum()
+        value / count, np.sqrt(squares) / count, surrogate / count, effective, degrees_of_freedom
     )
 
 

@@ -20,7 +20,7 @@ from bqfpf.core.compiling import compiled
 from bqfpf.core.quasi_newton import minimise
 from bqfpf.gp.data import Data
 from bqfpf.gp.evidence import LOG_LENGTHS, by_correlation, common_length, log_prior
-from bqfpf.gp.posterior import GP
+from bqfpf.gp.posterior import GP, degrees_of_freedom
 from bqfpf.gp.prior import Hyperparameters, data_correlation, kernel_variances
 from bqfpf.gp.propagation import Intervals, Rows, Sites, Sweep, propagate
 from bqfpf.gp.warps import OutputWarp, ResponseRange, WarpCoordinates, WarpParts, coordinate_limits
@@ -46,6 +46,8 @@ class Training(NamedTuple):
     length_offsets: AnyArray  # by which the prior expects each coordinate's log length to differ
     intervals: Intervals | None = None
     derivatives: AnyArray | None = None
+    # Row × output: standardised values that share the kernel. Their mean evidence is maximised.
+    outputs: AnyArray | None = None
 
 
 class Form(NamedTuple):
@@ -213,6 +215,18 @@ def _by_rows(swept: Sweep) -> Rows:
     return Rows(by_matrix, by_noise, by_noise / gp.variance, by_anchors, swept.by_half_width)
 
 
+def _over_outputs(gp: GP, outputs: AnyArray) -> tuple[Array, Array]:
+    """What the mean evidence of these has over the GP's own, and its derivative by the matrix.
+
+    Each has the variance that suits it best.
+    """
+    white, count = gp.whiten @ outputs, degrees_of_freedom(gp.data)
+    variances = (white**2).sum(axis=0) / count + 1e-18
+    weights = gp.whiten.T @ white
+    by_matrix = ((weights / variances) @ weights.T / len(variances) - gp.precision()) / 2
+    return count / 2 * (jnp.log(gp.variance) - jnp.log(variances).mean()), by_matrix
+
+
 def _of_derivatives(gp: GP, log_jacobians: Array) -> Array:
     """Their own log density. They come first, so the Cholesky factor holds it."""
     squares = (gp.whiten @ gp.data.y) ** 2 / gp.variance + jnp.log(2 * jnp.pi * gp.variance)
@@ -282,7 +296,12 @@ def fit_gp(
             has_scale,
             *warm,
         )
-        (gradient,) = pull_back((_by_rows(swept), jnp.ones(())))
+        by_rows = _by_rows(swept)
+        if training.outputs is not None:
+            gain, by_matrix = _over_outputs(swept.gp, training.outputs)
+            by_noise = jnp.diag(by_matrix) * training.data.mask
+            by_rows, outside = by_rows._replace(matrix=by_matrix, nuggets=by_noise), outside + gain
+        (gradient,) = pull_back((by_rows, jnp.ones(())))
         evidence = of_values = swept.evidence + outside
         if training.derivatives is not None:
             of_values -= _of_derivatives(swept.gp, warped.log_jacobians)

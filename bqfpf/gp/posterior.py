@@ -68,6 +68,14 @@ class GP:
         """The prior correlation between standardised points and the data."""
         return cross_correlation(self.data, self.hyperparameters, x)
 
+    def correlations_with_runs(self, points: AnyArray) -> Array:
+        """Point × row, in the prior."""
+        return self._cross(self._standard(points)) * self.data.mask
+
+    def correlation_gradients(self, x: Array) -> Array:
+        """Row × coordinate: the derivatives of those, at one standardised point."""
+        return jax.jacfwd(lambda x: self._cross(x[None])[0] * self.data.mask)(x)
+
     def project(self, cross: Array, basis: Array) -> tuple[Array, Array, Array]:
         """For linear functionals of the process, given their prior correlation with the data.
 

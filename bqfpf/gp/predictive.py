@@ -69,11 +69,16 @@ def correlations(system: SystemGP, points: AnyArray, governing: AnyArray) -> Arr
     return _correlations(system, widened(points, system.components), governing)
 
 
-@compiled
-def _correlations(system: SystemGP, points: Array, governing: Array) -> Array:
-    among = system.over(lambda component: component.correlations(points))
-    own = governing == jnp.arange(len(among))[:, None]
-    return (among * own[:, None] * own[:, :, None]).sum(axis=0)
+_correlations = compiled(SystemGP.correlations)
+
+
+_first_failures = compiled(SystemGP.first_failures)
+
+
+def first_failures(system: SystemGP, points: AnyArray, normals: np.ndarray) -> np.ndarray:
+    """As `SystemGP.first_failures`."""
+    points = widened(points, system.components)
+    return in_chunks(partial(_first_failures, system), points, normals, chunk=512, one_size=True)
 
 
 class Standardised(NamedTuple):

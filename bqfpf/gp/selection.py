@@ -161,7 +161,7 @@ def _neighbours(runs: TrainingSet, best: Model) -> Iterator[Start]:
     for input_warp in range(len(runs.inputs.warps)):
         if input_warp != choice.input_warp:
             yield choice._replace(input_warp=input_warp), best
-    if not assumptions.is_robust or form.warp is None or at.warp is None:
+    if not assumptions.is_robust:
         return
     if runs.step and assumptions.noise is None:
         yield choice._replace(rounded_last=not choice.rounded_last), best
@@ -171,13 +171,13 @@ def _neighbours(runs: TrainingSet, best: Model) -> Iterator[Start]:
     smooth = at if form.ridge else cold._replace(warp=at.warp)
     if assumptions.noise is None:
         # Noise that is added to a response averages out of its mean only if nothing warps it.
-        warp = form.warp if assumptions.signs_suffice else WarpParts(bend=bool(form.noisy))
+        is_kept = assumptions.signs_suffice or not assumptions.bends
+        warp = form.warp if is_kept else WarpParts(bend=bool(form.noisy))
         other = form._replace(noisy=not form.noisy, warp=warp)
         yield choice._replace(form=other), smooth._replace(log_nuggets=cold.log_nuggets)
         # A warp that was fitted without noise may have been fitted to it.
-        other = runs.plain_choice().form._replace(
-            noisy=True, warp=WarpParts(bend=assumptions.signs_suffice)
-        )
+        warp = WarpParts(bend=assumptions.signs_suffice) if assumptions.bends else None
+        other = runs.plain_choice().form._replace(noisy=True, warp=warp)
         start = cold._replace(log_slope_variance=4.0, log_nuggets=np.full(2, -2.0))
         yield Choice(other, choice.input_warp), start
     if runs.usable_gradients:
@@ -189,9 +189,10 @@ def _neighbours(runs: TrainingSet, best: Model) -> Iterator[Start]:
             turned = at._replace(directions=cold.directions, mixing=np.eye(DIRECTIONS))
             yield choice._replace(form=other), turned
         located = int(runs.observations.located.sum())
-        if best.resolution > IMMATERIAL and can_be_found(dimension, located):
+        is_single = runs.outputs is None  # each of several would have a ridge of its own
+        if is_single and best.resolution > IMMATERIAL and can_be_found(dimension, located):
             yield _ridge(runs, best)
-    if not assumptions.signs_suffice:
+    if not assumptions.signs_suffice or form.warp is None or at.warp is None:
         return
     for limits in _sign_limits(runs.observations, choice.sign_limits):
         if not runs.usable_gradients or relaxed(runs.observations, limits)[0].located.any():

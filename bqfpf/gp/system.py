@@ -17,6 +17,7 @@ from bqfpf.core.precision import FARTHEST
 from bqfpf.core.pytree import frozen
 from bqfpf.core.system_rule import SystemRule, governing_mode
 from bqfpf.gp.component import IMMATERIAL, Component
+from bqfpf.gp.outputs import Outputs
 from bqfpf.gp.posterior import GP
 
 _LEAST_PADDED = 6
@@ -88,11 +89,14 @@ class Posterior(NamedTuple):
 
 @frozen
 class SystemGP:
+    """With `outputs`, those stand in for its one component, whose kernel they share."""
+
     components: Component  # stacked along a first axis
     cut_sets: AnyArray  # flags: cut set × component
     modes: AnyArray  # flags: mode × cut set
     count: Integer  # of the components; the rest are padding
     rule: SystemRule | None = None  # None for a series system
+    outputs: Outputs | None = None
 
     @classmethod
     def of(cls, modes: Sequence[Mode], rule: SystemRule | None = None) -> "SystemGP":
@@ -115,13 +119,32 @@ class SystemGP:
             rule,
         )
 
-    def zero_errors(self) -> np.ndarray:
-        """On the host: each component's error in the place of zero, in the inputs' spreads."""
-        return np.asarray(self.components.zero_error) / np.asarray(self.components.slope)
+    @classmethod
+    def of_outputs(cls, shared: Mode, outputs: Outputs, rule: SystemRule | None) -> "SystemGP":
+        count = len(outputs.slopes) if outputs.modes is None else int(outputs.modes.max()) + 1
+        return replace(cls.of([shared], rule), modes=np.ones((count, 1), bool), outputs=outputs)
+
+    @property
+    def size(self) -> int:
+        """The number of its outputs, or where it has none, of its modes."""
+        return len(self.modes if self.outputs is None else self.outputs.slopes)
+
+    @property
+    def has_pieces(self) -> bool:
+        return self.outputs is None and int(self.count) != len(self.modes)
+
+    @property
+    def _first(self) -> Component:
+        return jax.tree.map(lambda leaf: leaf[0], self.components)
+
+    def zero_errors(self, governing: AnyArray) -> np.ndarray:
+        """On the host: those components' errors in the place of zero, in the inputs' spreads."""
+        errors = np.asarray(self.components.zero_error) / np.asarray(self.components.slope)
+        return errors.take(governing, mode="clip")
 
     def over(self, function: Callable[[Component], Array]) -> Array:
         """For each component, with ones for the padding."""
-        first = jax.tree.map(lambda leaf: leaf[0], self.components)
+        first = self._first
         if len(self.components.slope) == 1:
             return function(first)[None]
 
@@ -133,11 +156,13 @@ class SystemGP:
             unless_padding, (jnp.arange(len(self.components.slope)), self.components)
         )
 
-    def _predictions(self, points: Array) -> tuple[Array, Array, Array]:
-        """Component × point: the mean, and the spread without and with the noise."""
+    def _predictions(self, points: Array) -> tuple[Array, Array, AnyArray]:
+        """Component × point: the mean, and its standard deviation. Then each one's noise."""
+        if (outputs := self.outputs) is not None:
+            outputs = outputs.at(outputs.near) if self.rule is None else outputs
+            return *outputs.predict(self._first.gp, points), outputs.noise * outputs.stds
         mean, std = self.over(lambda c: jnp.stack(c.predict(points)) / c.slope).swapaxes(0, 1)
-        noise = (self.components.noise / self.components.slope)[:, None]
-        return mean, std, jnp.sqrt(std**2 + noise**2)
+        return mean, std, self.components.noise / self.components.slope
 
     def _by_cut_set(self, values: Array) -> Array:
         """Cut set × component × point, with what is not a member at minus infinity."""
@@ -157,37 +182,52 @@ class SystemGP:
 
     def _deciding(self, values: Array) -> Array:
         """At each point, the component whose value is that of the whole system."""
+        if self.outputs is not None:
+            rule = self.rule
+            if rule is not None and self.outputs.modes is not None:  # then they are in series
+                rule = replace(rule, groups=rule.groups[:, self.outputs.modes])
+            return jnp.asarray(governing_mode(values.T, rule))
         if self.rule is None:
             return self._governing(values)
         index, columns = self._governing_each(values), jnp.arange(values.shape[1])
         return index[governing_mode(values[index, columns].T, self.rule), columns]
 
     def posterior(self, points: Array) -> Posterior:
-        mean, std, spread = self._predictions(points)
+        mean, std, noise = self._predictions(points)
+        spread = jnp.sqrt(std**2 + noise[:, None] ** 2)
         components, cautious = self.components, mean - CAUTION * spread
         index, branch = self._deciding(mean / spread), self._deciding(mean)
 
-        def of(values: Array, chosen: Array = index) -> Array:
+        def of(values: AnyArray, chosen: Array = index) -> Array:
             """From a row for each component, the chosen one's at each point."""
-            values = jnp.broadcast_to(jnp.reshape(values, (len(mean), -1)), mean.shape)
-            return values[0] if len(mean) == 1 else values[chosen, jnp.arange(len(points))]
+            values = jnp.asarray(values)
+            if len(values) == 1:
+                return jnp.broadcast_to(values[0], len(points))
+            return values[chosen] if values.ndim == 1 else values[chosen, jnp.arange(len(points))]
 
-        score = -of(mean / spread)
+        def named(chosen: Array) -> Array:
+            if self.outputs is None or self.rule is not None:
+                return chosen
+            return jnp.asarray(self.outputs.near)[chosen]
+
+        own_std, own_noise = of(std), of(noise)
+        own_spread = jnp.sqrt(own_std**2 + own_noise**2)
+        score = -of(mean) / own_spread
         chance = ndtr(score)
         if_failed, if_safe = map(of, components.no_value.T)
         return Posterior(
             mean=of(mean),
-            std=of(std),
-            noise=of(components.noise / components.slope),
+            std=own_std,
+            noise=own_noise,
             noise_error=of(components.noise_error),
             no_value=chance * if_failed + (1 - chance) * if_safe,
             by_sign=of(components.by_sign),
             margin=of(cautious, self._deciding(cautious)),
-            component=index,
+            component=named(index),
             distance=of(mean, branch),
-            branch=branch,
+            branch=named(branch),
             chance=chance,
-            shift=norm.pdf(score.clip(-FARTHEST, FARTHEST)) * of(std / spread),
+            shift=norm.pdf(score.clip(-FARTHEST, FARTHEST)) * own_std / own_spread,
         )
 
     def predict(self, points: Array) -> tuple[Array, Array]:
@@ -204,12 +244,45 @@ class SystemGP:
 
         That leaves out the warp's, which only a run near zero can.
         """
+        if (outputs := self.outputs) is not None:
+            mean, std = outputs.predict(self._first.gp, points)
+            if outputs.modes is None:
+                return mean, std
+            least = jax.ops.segment_min(mean, outputs.modes, len(self.modes))
+            own = jnp.where(mean == least[outputs.modes], std, 0.0)
+            return least, jax.ops.segment_max(own, outputs.modes, len(self.modes))
         # Padding and all: under vmap and grad, a branch would copy each GP for every point.
         predictions = jax.vmap(lambda c: jnp.stack(c.gp.predict(points)) / c.slope)(self.components)
         mean, std = predictions.swapaxes(0, 1)
         index = self._governing_each(mean)
         columns = jnp.arange(len(points))
         return mean[index, columns], std[index, columns]
+
+    def each_output(self, points: Array) -> Array:
+        """Output × point: the predicted margin. Unless it has `outputs`, those are the modes."""
+        if self.outputs is None:
+            return self.each(points)[0]
+        return self.outputs.predict(self._first.gp, points)[0]
+
+    def first_failures(self, points: Array, normals: Array) -> Array:
+        """The index of the first time at which each point fails, or else the number of times.
+
+        That is in a draw of the posterior, with one normal value for each point.
+        """
+        assert self.rule is not None
+        mean, std, noise = self._predictions(points)
+        scores = mean / jnp.sqrt(std**2 + noise[:, None] ** 2)
+        if self.outputs is None:
+            scores = scores[self._governing_each(scores), jnp.arange(len(points))]
+        return jnp.asarray(self.rule.first_failures(scores.T + normals[:, None]))
+
+    def correlations(self, points: Array, governing: Array) -> Array:
+        """Between the errors at these points, each in the component that governs there."""
+        if self.outputs is not None:
+            return self.outputs.correlations(self._first.gp, points, governing)
+        among = self.over(lambda component: component.correlations(points))
+        own = governing == jnp.arange(len(among))[:, None]
+        return (among * own[:, None] * own[:, :, None]).sum(axis=0)
 
 
 def _alike(components: list[Component]) -> list[Component]:

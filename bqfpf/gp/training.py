@@ -201,6 +201,7 @@ class TrainingSet:
     step: float = 0.0  # of the grid that the responses lie on, if they do and it is fine
     errors: np.ndarray | None = None  # the standard error of each response, where that is known
     room: int = 0  # rows to expect, so that they all share one compiled size
+    outputs: np.ndarray | None = None  # as in `Training`; the observations are those of the first
 
     def rows(self, chosen: np.ndarray) -> "TrainingSet":
         """Those runs alone."""
@@ -224,7 +225,8 @@ class TrainingSet:
 
     @cached_property
     def _is_censored(self) -> bool:
-        return self.assumptions.is_robust or not self.observations.valued.all()
+        may_be = self.assumptions.is_robust and self.outputs is None
+        return may_be or not self.observations.valued.all()
 
     @cached_property
     def _layouts(self) -> list[Layout]:
@@ -281,6 +283,7 @@ class TrainingSet:
             layout.length_offsets,
             Intervals(*(pad(part, size, False) for part in flags)) if self._is_censored else None,
             layout.derivatives,
+            None if self.outputs is None else pad(self.outputs, size, 0.0),
         )
 
     def fit(

@@ -159,7 +159,9 @@ def _envelope(pbox: PBox) -> Callable[..., Array]:
         return jnp.stack([quantiles.min(), quantiles.max()])
 
     # With plain numbers the family makes its own checks.
-    centres = {k: np.add(v.low, v.high) / 2 for k, v in pbox.params.items() if type(v) is Design}
+    centres = {
+        k: np.add(v.low, v.high) / 2 for k, v in pbox.params.items() if isinstance(v, Design)
+    }
     for row in np.flatnonzero(((grid == ends[0]) | (grid == grid[-1])).all(axis=1)):
         member({name: values[row] for name, values in members.items()} | centres)
     return slices

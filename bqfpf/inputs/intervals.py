@@ -19,6 +19,7 @@ from bqfpf.inputs.revisions import is_first_revision
 
 T = TypeVar("T")
 End = float | Sequence[float] | np.ndarray | Array
+UNKNOWN, CHOSEN, SWEPT = range(3)  # the roles of a parameter
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,18 @@ class Design(Interval):
 
     Example:
         >>> inputs = {"load": bq.normal(mean=0, std=1), "thickness": bq.Design(2, 6)}
+    """
+
+
+@dataclass(frozen=True)
+class Sweep(Design):
+    """A quantity that the answer is wanted along, such as a water level. It is not an unknown.
+
+    It stands wherever a `Design` can, and no bound is taken over it. `Result.curve` gives both
+    bounds along it: for a failure probability, the fragility curves. A problem may have one.
+
+    Example:
+        >>> inputs = {"crest": bq.normal(mean=4, std=0.4), "level": bq.Sweep(2, 6)}
     """
 
 
@@ -129,6 +142,26 @@ def design(name: str, low: End, high: End) -> Array:
     return declare(name, Design(low, high), is_input=True)
 
 
+def sweep(name: str, low: float, high: float) -> Array:
+    """Declare, inside a NumPyro program, the quantity that the answer is wanted along.
+
+    Args:
+        name: its name in θ, and as an argument of g.
+        low: the lower end, a fixed number.
+        high: the upper end.
+
+    Returns:
+        Its value. Outside a Problem that is its midpoint.
+
+    Example:
+        >>> def inputs():
+        ...     numpyro.sample("load", bq.gumbel(mean=bq.sweep("wind", 20, 60) ** 2, cov=0.2))
+        >>> bq.Problem(inputs, lambda load: 2500 - load).parameters
+        ('wind',)
+    """
+    return declare(name, Sweep(low, high), is_input=True)
+
+
 def parameter(name: str, value: T | Interval) -> T | Array:
     """Inside a program, the value itself, or that of an Interval which is no argument of g."""
     return declare(name, value, is_input=False) if isinstance(value, Interval) else value
@@ -137,11 +170,14 @@ def parameter(name: str, value: T | Interval) -> T | Array:
 def declare(name: str, ends: Interval, *, is_input: bool) -> Array:
     """Send an interval site up NumPyro's handlers. Only inputs may be arguments of g."""
     low, high = _checked_ends(name, ends)
+    role = SWEPT if isinstance(ends, Sweep) else CHOSEN if isinstance(ends, Design) else UNKNOWN
+    if role == SWEPT and (low.ndim or low == high):
+        raise InputError(f"The sweep {name!r} needs two different numbers as its ends.")
     message: Message = {
         "type": "interval",
         "name": name,
         "fn": lambda low, high, _: (low + high) / 2,
-        "args": (low, high, np.full(low.shape, isinstance(ends, Design))),
+        "args": (low, high, np.full(low.shape, role)),
         "kwargs": {},
         "value": None,
         "is_input": is_input,

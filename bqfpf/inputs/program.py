@@ -24,6 +24,7 @@ from bqfpf.core.limits import INPUTS, PARAMETERS
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.discrete import with_rare_states_last
 from bqfpf.inputs.fields import RandomField
+from bqfpf.inputs.intervals import SWEPT, UNKNOWN
 from bqfpf.inputs.piecewise import data_in
 from bqfpf.inputs.revisions import LATEST, under_revision
 from bqfpf.inputs.tabulated import extrapolation_notes
@@ -75,7 +76,7 @@ class Trace(NamedTuple):
     values: dict[str, Array]  # every site that g may name, and the terms of random fields
     distributions: dict[str, Any]
     transforms: dict[str, Transform]
-    intervals: dict[str, tuple[np.ndarray, ...]]  # both ends, and whether it is a design variable
+    intervals: dict[str, tuple[np.ndarray, ...]]  # both ends, and its role
 
 
 class _Sites(Messenger):
@@ -199,13 +200,19 @@ class Inputs:
         self.sites = Layout(visible, self._whole)
         self.samples = Layout({name: value.shape for name, value in shapes[1].items()})
         self.intervals = Layout({name: low.shape for name, (low, *_) in intervals.items()})
-        low, high, design = (
+        low, high, roles = (
             np.concatenate([[], *(np.ravel(ends[side]) for ends in intervals.values())])
             for side in (0, 1, 2)
         )
-        self.box = Box(self.intervals.labels, low, high, design > 0)
+        self.box = Box(self.intervals.labels, low, high, roles != UNKNOWN)
+        self.sweep = self.box.names[roles.argmax()] if (roles == SWEPT).any() else None
+        if self.sweep and self.box.design.sum() > 1:
+            raise InputError(
+                f"A curve runs along one quantity, and {list(self.box.design_names)} are all swept "
+                f"or chosen. Fix all but {self.sweep!r}."
+            )
         self.dimension = self.samples.size
-        chosen = {name: low.shape for name, (low, _, design) in intervals.items() if design.any()}
+        chosen = {name: low.shape for name, (low, _, role) in intervals.items() if role.any()}
         self.design_layout = Layout(chosen)
         # Whether the program closes over values that the user is transforming.
         self.holds_tracers = is_tracing() and holds_tracers(

@@ -51,6 +51,8 @@ def _signature(system: System) -> dict[str, Any]:
         "design variables": list(system.box.design_names),
         "arguments of g": list(system.model.arguments.labels),
         "system": json.loads(json.dumps(system.kind)),
+        "times": None if system.times is None else system.times.tolist(),
+        "sweep": system.inputs.sweep,
     }
 
 
@@ -116,8 +118,8 @@ def load_record(path: str | Path, system: System) -> Record:
 def _difference(system: System, signature: dict[str, Any], probe: tuple[np.ndarray, ...]) -> str:
     """Say how the problem of a saved result differs from this one, if it does."""
     for what, own in _signature(system).items():
-        if (saved := ({"system": SERIES} | signature)[what]) != own:
-            verb = "is" if what == "system" else "are"
+        if (saved := ({"system": SERIES} | signature).get(what)) != own:
+            verb = "is" if what in ("system", "sweep") else "are"
             return f"its {what} {verb} {saved}, and this problem's {own}"
     for saved, own in zip(probe, system.probe, strict=True):
         if saved.shape != own.shape or not np.allclose(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from bqfpf.analysis import single_run
 from bqfpf.analysis.bounds import Bound, Bounds
+from bqfpf.analysis.curve import Stations
 from bqfpf.analysis.cut import Cut
 from bqfpf.analysis.expansion import Expansion
 from bqfpf.analysis.findings import Findings
@@ -32,6 +33,7 @@ from bqfpf.estimators.weighted_moment import WeightedMoment
 from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.component import Component
 from bqfpf.gp.data import Data
+from bqfpf.gp.outputs import Outputs
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import Hyperparameters
 from bqfpf.gp.system import SystemGP
@@ -90,7 +92,7 @@ KINDS = {
     "findings": _entry(
         Findings,
         """box estimator constant bounds shortfall scale decompose constant_name spread remark
-        mode_shares data_ends
+        mode_shares data_ends row_shares stations elements
         at_threshold typical_responses error remedies doubt surrogate known_points detection""",
         run_table="runs",
         course="history",
@@ -98,9 +100,11 @@ KINDS = {
     "stage": _entry(Stage, "calls lower upper"),
     "known points": _entry(KnownPoints, "theta indices directions modes"),
     "without error": _entry(WithoutError, "inner"),
-    "run table": _entry(Runs, "points responses forecasts complete gradients probes"),
-    "system gp": _entry(SystemGP, "components cut_sets modes count rule"),
-    "system rule": _entry(SystemRule, "groups needed"),
+    "run table": _entry(Runs, "points responses forecasts complete gradients probes table_rows"),
+    "system gp": _entry(SystemGP, "components cut_sets modes count rule outputs"),
+    "outputs": _entry(Outputs, "weights centres stds slopes directions noise near modes"),
+    "stations": _entry(Stations, "name scale at lower upper thetas floor is_sweep rate"),
+    "system rule": _entry(SystemRule, "groups needed times until"),
     "component": _entry(
         Component, "gp warp noise noise_error interpolated slope no_value", bracket="zero_error"
     ),

@@ -21,8 +21,7 @@ def on_untested_branches(surrogate: Surrogate, system: SystemGP, checks: np.ndar
 
     A branch is where one piece of g governs, or where a discrete input has a state that changes g.
     """
-    has_pieces = int(system.count) != len(system.modes)
-    unordered = _unordered(surrogate.inputs)
+    has_pieces, unordered = system.has_pieces, _unordered(surrogate.inputs)
     if not has_pieces and not unordered:
         return checks[:0]
     at_checks, at_runs = posterior_at(system, checks), posterior_at(system, surrogate.points)

@@ -24,7 +24,7 @@ from bqfpf.sampling.scores import NormalScores
 MAIN, MERGED, LEFT_OUT, UNEXPLAINED = -1, -2, -3, -4
 MOST_REGIONS = 8
 _MOST_ROUNDS = 3  # of runs beside its first
-_CLEARLY = 0.5  # in the inputs' spreads, from the limit state
+CLEARLY = 0.5  # in the inputs' spreads, from the limit state
 _SHARPLY = 0.05  # in the same: a value is seldom predicted so well by chance
 _FORESEEN = 2.0  # standard deviations, within which a value was predicted
 _STEP = 0.5  # in standard normal space
@@ -48,7 +48,7 @@ def left_out_surprises(model: Model) -> np.ndarray:
     data, fitted = model.fitted.gp.data, model.fitted
     means = data.y_shift + data.y_scale * model.by_run(fitted.left_out_means)
     is_sure = means > REFUTED * data.y_scale * model.by_run(fitted.left_out_stds)
-    return model.observations.failed & is_sure & (means > _CLEARLY * model.component.slope)
+    return model.observations.failed & is_sure & (means > CLEARLY * model.component.slope)
 
 
 def owners_of(
@@ -68,7 +68,7 @@ def owners_of(
     scores, distances, spreads = np.array(
         [(b.score, b.distance, b.spread) for b in found]
     ).swapaxes(0, 1)
-    is_surprise = ((distances > _CLEARLY) & (scores < -REFUTED)).all(axis=0) & seen.failed
+    is_surprise = ((distances > CLEARLY) & (scores < -REFUTED)).all(axis=0) & seen.failed
     if len(modes) == 1 and young is None and not is_probe.any():
         return np.where(is_surprise, UNEXPLAINED, MAIN)
 
@@ -76,7 +76,7 @@ def owners_of(
     by_sign = log_ndtr(scores) + np.where(seen.located, log_density_if_dropped(seen), 0.0)
     if_failed = np.maximum(by_sign, np.where(seen.located, densities, -np.inf))
     # A vague region would fit any safe run that the main model has missed.
-    may_own = seen.located & (np.abs(misses) < REFUTED) & (spreads < _CLEARLY)
+    may_own = seen.located & (np.abs(misses) < REFUTED) & (spreads < CLEARLY)
     may_own[0] = True
     best = np.where(seen.failed, if_failed, np.where(may_own, densities, -np.inf)).argmax(axis=0)
     owners, miss = np.array(names)[best], misses[best, np.arange(len(best))]

@@ -43,7 +43,7 @@ class Proposal(NamedTuple):
     checks: int = CHECKS  # fresh runs that the surrogate must predict; with none it only learns
     is_final: bool = True  # False if the quantity must still be `reviewed`
     targets: Sequence[Target] = ()  # the probabilities that it learns, if it learns any
-    guard: Guard | None = None
+    guards: Sequence[Guard] = ()
 
 
 class Quantity(Protocol):
@@ -92,8 +92,8 @@ def step(state: State, batch: int, budget: float = np.inf) -> tuple[Wanted, Stat
         if surrogate.is_following:
             return Wanted(_follow_up(surrogate, proposal, next(keys)), "follow"), state
         is_tested = proposal.settled and _is_tested(surrogate, proposal, passed)
-        if proposal.guard and (not state.has_looked or (is_tested and proposal.is_final)):
-            if wanted := _look(state, proposal.targets, proposal.guard, next(keys)):
+        if proposal.guards and (not state.has_looked or (is_tested and proposal.is_final)):
+            if wanted := _look(state, proposal.targets, proposal.guards, next(keys)):
                 return wanted, state
             state = state._replace(has_looked=True)
         if not proposal.settled:
@@ -152,15 +152,18 @@ def _follow_up(surrogate: Surrogate, proposal: Proposal, key: Array) -> np.ndarr
     )
 
 
-def _look(state: State, targets: Sequence[Target], guard: Guard, key: Array) -> Wanted | None:
+def _look(
+    state: State, targets: Sequence[Target], guards: Sequence[Guard], key: Array
+) -> Wanted | None:
     """In the states of discrete inputs, and then in the directions, that no run has tested."""
     surrogate, targets = state.surrogate, () if state.has_tried_states else targets
-    if len(points := untried_states(surrogate, guard.system, targets)):
+    if len(points := untried_states(surrogate, guards[-1].system, targets)):
         return Wanted(points, "look")
-    if not guard.detection:
-        return None
-    points = Coverage(guard, surrogate.runs, surrogate.inputs).probes(generator(key))
-    return Wanted(points, "probe") if len(points) else None
+    random = generator(key)
+    for guard in filter(lambda guard: guard.detection, guards):
+        if len(points := Coverage(guard, surrogate.runs, surrogate.inputs).probes(random)):
+            return Wanted(points, "probe")
+    return None
 
 
 def _to_learn(surrogate: Surrogate, proposal: Proposal, budget: float) -> np.ndarray:
@@ -174,7 +177,7 @@ def _to_learn(surrogate: Surrogate, proposal: Proposal, budget: float) -> np.nda
 def _to_check(surrogate: Surrogate, proposal: Proposal) -> np.ndarray:
     # Checks of a claim that is far finer than the tolerance would show any noise themselves.
     if surrogate.unfitted.assumptions.is_robust and proposal.measure > proposal.target / 10:
-        system = proposal.guard.system if proposal.guard else surrogate.system
+        system = proposal.guards[-1].system if proposal.guards else surrogate.system
         if len(beside := near_replicate(surrogate, system)):
             return np.vstack([beside, proposal.points[1:]])
     return proposal.points

@@ -18,6 +18,7 @@ from jax.scipy.stats import norm
 from bqfpf.core.arrays import on_host
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.randomness import resampled
+from bqfpf.core.system_rule import SystemRule
 from bqfpf.estimators.estimate import Z95
 from bqfpf.estimators.sampled_posterior import sampled_posterior
 from bqfpf.estimators.surrogate_error import surrogate_error
@@ -107,7 +108,7 @@ class ProbabilityError(Quantity):
     detection: float = 0.0
     max_pf: float | None = None
     tightening: float = 1.0  # of the error that a verdict allows
-    modes: np.ndarray | None = None  # flags for those that count, if not all
+    rule: SystemRule | None = None  # in place of the system's
     checks: int = CHECKS
 
     def guard(self, surrogate: Surrogate, space: Space, value: float) -> Guard:
@@ -119,18 +120,19 @@ class ProbabilityError(Quantity):
             probability = min(MATTERS * max(value, _FAR_BELOW * self.max_pf), self.max_pf - value)
         elif self.max_pf is not None and value > (1 + self.rtol) * self.max_pf:
             detection = 0.0  # no further failure can overturn a fail
-        system = surrogate.system_of(self.modes)
+        system = surrogate.system_of(self.rule)
         return Guard(
-            space.sliced(system), probability, system, surrogate.margins(self.modes), detection
+            space.sliced(system), probability, system, surrogate.margins(self.rule), detection
         )
 
     def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
-        proposal, quantity = self.propose_on(surrogate.system_of(self.modes), surrogate, batch, key)
+        proposal, quantity = self.propose_on(surrogate.system_of(self.rule), surrogate, batch, key)
         at_one_theta = [target for target in quantity.targets if not target.space.augmented]
+        at_one_theta = [target for target in at_one_theta if not target.floor]  # the review's part
         if not at_one_theta:
             return proposal, quantity
         worst = max(at_one_theta, key=lambda target: target.value)
-        return proposal._replace(guard=self.guard(surrogate, worst.space, worst.value)), quantity
+        return proposal._replace(guards=[self.guard(surrogate, worst.space, worst.value)]), quantity
 
     def propose_on(
         self, system: SystemGP, surrogate: Surrogate, batch: int, key: Array
@@ -138,14 +140,14 @@ class ProbabilityError(Quantity):
         """For failure as this system of the surrogate's GPs has it."""
         keys = keys_from(key)
         random = generator(next(keys))
-        pairs = [_appraised(system, target, next(keys)) for target in self.targets]
+        pairs = [_appraised(_for(target, system), target, next(keys)) for target in self.targets]
         targets, found = zip(*pairs, strict=True)
         eased = self._eased(targets)
-        scales = np.array([max(t.value, t.least, NEGLIGIBLE / self.rtol) for t in eased])
+        scales = np.array([max(t.value, t.least, t.floor, NEGLIGIBLE / self.rtol) for t in eased])
         errors = Z95 * np.array([one.error for one in found]) / scales
         excess = np.maximum(errors - [target.allowance for target in eased], 0.0)
         worst = int(excess.argmax())
-        settled = bool(excess[worst] < self.rtol)
+        settled, system = bool(excess[worst] < self.rtol), _for(targets[worst], system)
         if settled:
             matter = np.array([target.value for target in targets]) / scales
             candidates = _mixed([one.checks for one in found], matter, random)
@@ -197,6 +199,12 @@ class ProbabilityError(Quantity):
         return min(runs * (error / self.rtol) ** 2, _SHAPE * fewest)
 
 
+def _for(target: Target, system: SystemGP) -> SystemGP:
+    if target.until is None or system.rule is None:
+        return system
+    return replace(system, rule=system.rule.up_to(target.until))
+
+
 def _appraised(system: SystemGP, target: Target, key: Array) -> tuple[Target, _Appraisal]:
     random, mixture = generator(key), target.mixture
     w, ratios = map(np.concatenate, zip(*on_host(mixture.blocks(random, _SAMPLES)), strict=True))
@@ -231,7 +239,8 @@ def most_informative(
     """
     points = np.vstack([samples[:-_OTHERS], others[:_OTHERS]])
     posterior = posterior_at(system, points)
-    among = correlations(system, points, posterior.component)
+    # A run tells as much of every output that shares a kernel.
+    among = correlations(system, points, posterior.component * (system.outputs is None))
     rows = np.array(_ranked(posterior, among, count))
     if _zero_is_extrapolated(system, posterior):
         rows[0] = np.abs(posterior.mean).argmin()
@@ -240,7 +249,7 @@ def most_informative(
 
 def _zero_is_extrapolated(system: SystemGP, posterior: Posterior) -> bool:
     """Whether the warp's error makes up most of the variance: only a run nearer zero lowers it."""
-    of_warp = system.zero_errors()[posterior.component]
+    of_warp = system.zero_errors(posterior.component)
     shares = (of_warp / posterior.std) ** 2 * (1 - posterior.no_value)
     return bool(np.median(shares) > 0.5)
 

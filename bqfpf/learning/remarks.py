@@ -10,14 +10,21 @@ from bqfpf.gp.pieces import Pieces
 from bqfpf.gp.subspace import MOST_DIRECTIONS
 from bqfpf.gp.training import Model
 from bqfpf.learning.response import ResponseModel
+from bqfpf.learning.shared import SharedModel
 from bqfpf.learning.surrogate import Surrogate
 
 
 def remarks(surrogate: Surrogate, names: Sequence[str]) -> list[str]:
-    subjects = [f"Mode {name}" for name in names] if len(surrogate.models) > 1 else ["g"]
+    models, subjects = surrogate.models, [f"Mode {name}" for name in names]
+    if len(models) == 1 or surrogate.is_reduced:
+        models, subjects = models[-1:], ["g"]
     found = [*_of_gradients(surrogate), *surrogate.notes]
-    for subject, model in zip(subjects, surrogate.models, strict=True):
-        if model.assumptions.is_robust:
+    for subject, model in zip(subjects, models, strict=True):
+        if isinstance(model, SharedModel):
+            found.append(
+                f"All {len(model.outputs.slopes):,} outputs were learned, with one kernel."
+            )
+        elif model.assumptions.is_robust:
             found += [f"{subject} {remark}." for remark in _of_response(model)]
     if unanswered := int(np.isnan(surrogate.runs.responses).any(axis=1).sum()):
         probes = int(surrogate.runs.is_probe.sum())
@@ -36,6 +43,8 @@ def _of_gradients(surrogate: Surrogate) -> Iterator[str]:
         yield f"The gradients of g {why}, so it was learned without them."
         return
     sentence, inputs = "It learned from gradients too", surrogate.inputs.whole or surrogate.inputs
+    if surrogate.is_reduced:
+        gradients = np.asarray(surrogate.models[-1].runs.gradients)[:, None]
     gradients = np.where(inputs.continuous, gradients, np.nan)
     known = differentiated_inputs(inputs, gradients.reshape(-1, len(inputs.varies)))
     if missing := inputs.dimension - known.sum():

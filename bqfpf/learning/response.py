@@ -27,11 +27,17 @@ from bqfpf.learning.following import (
     left_out_surprises,
     owners_of,
 )
-from bqfpf.learning.validation import REFUTED, Residual, inflation, residuals, unexplained_signs
+from bqfpf.learning.validation import (
+    REFUTED,
+    SHOCK,
+    Residual,
+    inflation,
+    residuals,
+    unexplained_signs,
+)
 
 _FINE_GRID = 25  # steps across the responses. The stairs of a coarser grid can be learned
 _SENTINEL = 10.0  # times the largest response with a gradient: one without may be a sentinel
-_SHOCK = 5.0  # standard deviations of a residual that sends the model to a new search
 _STEEPEST = 100.0  # ordinary responses for each spread of the inputs
 _GRADIENTS_FOR_A_PLANE = 4  # runs: enough to leave one out, and see how the gradient turns
 
@@ -75,14 +81,14 @@ class ResponseModel:
     def mode(self) -> Mode:
         return self._calibrated(self._fitted_mode)
 
-    def _inflation(self, by_sign: bool) -> float:
+    def inflation(self, by_sign: bool) -> float:
         own = tuple(residual for residual in self.residuals if residual.by_sign == by_sign)
         return inflation(own) if self.calibrated else 1.0
 
     def _calibrated(self, mode: Mode) -> Mode:
         def inflated(component: Component) -> Component:
             # Where noise makes up the residuals, the noise's own estimate answers for them.
-            factor = 1 + (self._inflation(bool(component.by_sign)) - 1) * component.interpolated
+            factor = 1 + (self.inflation(bool(component.by_sign)) - 1) * component.interpolated
             gp = component.gp
             return replace(component, gp=replace(gp, variance=gp.variance * factor))
 
@@ -136,10 +142,10 @@ class ResponseModel:
         if is_tested and len(tested := new[~is_exempt]):
             taken = seen if self.regions else self.main.taken(seen)
             found = residuals(self._fitted_mode, runs.points[tested], taken.rows(tested))
-            size = max(one.size / self._inflation(one.by_sign) ** 0.5 for one in found)
+            size = max(one.size / self.inflation(one.by_sign) ** 0.5 for one in found)
             check = Check(size > REFUTED, sum(one.worth for one in found))
             grown = replace(grown, residuals=(*self.residuals, *found), check=check)
-            is_refuted = self.calibrated and max(one.size for one in found) > _SHOCK
+            is_refuted = self.calibrated and max(one.size for one in found) > SHOCK
         if young:
             grown = replace(
                 grown, regions=(*self.regions[:-1], young._replace(rounds=young.rounds + 1))

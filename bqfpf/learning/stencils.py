@@ -23,7 +23,7 @@ def stencil(surrogate: Surrogate, proposed: np.ndarray) -> np.ndarray:
     if not surrogate.by_mode or inputs.dimension <= MOST_DIRECTIONS or surrogate.uses_gradients:
         return runs[:0]
     # A step along one input would not keep to a field, whose other points follow it.
-    suits = inputs.whole is None and surrogate.is_smooth
+    suits = inputs.whole is None and surrogate.is_smooth and not surrogate.shared
     suits = suits and inputs.continuous.sum() > LEAST_SHARE * inputs.dimension
     if not suits or len(runs) < _FIRST_RUNS * inputs.dimension:
         return runs[:0]

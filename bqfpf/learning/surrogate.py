@@ -5,27 +5,36 @@ It is immutable: `told` gives the surrogate that has seen more runs.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
 
 import jax
 import numpy as np
 
+from bqfpf.core.limits import OUTPUTS
 from bqfpf.core.runs import Runs
-from bqfpf.core.system_rule import SystemRule, system_margin
+from bqfpf.core.system_rule import SystemRule, governing_mode, system_margin
 from bqfpf.estimators.moment_error import MomentGP
 from bqfpf.gp.inputs import Inputs
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.system import SystemGP
 from bqfpf.learning.following import LEFT_OUT, UNEXPLAINED
 from bqfpf.learning.response import Check, Column, ResponseModel
+from bqfpf.learning.shared import SharedModel
 from bqfpf.learning.validation import forecasts
 
-MOST_MODES = 12  # with more, the system's margin is learned
+MOST_MODES = 12  # that get a model each
+_MOST_TIMES = 5  # up to each of which the worst value gets one
+
+
+def kept_times(count: int) -> list[int]:
+    """The indices of those among so many times at which a surrogate of the worst value has it."""
+    return np.unique(np.linspace(0, count - 1, _MOST_TIMES).round().astype(int)).tolist()
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
     """With `by_mode` each failure mode gets a model of its own, and its forecasts are kept.
+
+    Many outputs share one model, or where they cannot, their worst value is learned.
 
     The models are of sign × response - offset. For a moment or a quantile, the offset keeps the
     origin of g from mattering.
@@ -41,6 +50,8 @@ class Surrogate:
     rule: SystemRule | None = None  # that joins the modes of g; None for a series system
     checked_at: int = 0  # the number of runs when the gradients were last checked
     notes: tuple[str, ...] = ()  # sentences for the summary
+    unfitted_shared: SharedModel | None = None  # None unless outputs may share a kernel
+    row_modes: np.ndarray | None = None  # the mode of each of the runs' table rows
 
     @property
     def inputs(self) -> Inputs:
@@ -51,23 +62,51 @@ class Surrogate:
         """Of a surrogate with one smooth mode."""
         return self.models[0].main.smooth.gp
 
+    @property
+    def shared(self) -> SharedModel | None:
+        """The model of all its outputs, if they have one."""
+        model = self.models[0] if self.models else None
+        return model if isinstance(model, SharedModel) and model.element is None else None
+
+    @property
+    def is_reduced(self) -> bool:
+        """Whether it has only the worst value of several responses."""
+        return not self.shared and self.runs.responses.shape[1] > MOST_MODES
+
+    @cached_property
+    def _own_rule(self) -> SystemRule | None:
+        """That which joins what it has learned."""
+        if len(self.models) == 1:
+            return self.rule if self.shared else None
+        if self.is_reduced:
+            return SystemRule.series(np.ones(1, bool)).over(len(self.models))
+        return self.rule
+
     @cached_property
     def system(self) -> SystemGP:
-        rule = self.rule if len(self.models) > 1 else None
-        return jax.device_put(SystemGP.of([model.mode for model in self.models], rule))
+        if not (shared := self.shared):
+            return jax.device_put(SystemGP.of([m.mode for m in self.models], self._own_rule))
+        outputs = shared.screened() if self.rule is None else shared.outputs
+        if len(outputs.slopes) > self.runs.responses.shape[1]:
+            outputs = replace(outputs, modes=self.row_modes)
+        return jax.device_put(SystemGP.of_outputs(shared.mode, outputs, self.rule))
 
-    def system_of(self, flags: np.ndarray | None) -> SystemGP:
-        """Of the flagged modes only, in series."""
-        if flags is None:
-            return self.system
-        return jax.device_put(SystemGP.of([model.mode for model in compress(self.models, flags)]))
+    def system_of(self, rule: SystemRule | None) -> SystemGP:
+        """Under another rule than the system's, if one is given."""
+        return self.system if rule is None else replace(self.system, rule=rule)
 
-    def margins(self, flags: np.ndarray | None = None) -> np.ndarray:
-        """Of each run, as it is learned: that of the system, or the least of the flagged modes."""
-        responses = self.sign * self.runs.responses - self.offset
-        rule = self.rule if len(self.models) > 1 else None
-        margins = system_margin(responses, rule if flags is None else SystemRule.series(flags))
+    def margins(self, rule: SystemRule | None = None) -> np.ndarray:
+        """Of each run, as it is learned: that of the system, or by another rule."""
+        runs = self._reduced(self.runs) if self.is_reduced else self.runs
+        responses = self.sign * runs.responses - self.offset
+        margins = system_margin(responses, rule or self._own_rule)
         return np.where(np.isnan(responses).any(axis=1), np.nan, margins)
+
+    def of_element(self, index: int) -> "Surrogate":
+        """One of the outputs that share its model, as if that were all. It takes no more runs."""
+        assert (shared := self.shared) is not None
+        runs = Runs(self.runs.points, self.runs.responses[:, [index]], probes=self.runs.probes)
+        return replace(self, runs=runs, models=(replace(shared, element=index),), rule=None)
 
     @property
     def moment_gp(self) -> MomentGP:
@@ -85,9 +124,9 @@ class Surrogate:
         return Check(any(one.refuted for one in checks), min(one.worth for one in checks))
 
     @property
-    def regions(self) -> int:
-        """How many failures that it had not predicted have a model of their own."""
-        return sum(len(model.regions) for model in self.models)
+    def form(self) -> tuple[int, bool]:
+        """How many failures that it had not predicted have a model, and whether outputs share one."""
+        return sum(len(model.regions) for model in self.models), bool(self.shared)
 
     @property
     def is_following(self) -> bool:
@@ -104,7 +143,10 @@ class Surrogate:
     @property
     def is_smooth(self) -> bool:
         """Whether every mode is one piece with values, which hint at failures from afar."""
-        finite = np.nan_to_num(self.runs.responses, posinf=0, neginf=0)
+        responses = (
+            self.margins()[:, None] if self.shared or self.is_reduced else self.runs.responses
+        )
+        finite = np.nan_to_num(responses, posinf=0, neginf=0)
         pieces = [model.mode.components for model in self.models]
         is_varied = bool((np.ptp(finite, axis=0) > 0).all())
         return is_varied and all(len(own) == 1 and not own[0].by_sign for own in pieces)
@@ -114,27 +156,76 @@ class Surrogate:
 
     def told(self, new: Runs, is_tested: bool = True) -> "Surrogate":
         """With these further runs. Unless they are tested, no model predicts them first."""
-        new = self._as_learned(new)
+        new = new if self.by_mode else self._reduced(new)
         if not self.models:
-            is_centred = not self.unfitted.assumptions.signs_suffice
+            is_centred = not self.unfitted.assumptions.signs_suffice and new.responses.shape[1] == 1
             offset = float(np.median(self.sign * new.responses)) if is_centred else 0.0
             return replace(self, offset=offset).refitted(new)
         if self.by_mode and not new.is_probe.any():
-            found = np.stack([forecasts(model.mode, new.points) for model in self.models], axis=1)
-            new = new._replace(forecasts=np.sort(self.sign * (found + self.offset), axis=2))
+            new = new._replace(forecasts=np.sort(self.sign * (self._forecasts(new) + self.offset)))
         runs = self.runs.joined(new)
-        pairs = zip(self.models, self._columns(runs), strict=True)
+        if self.shared and self._obstacle(runs):
+            return self.refitted(runs)
+        pairs = zip(self.models, self._columns(runs, bool(self.shared)), strict=True)
         models = tuple(model.updated(column, is_tested) for model, column in pairs)
         return replace(self, runs=runs, models=models)
 
     def refitted(self, runs: Runs | None = None) -> "Surrogate":
         """With models that are fitted afresh to these runs, by default its own."""
         runs = self.runs if runs is None else runs
-        return replace(
-            self, runs=runs, models=tuple(map(self.unfitted.updated, self._columns(runs)))
-        )
+        if self.unfitted_shared and self.needs_sharing(self._outputs(runs).shape[1], runs):
+            if obstacle := self._obstacle(runs):
+                note = f"Only the worst of its outputs was learned, since {obstacle}."
+                return replace(self, unfitted_shared=None, notes=(*self.notes, note)).refitted(runs)
+            OUTPUTS.check(runs.responses.shape[1])
+            model = self.unfitted_shared.updated(self._columns(runs, True)[0])
+            return replace(self, runs=runs, models=(model,), takes_gradients=False)
+        models = tuple(map(self.unfitted.updated, self._columns(runs, False)))
+        return replace(self, runs=runs, models=models)
 
-    def _columns(self, runs: Runs) -> list[Column]:
+    def needs_sharing(self, outputs: int, runs: Runs | None = None) -> bool:
+        """Whether so many outputs are better served by one kernel than each by its own model."""
+        if not self.unfitted.assumptions.signs_suffice:
+            return outputs > 1
+        has_times = self.rule is not None and self.rule.times > 1
+        has_rows = runs is not None and outputs > runs.responses.shape[1]
+        return has_times or has_rows or outputs > MOST_MODES
+
+    def _obstacle(self, runs: Runs) -> str:
+        """Why these runs' outputs cannot share a kernel, if they cannot."""
+        if not self.unfitted.assumptions.signs_suffice:
+            return ""
+        responses = runs.responses[~np.isnan(runs.responses).any(axis=1)]
+        failures = responses.min(axis=1)[responses.min(axis=1) <= 0]
+        if np.isinf(responses).any():
+            return "some runs were counted as failed or safe, and have no values"
+        if len(responses) > (~np.isnan(self._outputs(runs)).any(axis=1)).sum():
+            return "the rows of its tables differ from run to run, or some runs have kept none"
+        if len(np.unique(failures)) < len(failures) and self.inputs.continuous.any():
+            return "it gives the same value in several failing runs"
+        return "they are noisy or rough" if self.shared and self.shared.is_rough else ""
+
+    def _forecasts(self, new: Runs) -> np.ndarray:
+        """Run × mode × 3. Unless each mode has a model, all hold that of the one that decides."""
+        if not self.shared and not self.is_reduced:
+            return np.stack([forecasts(model.mode, new.points) for model in self.models], axis=1)
+        if shared := self.shared:
+            outputs = self._outputs(new)
+            is_known = outputs.shape[1] == len(shared.outputs.slopes)
+            found = shared.forecasts(new.points, is_known * governing_mode(outputs, self.rule))
+        else:
+            found = forecasts(self.models[-1].mode, new.points)
+        return np.repeat(found[:, None], new.responses.shape[1], axis=1)
+
+    def _outputs(self, runs: Runs) -> np.ndarray:
+        rows = runs.table_rows
+        has_more = rows is not None and rows.shape[1] > runs.responses.shape[1]
+        return rows if rows is not None and has_more else runs.responses
+
+    def _columns(self, runs: Runs, is_shared: bool) -> list[Column]:
+        if is_shared:
+            return [Column(runs.points, self.sign * self._outputs(runs), None, runs.is_probe)]
+        runs = self._reduced(runs) if runs.responses.shape[1] > MOST_MODES else runs
         gradients = runs.gradients if self.takes_gradients else None
         return [
             Column(
@@ -146,13 +237,16 @@ class Surrogate:
             for mode in range(runs.responses.shape[1])
         ]
 
-    def _as_learned(self, runs: Runs) -> Runs:
-        """Where one response is learned for several modes, its gradient is the governing one's."""
-        if self.by_mode and runs.responses.shape[1] <= MOST_MODES:
+    def _reduced(self, runs: Runs) -> Runs:
+        """The system's margin, with the governing mode's gradient; or that up to each of some times."""
+        if runs.responses.shape[1] == 1:
             return runs
-        margins = system_margin(runs.responses, self.rule)[:, None]
+        rules = [self.rule]
+        if self.by_mode and self.rule and self.rule.times > 1:
+            rules = [self.rule.up_to(time) for time in kept_times(self.rule.times)]
+        margins = np.stack([system_margin(runs.responses, rule) for rule in rules], axis=1)
         margins = np.where(np.isnan(runs.responses).any(axis=1, keepdims=True), np.nan, margins)
         if runs.gradients is not None:
-            governing = (margins == runs.responses).argmax(axis=1)
-            runs = runs._replace(gradients=runs.gradients[np.arange(runs.size), governing, None])
+            governing = (margins[:, :, None] == runs.responses[:, None]).argmax(axis=2)
+            runs = runs._replace(gradients=runs.gradients[np.arange(runs.size)[:, None], governing])
         return runs._replace(responses=margins)

@@ -12,3 +12,5 @@ class Target(NamedTuple):
     allowance: float = 0.0  # extra relative error, for a rival that is not the extreme so far
     value: float = 0.0
     least: float = 0.0  # below this, only its being so is of interest
+    floor: float = 0.0  # on a curve: below this, its error is measured against this
+    until: int | None = None  # the index of the last time that counts, unless all do

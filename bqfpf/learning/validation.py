@@ -18,6 +18,7 @@ from bqfpf.gp.truncated import truncated_normal
 from bqfpf.gp.warps import OutputWarp
 
 REFUTED = 3.0  # standard deviations: a sound claim is refuted by one run in 370
+SHOCK = 5.0  # standard deviations of a residual that sends the model to a new search
 _UNEXPLAINED = 4.0  # for a surrogate's own runs, which number up to a thousand
 _LEAST_MEMORY = 7.0  # runs; and a quarter of all, since a rough g gives its large residuals seldom
 _LARGEST = 6.0  # a larger residual says that the model was wrong, not by how much its variance was

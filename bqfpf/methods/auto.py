@@ -2,12 +2,14 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import TypedDict
 
+import numpy as np
 from jax import Array
 
-from bqfpf.analysis.findings import Findings
+from bqfpf.analysis.findings import Findings, of_elements
 from bqfpf.analysis.remedies import too_few_failures
 from bqfpf.analysis.verdict import is_settled, target_pf, verdict_on
 from bqfpf.auto.failure_shares import with_failure_shares
@@ -15,18 +17,22 @@ from bqfpf.auto.learned import Learned, learn_over_the_box
 from bqfpf.auto.learned_moment import LearnedMoment, moment_findings, widest_moment_error
 from bqfpf.auto.learned_probability import LearnedProbability, is_enough, widest_error
 from bqfpf.auto.learned_quantile import LearnedQuantile
-from bqfpf.auto.moments import Moments
+from bqfpf.auto.moments import Drawn, ElementMoments, Moments
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.auto.quantiles import Quantiles, QuantileSearch, Tails
 from bqfpf.auto.reweighted_box import reweighted_findings
+from bqfpf.auto.service_life import FOR_THE_LAST_TIME, with_time_curve
+from bqfpf.auto.sweep import findings_along
 from bqfpf.auto.worst_case_search import bound_search
 from bqfpf.core.errors import InputError, check_count, check_fraction
+from bqfpf.core.system_rule import SystemRule
 from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import node_count
 from bqfpf.learning.remarks import remarks
 from bqfpf.sampling.designs import split
 from bqfpf.sampling.slicing import evaluations
+from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
 
 _SAMPLED = "Route: g itself was sampled."
@@ -65,6 +71,8 @@ class Auto:
         detection: before a surrogate's probability or quantile counts as converged, or passes, it
             makes runs until a hidden flat failure region that would matter has this chance of
             having shown. With 0 it spends no run on that.
+        floor: along a curve, `rtol` holds wherever the failure probability is above this, or
+            above a hundredth of the curve's highest value. Below, it is a share of the floor.
 
     Example:
         >>> method = bq.Auto(rtol=0.1, max_calls=80)
@@ -78,9 +86,11 @@ class Auto:
     min_beta: float | None = None
     gradients: bool = True
     detection: float = 0.9
+    floor: float = 1e-7
 
     def __post_init__(self) -> None:
         check_fraction("rtol", self.rtol)
+        check_fraction("floor", self.floor)
         if self.max_calls is not None:
             check_count(self, "max_calls", 4)
         target_pf(self.max_pf, self.min_beta)
@@ -106,6 +116,11 @@ class Auto:
         return target_pf(self.max_pf, self.min_beta)
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
+        if self.target and (sweep := runner.system.inputs.sweep):
+            raise InputError(
+                f"A verdict is on one value of {sweep!r}. Remove the target, and give it to "
+                "result.reach, which finds where the curve crosses it."
+            )
         if self.target and runner.system.box.design.any():
             raise InputError(
                 "A verdict is on one design, and this problem has design variables. Fix them, or "
@@ -115,7 +130,8 @@ class Auto:
             findings = self._sampled(runner, key)
             learned = None
         else:
-            quantity = LearnedProbability(**self._settings(runner), max_pf=self.target)
+            settings = self._settings(runner)
+            quantity = LearnedProbability(**settings, max_pf=self.target, floor=self.floor)
             learned = learn_over_the_box(quantity, key)
             findings = replace(learned.findings, surrogate=learned.surrogate.system)
         error = widest_error(findings, self.target)
@@ -126,6 +142,7 @@ class Auto:
 
     def _sampled(self, runner: Runner, key: Array) -> Findings:
         sample_key, search_key = split(key, 2)
+        share = 1.0 if runner.system.times is None else FOR_THE_LAST_TIME
         integrator = Probabilities(runner, sample_key, None, self.max_calls is None)
         rtols = [self.rtol]
         if self.target and self.rtol < _FIRST_RTOL:
@@ -133,17 +150,26 @@ class Auto:
         search = bound_search(integrator, self.rtol, search_key)
         for rtol in rtols:
             search.rtol = rtol
-            findings = reweighted_findings(integrator, rtol, search_key) or search.findings()
+            with runner.allowed(share):
+                findings = reweighted_findings(integrator, rtol, search_key)
+                findings = findings or findings_along(search, self.floor)
             if is_enough(findings, self.rtol, self.target):
                 break
-        return with_failure_shares(findings, integrator)
+        return with_time_curve(with_failure_shares(findings, integrator), search, self.floor)
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
         self._refuse_target("moment")
         sample_key, search_key = split(key, 2)
         if self._samples(runner):
-            integrator = Moments(runner, sample_key, statistic)
-            findings = moment_findings(integrator, self.rtol, search_key)
+            drawn: Drawn = {}
+
+            def of(index: int | None) -> Findings:
+                integrator = Moments(runner, sample_key, statistic)
+                if index is not None:
+                    integrator = ElementMoments(runner, sample_key, statistic, index, drawn)
+                return moment_findings(integrator, self.rtol, search_key)
+
+            findings = _of_each_response(runner, of, are_shared=not runner.system.free)
             learned = None
         else:
             quantity = LearnedMoment(**self._settings(runner), statistic=statistic)
@@ -155,10 +181,25 @@ class Auto:
         self._refuse_target("quantile")
         sample_key, search_key = split(key, 2)
         if self._samples(runner):
-            integrator = Quantiles(Tails(runner, level, None, sample_key), self.max_calls is None)
-            search = QuantileSearch(integrator, self.rtol, search_key)
-            findings = search.findings()
-            return self._judged(runner, findings, search.widest_error(findings), None)
+            errors = []
+
+            def of(index: int | None) -> Findings:
+                flags = np.arange(len(runner.mode_names)) == index
+                tails = Tails(
+                    runner,
+                    level,
+                    None,
+                    sample_key,
+                    SystemRule.series(flags) if flags.any() else None,
+                )
+                search = QuantileSearch(
+                    Quantiles(tails, self.max_calls is None), self.rtol, search_key
+                )
+                errors.append(search.widest_error(findings := findings_along(search)))
+                return findings
+
+            findings = _of_each_response(runner, of, are_shared=False)
+            return self._judged(runner, findings, max(errors), None)
         learned = learn_over_the_box(LearnedQuantile(**self._settings(runner), level=level), key)
         return self._judged(runner, learned.findings, learned.error, learned)
 
@@ -176,7 +217,9 @@ class Auto:
 
     def _samples(self, runner: Runner) -> bool:
         """Choose the route, and hold the runner to the budget."""
-        runner.allows_gradients = self.gradients
+        runner.allows_gradients, runner.takes_vectors = self.gradients, True
+        if runner.for_moment:
+            runner.check_responses()
         is_traced = runner.system.model.black_box is None
         if self.max_calls is None or (runner.system.free and not is_traced):
             return is_traced
@@ -221,6 +264,8 @@ class Auto:
         what = "the average and the bounds are"
         if self.target:
             what, reached = "the upper bound is", reached.replace("their", "its")
+        elif findings.stations is not None:
+            what, reached = "the curve is", reached.replace("their", "its")
         if findings.error is not None:
             what = "the worst case at nine designs in ten is"
             remedy = "Narrow the design ranges, or use bq.optimize, which works near one design"
@@ -242,6 +287,22 @@ class Auto:
         if runner.calls < self._learning_calls:
             return otherwise
         return "Raise max_calls" if runner.calls < MOST_LEARNED else sample
+
+
+def _of_each_response(
+    runner: Runner, of: Callable[[int | None], Findings], are_shared: bool
+) -> Findings:
+    """`of` takes the index of one of several. Unless samples `are_shared`, they share the calls."""
+    if not runner.mode_names:  # a black box names its responses once it has answered
+        space = Space.whole(runner.system)
+        runner.modes(space.samples(np.zeros((1, space.dimension))).points)
+    if (count := len(runner.mode_names)) == 1:
+        return of(None)
+    elements = []
+    for index in range(count):
+        with runner.allowed(1.0 if are_shared else 1 / (count - index)):
+            elements.append(of(index))
+    return of_elements(elements, runner.system.times)
 
 
 def _large(runner: Runner) -> int:

@@ -1,6 +1,7 @@
 """The first- and second-order reliability methods, over the whole box."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from bqfpf.analysis.findings import Findings, box_average, find_bounds
 from bqfpf.analysis.pointwise import constant_findings
 from bqfpf.analysis.trail import KnownPoints
 from bqfpf.core.errors import InputError, check_choice
+from bqfpf.core.system_rule import SERIES, SystemRule
 from bqfpf.driver.linearising import curvatures, first_tangents, followed
 from bqfpf.driver.response import Response
 from bqfpf.estimators.asymptotic import (
@@ -106,9 +108,11 @@ class _Approximation:
         centre(np.zeros((1, centre.dimension)))  # a black box names its modes only now
         self.precision = _EXACT if centre.has_gradient else _BY_DIFFERENCES
         names = runner.mode_names
-        by_mode = 1 < len(names) <= _MOST_MODES
-        self.modes = list(np.eye(len(names), dtype=bool)) if by_mode else [None]
-        self.rule = system.rule(names) if by_mode else None
+        is_series = system.kind == SERIES  # over any times too
+        by_mode = 1 < len(names) <= _MOST_MODES and (is_series or system.times is None)
+        alone = np.eye(len(names) * by_mode, dtype=bool)
+        self.modes: Sequence[SystemRule | None] = list(map(SystemRule.series, alone)) or [None]
+        self.rule = system.rule(names) if by_mode and not is_series else None
 
     def findings(self) -> Findings:
         box, central = self.box, self._at(self.box.centre)
@@ -148,7 +152,7 @@ class _Approximation:
 
     def _at(self, theta: np.ndarray, index_only: bool = False) -> Assessment:
         space = Space.at(self.runner.system, theta)
-        responses = [Response(self.runner, space, quiet=True, modes=flags) for flags in self.modes]
+        responses = [Response(self.runner, space, quiet=True, rule=rule) for rule in self.modes]
         gaps = [np.linalg.norm(self.box.unit(theta) - self.box.unit(t)) for t in self.thetas]
         before = self.tangents[int(np.argmin(gaps))] if gaps else [[]] * len(responses)
         by_mode = [

@@ -8,7 +8,7 @@ import numpy as np
 
 from bqfpf.core.arrays import AnyArray, Values
 from bqfpf.core.errors import InputError, check_fraction, suggest
-from bqfpf.core.system_rule import named_modes
+from bqfpf.core.system_rule import SystemRule, named_modes
 from bqfpf.inputs.box import Theta
 from bqfpf.inputs.program import Inputs
 from bqfpf.optimization.step import Differentiated
@@ -105,14 +105,14 @@ class Goal:
     def violation(self, unit: np.ndarray) -> float:
         return -min([0.0, *self.slacks(unit).values()])
 
-    def modes_of(self, modes: Sequence[str]) -> Mapping[TargetName, np.ndarray | None]:
-        """For each target, flags for its modes, or None for the whole system.
+    def modes_of(self, modes: Sequence[str], times: int) -> Mapping[TargetName, SystemRule | None]:
+        """For each target, its modes in series, or None for the whole system.
 
         A key names a mode, a group of them or an index.
         """
         if not self.by_mode:
             return {SYSTEM: None}
-        flags = {key: named_modes(key, modes, "max_pf") for key in self.targets}
+        flags = {key: named_modes(key, modes, "max_pf", times) for key in self.targets}
         if left := [m for i, m in enumerate(modes) if not any(f[i] for f in flags.values())]:
             raise InputError(f"max_pf has no target for the modes {left}. Give each one its own.")
-        return flags
+        return {key: SystemRule.series(own) for key, own in flags.items()}

@@ -7,13 +7,12 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
-from bqfpf.core.errors import InputError
 from bqfpf.driver.learning import FIRST_WITH_GRADIENTS, candidate_count, first_runs, learn, started
 from bqfpf.learning.batches import CANDIDATES
 from bqfpf.learning.initial_design import first_points
 from bqfpf.learning.learner import Proposal, Quantity
 from bqfpf.learning.probability_error import most_informative
-from bqfpf.learning.surrogate import MOST_MODES, Surrogate
+from bqfpf.learning.surrogate import Surrogate
 from bqfpf.learning.target import Target
 from bqfpf.optimization.case import Case, WorstCases
 from bqfpf.optimization.goal import Goal, TargetName
@@ -50,7 +49,7 @@ def _runs_for(
     points = worst.requirement.space(case.theta).samples(worst.u).points
     shares = case.level.nearness * case.level.stds + 1e-300
     candidates = points[random.choice(len(points), CANDIDATES, p=shares / shares.sum())]
-    system = surrogate.system_of(worst.requirement.modes)
+    system = surrogate.system_of(worst.requirement.rule)
     return most_informative(system, candidates, candidates[::-1], count)
 
 
@@ -69,8 +68,6 @@ class DesignLearner:
         self._tested, self._unsure_rounds = goal.start + np.inf, 0
         near = self._around(goal.start, 0.15)
         self.surrogate = first_runs(runner, near, _STRETCH, max_calls, random)
-        if goal.by_mode and len(runner.mode_names) > MOST_MODES:
-            raise InputError(f"A surrogate keeps {MOST_MODES} modes apart. Give one system target.")
 
     def _around(self, design: np.ndarray, reach: float) -> Space:
         """The intervals, with the designs within this reach of one."""
@@ -121,7 +118,7 @@ class DesignLearner:
         if old.uses_gradients:
             least = min(least, FIRST_WITH_GRADIENTS)
         wanted = max(least - int((kept & ~old.runs.is_probe).sum()), 0)
-        if kept.all() or wanted > room or len(old.models) < len(self.runner.mode_names):
+        if kept.all() or wanted > room:
             return False
         points = first_points(old, candidates, max(wanted, 1), candidates[:0])[:wanted]
         self.surrogate = started(self.runner, old, old.runs.rows(kept), points)

@@ -17,6 +17,7 @@ from bqfpf.analysis.bounds import Bound, judge
 from bqfpf.auto.probabilities import Probabilities
 from bqfpf.core.arrays import Values
 from bqfpf.core.compiling import compiled
+from bqfpf.core.errors import InputError
 from bqfpf.core.system_rule import SystemRule
 from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED, learn
 from bqfpf.driver.response import Response
@@ -24,7 +25,7 @@ from bqfpf.estimators.level_index import Requirement
 from bqfpf.learning.detection import Coverage
 from bqfpf.learning.learner import CHECKS
 from bqfpf.learning.probability_error import ProbabilityError
-from bqfpf.learning.surrogate import Surrogate
+from bqfpf.learning.surrogate import MOST_MODES, Surrogate
 from bqfpf.learning.target import Target
 from bqfpf.optimization.case import WorstCases
 from bqfpf.optimization.goal import Goal, TargetName
@@ -78,13 +79,13 @@ class DesignSearch:
         self.shifts = dict.fromkeys(goal.targets, 0.0)  # what fresh samples add to each index
         self.tolerances = {name: _in_index(rtol / 2, index) for name, index in self.indices.items()}
         if self.system.model.black_box is None:
-            goal.modes_of(runner.mode_names)
+            goal.modes_of(runner.mode_names, self.system.model.times)
         self.learner: DesignLearner | None = None
         is_learned = max_calls is not None or self.system.model.black_box is not None
         if is_learned or not Response(runner, Space.whole(self.system)).has_gradient:
             self.learner = DesignLearner(runner, goal, self.tolerances, self.max_calls, self.random)
         self.learning = self.learner is not None  # False for a copy that only draws figures
-        self.modes = goal.modes_of(runner.mode_names)
+        self.modes = goal.modes_of(runner.mode_names, self.system.model.times)
 
     @property
     def surrogate(self) -> Surrogate | None:
@@ -96,9 +97,14 @@ class DesignSearch:
 
     def requirements(self, design: np.ndarray) -> dict[TargetName, Requirement]:
         system_gp = self.surrogate.system if self.surrogate else None
-        count = len(self.surrogate.models if self.surrogate else self.system.model.mode_names)
+        count = len(system_gp.modes) if system_gp else len(self.system.model.mode_names)
+        if self.goal.by_mode and self.surrogate and self.surrogate.is_reduced:
+            raise InputError(
+                f"A surrogate keeps over {MOST_MODES} outputs apart only if they are smooth and "
+                "have no gradients. Give one target for the system."
+            )
         rule = system_gp.rule if system_gp else self.system.rule(self.runner.mode_names)
-        plain = Requirement(self.system, system_gp, None, rule, np.ones(count), np.float64(0))
+        plain = Requirement(self.system, system_gp, rule, np.ones(count), np.float64(0))
         u = self.random.standard_normal((256, self.system.inputs.dimension))
         margins = np.asarray(_each(plain, u, np.mean(self.system.box.limits_at(design), axis=0)))
         if system_gp is None:
@@ -108,8 +114,7 @@ class DesignSearch:
         return {
             name: replace(
                 plain,
-                modes=modes,
-                rule=rule if modes is None else SystemRule.series(modes),
+                rule=modes or rule,
                 scales=scales,
                 index=np.float64(self.indices[name]),
             )
@@ -175,7 +180,7 @@ class DesignSearch:
     def _close_cases(self, state: State) -> Iterator[tuple[TargetName, Probabilities]]:
         """For each case that may be the worst, a fresh search for its failure regions."""
         for name, worst in state.worst.items():
-            modes = worst.requirement.modes
+            modes = self.modes[name]
             for case in worst.cases:
                 if case.beta < worst.worst.beta + 0.05:
                     space = Space.at(self.system, self.system.box.at(case.theta))
@@ -193,7 +198,7 @@ class DesignSearch:
                 # A target that is far from binding needs no test of the surrogate.
                 checks = CHECKS if self.excess(state, name) < 1 else 0
                 arguments = (
-                    self._quantity(target, found.modes, checks),
+                    self._quantity(target, found.rule, checks),
                     next(self.keys),
                     self.max_calls,
                 )
@@ -209,13 +214,13 @@ class DesignSearch:
             state.checked[name] = max(bound, state.checked.get(name, bound), key=float)
             if surrogate := self.surrogate:
                 target = Target(found.home, found.whole.mixture, least=self.goal.targets[name])
-                guard = self._quantity(target, found.modes, 0).guard(surrogate, found.home, 0.0)
+                guard = self._quantity(target, found.rule, 0).guard(surrogate, found.home, 0.0)
                 detections.append(Coverage(guard, surrogate.runs, surrogate.inputs).detection)
         state.detection = min(detections, default=None)
         return state
 
-    def _quantity(self, target: Target, modes: np.ndarray | None, checks: int) -> ProbabilityError:
-        return ProbabilityError((target,), self.rtol, self.detection, modes=modes, checks=checks)
+    def _quantity(self, target: Target, rule: SystemRule | None, checks: int) -> ProbabilityError:
+        return ProbabilityError((target,), self.rtol, self.detection, rule=rule, checks=checks)
 
     def _corrected(self, state: State) -> bool:
         """Take up what the check found that the search had not. False if there is nothing."""

@@ -5,6 +5,7 @@ import math
 from bqfpf.analysis.bounds import Bound
 from bqfpf.estimators.estimate import Estimate
 from bqfpf.inputs.box import SLICING
+from bqfpf.report.curves import curve_in_words, reach_in_words
 from bqfpf.report.digits import digits_for, index, number, probability
 from bqfpf.report.record import Record
 
@@ -12,14 +13,25 @@ _CLEARLY = 2.0  # standard errors
 
 
 def answer(record: Record) -> str:
+    return f"{_first_sentence(record)} {reach_in_words(record)}".strip()
+
+
+def _period(record: Record) -> str:
+    times = record.system.times
+    return "" if times is None else f" from time {times[0]:g} to {times[-1]:g}"
+
+
+def _first_sentence(record: Record) -> str:
     findings = record.findings
-    if findings.scale != "probability":
+    if record.is_curve_alone:
+        sentence = curve_in_words(record)
+    elif findings.scale != "probability":
         sentence = _of_a_response(record)
     elif record.max_pf is not None:
         return _with_a_target(record, record.max_pf)
     else:
         sentence = _of_a_probability(record)
-    if findings.box.design.any():
+    if findings.box.design.any() and not record.is_curve_alone:
         sentence = f"at the central design, {sentence}"
     if not record.converged:
         return f"NOT CONVERGED: {sentence}."
@@ -38,17 +50,17 @@ def _of_a_probability(record: Record) -> str:
     if upper.value == 0 and upper.std > 0:
         return f"no failure was found, and its probability is below {upper.interval()[1]:.1e}"
     if not record.varies:
-        return f"the failure probability is {_stated(upper)}"
+        return f"the failure probability{_period(record)} is {_stated(upper)}"
     return (
-        f"the failure probability is at least {probability(lower.value)}, and its upper bound, "
-        f"the one to design for, is {_stated(upper)}"
+        f"the failure probability{_period(record)} is at least {probability(lower.value)}, and its "
+        f"upper bound, the one to design for, is {_stated(upper)}"
     )
 
 
 def _with_a_target(record: Record, max_pf: float) -> str:
     verdict, findings = record.verdict(max_pf), record.findings
     what = "the upper bound of the failure probability"
-    stated = f"{what if record.varies else 'the failure probability'}, "
+    stated = f"{what if record.varies else 'the failure probability'}{_period(record)}, "
     stated += f"{_stated(findings.bounds.upper)},"
     target = f"the target of {probability(max_pf)} (index {index(max_pf)})"
     if findings.doubt:

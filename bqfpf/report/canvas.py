@@ -55,9 +55,9 @@ def drawn(
     return figures
 
 
-def literal(name: str) -> str:
-    """Short enough to leave room for the plot. Matplotlib would read $...$ as a formula."""
-    if len(name) > _LONGEST_LABEL:
+def literal(name: str, whole: bool = False) -> str:
+    """Unless `whole`, short enough to leave room. Matplotlib would read $...$ as a formula."""
+    if len(name) > _LONGEST_LABEL and not whole:
         name = f"{name[: _LONGEST_LABEL // 2]}…{name[1 - _LONGEST_LABEL // 2 :]}"
     return name.replace("$", r"\$")
 

@@ -22,6 +22,8 @@ from bqfpf.simulators.system import System
 _CAPTIONS = {
     "bounds": "The gap between the bounds comes from what is not known of the inputs. The short "
     "bars are the error of the computation.",
+    "curve": "The bands are the error of the computation. curve.csv holds the numbers.",
+    "shares": "Several outputs may fail together, so the shares need not add up to the whole.",
     "inputs": "The inputs as p-boxes. If the intervals hold, each distribution is in its band.",
     "importance": "Which random inputs bring the failure about.",
     "measure": "How far the upper bound could fall if one parameter were known exactly.",
@@ -100,7 +102,10 @@ class Document:
             evidence.write_run_table(record, folder / "runs.csv")
             cautions = [record.shortfall] * (not record.converged) + record.cautions
             sentence = answer(record)
-            verdict = "" if record.max_pf is None else record.verdict(record.max_pf)
+            has_verdict = record.max_pf is not None and not record.is_curve_alone
+            verdict = record.verdict(record.max_pf) if record.max_pf and has_verdict else ""
+            if record.stations is not None:
+                record.stations.curve().to_csv(folder / "curve.csv")
             chapters, proof = self._findings(record), self._evidence(record)
         chapters.append(Chapter("Evidence", [*proof, *self._origin()]))
         heading = context.title, context.author, self.date
@@ -131,6 +136,7 @@ class Document:
             failure = [Section(text=points)] * bool(points)
         else:
             failure = failure_sections(record, points, self.context)
+        bounds = summary.bounds_sections(record, self.context)
         worth = summary.measuring_sections(record, self.context)
         parameters = summary.parameter_sections(record, self.context)
         measuring: list[Part] = [
@@ -140,10 +146,11 @@ class Document:
             *self._pictures("sobol", "components", "pairs"),
         ]
         return [
-            Chapter("", [*self._pictures("bounds"), summary.bounds_section(record)]),
+            Chapter("", [*self._pictures("bounds", "curve"), *bounds]),
             *self._what_was_analysed(),
             Chapter(
-                "How it fails", [*failure, *mode_sections(record), *self._pictures("importance")]
+                "How it fails",
+                [*failure, *mode_sections(record), *self._pictures("shares", "importance")],
             ),
             Chapter("Distribution of g", self._pictures("response")),
             Chapter("What to measure", measuring),

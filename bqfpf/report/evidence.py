@@ -47,7 +47,7 @@ def mode_names(record: Record) -> tuple[str, ...]:
 
 
 def outcomes(record: Record) -> Outcomes | None:
-    if (runs := record.findings.runs) is None or not runs.complete:
+    if (runs := record.findings.runs) is None or not runs.complete or record.findings.elements:
         return None
     names, rows = mode_names(record), np.arange(len(runs.points))
     modes = governing_mode(runs.responses, record.system.rule(names) if names[1:] else None)

@@ -18,6 +18,8 @@ def failure_sections(record: Record, points: list[DesignPoint], context: Context
     if not points:
         return [Section(text="No design point was found: nothing fails, or everything does.")]
     where = " at the upper bound" if record.varies else ""
+    if sweep := record.system.inputs.sweep:
+        where += f" at {sweep} = {record.findings.bounds.upper.at[sweep]:g}"
     count = f"{len(points)} failure regions were" if points[1:] else "One failure region was"
     text = (
         f"{count} found{where}. A region's design point is its likeliest failure, and an input's "

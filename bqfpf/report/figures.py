@@ -12,6 +12,7 @@ from bqfpf.core.errors import InputError, SimulatorError
 from bqfpf.estimators.estimate import Z95
 from bqfpf.report import verdict_figures
 from bqfpf.report.canvas import NewFigure, drawn, legend_below, literal, panels, single
+from bqfpf.report.curve_figures import curve_figure, shares_figure
 from bqfpf.report.evidence import outcomes
 from bqfpf.report.input_figure import input_figure
 from bqfpf.report.record import Record
@@ -32,7 +33,11 @@ def draw(record: Record, folder: str | Path | None) -> dict[str, Figure]:
         "sobol": (_sobol, record.varies),
         "response": (_response, record.findings.at_threshold),
     }
+    wanted = {} if record.is_curve_alone else wanted
+    wanted["curve"] = curve_figure, record.stations
     makers = {name: partial(make, record) for name, (make, shown) in wanted.items() if shown}
+    if shares := record.findings.row_shares or record.findings.mode_shares:
+        makers["shares"] = partial(shares_figure, shares)
     makers["inputs"] = partial(input_figure, record.system.inputs)
     with suppress(InputError, SimulatorError):  # `design_points` itself says why there are none
         if points := record.worst_design_points():

@@ -5,7 +5,7 @@ import shlex
 import jax.numpy as jnp
 import numpy as np
 
-from bqfpf.core.system_rule import in_words
+from bqfpf.core.system_rule import SERIES
 from bqfpf.report.context import Context
 from bqfpf.report.digits import digits_for, number
 from bqfpf.report.failure import shown
@@ -23,11 +23,11 @@ _NO_ANSWER = {
 def criterion_text(system: System, modes: tuple[str, ...], quantity: str = "Pf") -> str:
     if quantity != "Pf":
         return "The response g is:"
-    if len(modes) < 2:
-        return "It fails where the margin g is zero or less, with:"
-    rule = (
-        in_words(system.kind, modes) or f"The system fails when any of its {len(modes)} modes does."
-    )
+    rule, count = system.rule_in_words(modes), len(system.modes(modes))
+    if count < 2:
+        return f"{rule} It fails where the margin g is zero or less, with:".strip()
+    if system.kind == SERIES:
+        rule = f"The system fails when any of its {count:,} modes does. {rule}".strip()
     return f"{rule} A mode fails where its margin is zero or less, with:"
 
 
@@ -97,5 +97,6 @@ def input_sections(system: System, context: Context) -> list[Section]:
     ranges = [["", "from", "to", ""]]
     for name, low, high, chosen in zip(box.names, box.low, box.high, box.design, strict=True):
         ends = (number(end, digits_for(low, high, 6)) for end in (low, high))
-        ranges.append([context.labelled(name), *ends, "chosen" if chosen else "unknown"])
+        kind = "swept" if name == system.inputs.sweep else "chosen" if chosen else "unknown"
+        ranges.append([context.labelled(name), *ends, kind])
     return [*sections, Section("Parameters", rows=ranges)] if box.size else sections

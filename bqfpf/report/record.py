@@ -11,14 +11,15 @@ import jax
 import numpy as np
 
 from bqfpf.analysis.bounds import Bound
+from bqfpf.analysis.curve import Stations
 from bqfpf.analysis.design_point import DesignPoint, Region, checked_levels, described
-from bqfpf.analysis.findings import Findings
+from bqfpf.analysis.findings import Findings, swept
 from bqfpf.analysis.narrowing import upper_if_known
 from bqfpf.analysis.verdict import Verdict, verdict_on
 from bqfpf.core.errors import InputError
 from bqfpf.driver.failure_regions import failure_regions, fitted_to, from_known, kept_runs
 from bqfpf.driver.shortfalls import detection_in_words
-from bqfpf.estimators.estimate import Estimate
+from bqfpf.estimators.estimate import Estimate, stacked
 from bqfpf.gp.system import SystemGP
 from bqfpf.methods.auto import Auto
 from bqfpf.sampling.space import Space
@@ -85,6 +86,44 @@ class Record:
         return self.findings.constant.estimate(self.findings.scale)
 
     @property
+    def constants(self) -> Estimate:
+        """The same, with an entry for each element of a response that has several."""
+        if not (elements := self.findings.elements):
+            return self.constant
+        return stacked([own.constant for own in elements]).estimate(self.findings.scale)
+
+    @property
+    def is_curve_alone(self) -> bool:
+        """Whether no one pair of bounds stands for it."""
+        return bool(self.system.inputs.sweep or self.findings.elements)
+
+    @cached_property
+    def stations(self) -> Stations | None:
+        if self.findings.stations is None and self.system.inputs.sweep:
+            with jax.core.eval_context():
+                return swept(self.findings)
+        return self.findings.stations
+
+    def require_curve(self) -> Stations:
+        if self.stations is not None:
+            return self.stations
+        if self.system.times is None:
+            raise InputError(
+                "This problem has no curve. Give it times=, or a bq.Sweep as an input."
+            )
+        raise InputError(
+            "This result is of the last time alone. A curve over time needs the method 'auto', "
+            "calls enough, and no design variable."
+        )
+
+    def require_one_response(self, what: str) -> None:
+        if self.findings.elements:
+            raise InputError(
+                f"Each of this result's {len(self.findings.elements)} elements has its own {what}. "
+                "Choose one with result.mode(index)."
+            )
+
+    @property
     def varies(self) -> bool:
         return bool(self.findings.box.free.any())
 
@@ -107,7 +146,7 @@ class Record:
         return [
             f"The {side} bound is not resolved: {bound.note}."
             for side, bound in self.findings.bounds._asdict().items()
-            if self.varies and not bound.resolved
+            if self.varies and not bound.resolved and not self.is_curve_alone
         ]
 
     @property
@@ -164,7 +203,7 @@ class Record:
         return [described(space, region, levels) for region in self._regions[place]]
 
     def worst_design_points(self) -> list[DesignPoint]:
-        return self.design_points(np.array(list(self.findings.bounds.upper.at.values())))
+        return self.design_points(self.findings.bounds.upper.theta)
 
     @cached_property
     def _regions(self) -> dict[bytes, list[Region]]:

@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bqfpf.analysis.bounds import Bound, Bounds
+from bqfpf.analysis.curve import Curve
 from bqfpf.analysis.design_point import DesignPoint
 from bqfpf.analysis.findings import band_bounds, find_bounds
 from bqfpf.analysis.narrowing import Within, narrowed, upper_if_known
@@ -23,7 +24,7 @@ from bqfpf.analysis.verdict import Verdict, target_pf
 from bqfpf.analysis.worst_case import worst_case
 from bqfpf.core.arrays import Values
 from bqfpf.core.errors import AccuracyWarning, InputError
-from bqfpf.estimators.estimate import Estimate, Estimator
+from bqfpf.estimators.estimate import Estimate, Estimator, stacked
 from bqfpf.estimators.programs import assess, value_at
 from bqfpf.estimators.reweighting import padded_alike
 from bqfpf.inputs.box import Theta
@@ -42,12 +43,21 @@ def _std(estimator: Estimator, theta: Array) -> Array:
     return assess(estimator, theta).std
 
 
+def _joined(bounds: Sequence[Bound]) -> Bound:
+    """Those of the elements of a response, with an array for each number."""
+    found = stacked([bound.extreme.found for bound in bounds]).estimate(bounds[0]._scale)
+    at = {name: np.array([bound.at[name] for bound in bounds]) for name in bounds[0].at}
+    note = next((bound.note for bound in bounds if not bound.resolved), "")
+    return Bound(**vars(found), at=at, resolved=not note, note=note)  # type: ignore[arg-type]
+
+
 @jax.tree_util.register_pytree_node_class
 class Result:
     """A function of the parameters θ with its error, and what follows from it. A pytree.
 
     θ is a dict by name, or an array in the order of `parameters`. Outside the box a call
-    raises; under jit and vmap, which cannot raise, it gives NaN.
+    raises; under jit and vmap, which cannot raise, it gives NaN. For a moment or a quantile of
+    several responses, values and estimates are arrays with an entry for each.
 
     Example:
         >>> load = bq.PBox(bq.normal, mean=bq.Interval(0, 0.5), std=1)
@@ -60,11 +70,12 @@ class Result:
     __slots__ = ("__weakref__", "_estimator", "_headline", "_origin")
 
     def __init__(self, estimator: Estimator, record: Record) -> None:
-        self._estimator = estimator
+        elements = tuple(element.estimator for element in record.findings.elements)
+        self._estimator: Estimator | tuple[Estimator, ...] = elements or estimator
         self._headline = Headline.of(record)
         self._origin = Origin.of(record)
 
-    def tree_flatten(self) -> tuple[tuple[Estimator, Headline], Origin]:
+    def tree_flatten(self) -> tuple[tuple[object, Headline], Origin]:
         """For JAX."""
         return (self._estimator, self._headline), self._origin
 
@@ -126,6 +137,8 @@ class Result:
         """With one value for each member, if this is a stack."""
         for _ in range(np.ndim(self._headline.fingerprint)):
             function = jax.vmap(function, (0, None))
+        if isinstance(self._estimator, tuple):
+            return jnp.stack([function(one, point) for one in self._estimator], axis=-1)
         return function(self._estimator, point)
 
     @property
@@ -136,7 +149,7 @@ class Result:
     @property
     def constant(self) -> Estimate:
         """The average over the box, or for cut-HDMR the value at its expansion point."""
-        return self._totals.constant
+        return self._headline.constant if self._origin.record is None else self._record.constants
 
     @property
     def calls(self) -> int:
@@ -188,6 +201,9 @@ class Result:
             within: narrower intervals for some parameters, by name: each a pair, or one number
                 for a parameter that has become known. No new call is made.
         """
+        if elements := self._record.findings.elements:
+            each = [self.mode(i).bounds(level, within=within) for i in range(len(elements))]
+            return Bounds(*map(_joined, zip(*each, strict=True)))
         record, unit = self._at_design(design)
         if within is not None:
             record = replace(record, findings=narrowed(record.findings, within, unit))
@@ -196,11 +212,65 @@ class Result:
         findings = record.findings
         return findings.bounds if level is None else band_bounds(findings, level, unit)
 
+    def curve(self, at: ArrayLike | None = None) -> Curve:
+        """Both bounds along the times, the sweep, or the elements of a response.
+
+        Over time a probability is cumulative. It is a pure function of `at`, for jit, vmap and
+        grad, and gives NaN there outside the curve.
+
+        Args:
+            at: where. By default at the times or the elements, or at 65 or more values of the
+                sweep. Between two times it is a straight line.
+
+        Returns:
+            A `Curve`.
+        """
+        return self._record.require_curve().curve(at)
+
+    def reach(self, max_pf: float | None = None, *, min_beta: float | None = None) -> Estimate:
+        """Where the upper bound first crosses a target: the service life, or the safe level.
+
+        Args:
+            max_pf: the highest failure probability that is acceptable.
+            min_beta: the same as a reliability index. With neither, the target is the one that
+                `Auto` was given.
+
+        Returns:
+            The time, or the value of the sweep. If the curve does not cross the target, it warns.
+            It then gives infinity for a curve that stays within it, and otherwise its first place.
+        """
+        record = self._record
+        record.require_probability("a service life or a safe level")
+        target = target_pf(max_pf, min_beta) or record.max_pf
+        if target is None:
+            raise InputError("Give a target: reach(max_pf=1e-4), or reach(min_beta=3.8).")
+        found, caution = record.require_curve().reach(target)
+        if caution := caution or record.shortfall:
+            warnings.warn(caution, AccuracyWarning, stacklevel=2)
+        return found
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Where it fails: the share of the failures at the upper bound in which each output does.
+
+        The outputs are the rows of a solver's tables, under their labels, or else the modes of g.
+        The largest share comes first. It is empty unless Auto had several outputs.
+        """
+        findings = self._record.findings
+        shares = findings.row_shares or findings.mode_shares
+        return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
+
     def _at_design(self, design: Theta | None) -> tuple[Record, Values]:
         """The record with the bounds at this design, and its place in the unit cube."""
         record = self._record
         findings, box = record.findings, record.findings.box
+        record.require_one_response("bounds")
         if design is None:
+            if sweep := record.system.inputs.sweep:
+                raise InputError(
+                    f"The bounds depend on {sweep!r}, which is swept. Use result.curve(), or give "
+                    f"its value: design={{{sweep!r}: ...}}."
+                )
             if box.design.any():
                 raise InputError(
                     f"The bounds depend on the design variables {list(box.design_names)}, which "
@@ -322,6 +392,7 @@ class Result:
 
         Args:
             name: a key of the dict that g returns, or an index. An array's modes are in series.
+                Of a moment or a quantile of several responses, it gives the result of that one.
 
         Returns:
             A `Result`, from Auto's surrogate with no new call, or else by sampling a traced g. It
@@ -335,6 +406,7 @@ class Result:
 
     def component(self, *names: str) -> "Component":
         """The HDMR component of these parameters: what they add together, and no fewer do."""
+        self._record.require_one_response("components")
         findings = self._record.findings
         indices = tuple(findings.box.index(name) for name in names)
         if not indices or len(set(indices)) < len(indices):
@@ -344,6 +416,7 @@ class Result:
 
     def sobol(self) -> Sobol:
         """How much of the function's variation over the box is due to each parameter."""
+        self._record.require_one_response("indices")
         return self._record.findings.sobol
 
     def plot(self, folder: str | Path | None = None) -> dict[str, "Figure"]:

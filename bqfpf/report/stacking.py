@@ -36,7 +36,7 @@ class Headline(NamedTuple):
         fingerprint = _fingerprint(record)
         _RECORDS[id(record.system), fingerprint] = record
         counts = record.calls, record.gradient_calls
-        return cls(record.constant, *counts, record.converged, np.int64(fingerprint))
+        return cls(record.constants, *counts, record.converged, np.int64(fingerprint))
 
 
 def _fingerprint(record: Record) -> int:

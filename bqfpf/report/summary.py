@@ -10,6 +10,7 @@ from bqfpf.estimators.estimate import Estimate
 from bqfpf.report import digits
 from bqfpf.report.answer import advice, answer, measure_next, reading, shown_as
 from bqfpf.report.context import Context
+from bqfpf.report.curves import curve_data, curve_sections, estimate_data
 from bqfpf.report.layout import Section, plain
 from bqfpf.report.modes import mode_sections
 from bqfpf.report.record import Record
@@ -24,12 +25,17 @@ def sections(record: Record) -> list[Section]:
     return [
         Section(text=textwrap.fill(answer(record), 100)),
         Section(textwrap.fill(f"{title} by {record.method}", 100), cost(record)),
-        bounds_section(record),
+        *bounds_sections(record),
         *mode_sections(record),
         *measuring_sections(record),
         *parameter_sections(record),
         Section(text=textwrap.fill(record.message, 100)),
     ]
+
+
+def bounds_sections(record: Record, context: Context = _BARE) -> list[Section]:
+    own = [] if record.is_curve_alone else [bounds_section(record)]
+    return [*own, *curve_sections(record, context)]
 
 
 def bounds_section(record: Record) -> Section:
@@ -88,7 +94,7 @@ def _flag(estimate: Estimate) -> str:
 
 
 def measuring_sections(record: Record, context: Context = _BARE) -> list[Section]:
-    if record.findings.scale != "probability" or not record.if_known:
+    if record.findings.scale != "probability" or record.is_curve_alone or not record.if_known:
         return []
     box, rows = record.findings.box, [["", "if known to be", "upper bound", "reliability index"]]
     for name, bound in list(record.if_known.items())[:_MOST_MEASURED]:
@@ -104,7 +110,7 @@ def measuring_sections(record: Record, context: Context = _BARE) -> list[Section
 
 
 def parameter_sections(record: Record, context: Context = _BARE) -> list[Section]:
-    if not record.varies:
+    if not record.varies or record.is_curve_alone:
         return []
     findings, is_probability = record.findings, record.findings.scale == "probability"
     box, sobol = findings.box, findings.sobol
@@ -134,12 +140,12 @@ def as_dict(record: Record) -> dict[str, Any]:
     findings = record.findings
     box, sobol = findings.box, findings.sobol
     ends = zip(box.names, box.low.tolist(), box.high.tolist(), strict=True)
-    describe = probability_data if findings.scale == "probability" else _number
+    describe = probability_data if findings.scale == "probability" else estimate_data
     max_pf = record.max_pf
     known = record.if_known if findings.scale == "probability" else {}
     data = {
         "answer": answer(record),
-        "verdict": max_pf and record.verdict(max_pf),
+        "verdict": record.verdict(max_pf) if max_pf and not record.is_curve_alone else None,
         "target": max_pf and {"max_pf": max_pf, "min_beta": -float(ndtri(max_pf))},
         "quantity": record.quantity,
         "method": record.method,
@@ -160,23 +166,27 @@ def as_dict(record: Record) -> dict[str, Any]:
         "if_known": {name: describe(bound) | {"at": bound.at} for name, bound in known.items()},
         "measure_next": measure_next(record) if record.varies else None,
         "sobol": {
-            "first": {name: _number(index) for name, index in sobol.first.items()},
-            "total": {name: _number(index) for name, index in sobol.total.items()},
-            "second": [{"pair": pair} | _number(index) for pair, index in sobol.second.items()],
+            "first": {name: estimate_data(index) for name, index in sobol.first.items()},
+            "total": {name: estimate_data(index) for name, index in sobol.total.items()},
+            "second": [
+                {"pair": pair} | estimate_data(index) for pair, index in sobol.second.items()
+            ],
             "truncation_error": sobol.truncation_error,
         },
         "modes": findings.mode_shares,
+        "rows": findings.row_shares,
+        "times": record.system.times,
+        **curve_data(record),
         "history": [step._asdict() for step in record.history],
     }
+    if findings.elements:  # the curve holds their bounds
+        data |= dict.fromkeys(["bounds", "measure_next", "sobol"])
+        data |= {"constant": estimate_data(record.constants), "elements": record.modes}
     return plain(data)
 
 
-def _number(estimate: Estimate) -> dict[str, Any]:
-    return {"value": estimate.value, "std": estimate.std, "interval": estimate.interval()}
-
-
 def probability_data(estimate: Estimate) -> dict[str, Any]:
-    return _number(estimate) | {
+    return estimate_data(estimate) | {
         "cov": estimate.cov,
         "reliability_index": -float(ndtri(estimate.value)),
     }

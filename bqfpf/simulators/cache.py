@@ -1,6 +1,7 @@
 """The runs of a black box in one analysis: those that are known already, and the new ones."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
 from functools import partial
 from typing import cast
 
@@ -14,9 +15,10 @@ from bqfpf.simulators.derivatives import differentiated
 from bqfpf.simulators.dispatch import Outcome, dispatch
 from bqfpf.simulators.executors import worker_count
 from bqfpf.simulators.reader import Readings
-from bqfpf.simulators.runs import Call, Entry, Run
+from bqfpf.simulators.runs import Call, Entry, Run, packed
 from bqfpf.simulators.solver import Solver
 from bqfpf.simulators.subject import SolverSubject, Subject
+from bqfpf.simulators.table_rows import Rows, rows_of
 
 # Takes the point of a run with no answer, its fault and the cause. Raises unless it may pass.
 Tolerate = Callable[[np.ndarray | None, str, BaseException | None], None]
@@ -31,7 +33,11 @@ class EvaluationCache:
     """`on_runs` hears of each finished run, or of how many a vectorized call made."""
 
     def __init__(
-        self, box: BlackBox, arguments: Layout, on_runs: Callable[[int], None] | None = None
+        self,
+        box: BlackBox,
+        arguments: Layout,
+        on_runs: Callable[[int], None] | None = None,
+        times: int = 1,
     ) -> None:
         self.box, self.arguments, self.workers = box, arguments, worker_count(box)
         self.modes: tuple[str, ...] | None = None
@@ -39,16 +45,18 @@ class EvaluationCache:
         self.repeated = 0  # calls that were made to verify it
         self.readings: Readings | None = None  # of a solver's latest run
         self._on_runs = on_runs
-        self._subject = Subject(box.fn, arguments, box.vectorized)
+        self._subject = Subject(box.fn, arguments, box.vectorized, times)
         self._call: Callable[..., object] = box.fn
         if isinstance(box.fn, Solver):
-            self._subject, self._call = SolverSubject(box.fn, arguments), box.fn.run
+            self._subject, self._call = SolverSubject(box.fn, arguments, times), box.fn.run
         elif box.gradient:
             self._call = partial(differentiated, box.fn)
         self._archive = Archive(box, self._subject, self._repeat)
         self._recalls = True
         self.finished: list[Call] = []
         self._last_fault = ""
+        self._read: dict[bytes, dict[str, object]] = {}  # what a solver gave, by point
+        self.first_rows: Rows | None = None  # of the first run that `rows` found any in
 
     def open(
         self, analysis: Callable[[], Sequence[object]], anew: bool, from_earlier: bool
@@ -67,6 +75,7 @@ class EvaluationCache:
         self._archive.open([settings, self.workers], samples, checks, anew, from_earlier)
         for modes in {run.modes for run in self.earlier}:
             self._agree(modes)
+        self._read |= {packed(run.point): run.read for run in self.earlier if run.read}
 
     def open_for_trial(self) -> None:
         self._recalls = False
@@ -134,6 +143,25 @@ class EvaluationCache:
             responses[rows] = values
         return responses
 
+    def rows(self, points: np.ndarray) -> np.ndarray | None:
+        """Point × row: the margins of a solver's tables in runs that have been made, if it has any.
+
+        They are NaN for a run that has none, or other rows than the first had.
+        """
+        if not isinstance(solver := self.box.fn, Solver):
+            return None
+        found = []
+        for point in points:
+            read = deepcopy(self._read.get(packed(point)))
+            found.append(
+                rows_of(solver, read, self.arguments.split(point.copy())) if read else None
+            )
+        first = self.first_rows = self.first_rows or next(filter(None, found), None)
+        if first is None:
+            return None
+        unknown = np.full(len(first.names), np.nan)
+        return np.array([one.margins if one and one[:2] == first[:2] else unknown for one in found])
+
     def _recall(self, points: np.ndarray, keep_faults: bool) -> dict[int, Run]:
         if not self._recalls or self._archive.is_empty:
             return {}
@@ -141,7 +169,7 @@ class EvaluationCache:
         for row, point in enumerate(points):
             run = self._archive.find(point)
             if run and run.response is not None:
-                self._accept(Call(point[None], run.response[None], modes=run.modes))
+                self._accept(Call(point[None], run.response[None], modes=run.modes, read=run.read))
             if run and (keep_faults or not run.fault):
                 found[row] = run
         if self.modes is None:  # faults alone may be those of a g that has since been mended
@@ -176,6 +204,8 @@ class EvaluationCache:
         else:
             self._agree(call.modes)
             self.finished.append(call._replace(gradients=None))
+            if call.read:
+                self._read[packed(call.points[0])] = call.read
 
     def _agree(self, modes: tuple[str, ...]) -> None:
         known = self.modes or modes

@@ -5,8 +5,9 @@ fault. Each analysis notes the last run that it found when it began. Those up to
 surrogate, and its own come back as it asks for them, so an interrupted analysis repeats exactly.
 
 Format 2 adds `details` to a run, and the notes "owner", "margin" and "interrupted". Format 3 adds a
-function's `gradient`, mode by mode; a solver's derivatives are among what was read. A journal of an
-earlier format is read as it is, and migrated when it is first written to.
+function's `gradient`, mode by mode; a solver's derivatives are among what was read. So are the rows
+of a table whose extreme was taken, though a run may lack them. A journal of an earlier format is
+read as it is, and migrated when it is first written to.
 """
 
 import errno
@@ -249,7 +250,7 @@ class Journal:
 
     def record(self, entries: Sequence[Entry]) -> None:
         rows, common_modes = [], None
-        for (point, response, fault, modes, gradient), details, _ in entries:
+        for (point, response, fault, modes, gradient, _), details, _ in entries:
             answer = None if fault or response is None else packed(response)
             text = details_to_json(details, modes) if details else None
             slopes = None if details or answer is None or gradient is None else packed(gradient)

@@ -16,7 +16,7 @@ from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.inputs.program import Layout
 from bqfpf.simulators.black_box import BlackBox
-from bqfpf.simulators.responses import Function, flat_response
+from bqfpf.simulators.responses import Function, check_times, flat_response
 from bqfpf.simulators.tracing import plain_form, trace
 
 _LIKE_MEASUREMENTS = 8  # a constant array of fewer numbers is more often one for each member
@@ -28,7 +28,10 @@ class Model:
     `trials` holds a few samples of all the sites, one in each row, at which a trace is tested.
     """
 
-    def __init__(self, g: Function | BlackBox, sites: Layout, trials: np.ndarray) -> None:
+    def __init__(
+        self, g: Function | BlackBox, sites: Layout, trials: np.ndarray, times: int = 1
+    ) -> None:
+        self.times = times  # how many each mode has
         self.fn = g.fn if isinstance(g, BlackBox) else g
         if not callable(self.fn):
             raise InputError(f"g must be a function of the inputs, not {g!r}.")
@@ -46,7 +49,9 @@ class Model:
 
     def modes(self, point: Array) -> Array:
         """The response of each failure mode, for a g that JAX can trace."""
-        return flat_response(self.fn(**self.arguments.split(point)))
+        response = self.fn(**self.arguments.split(point))
+        check_times(response, self.times)
+        return flat_response(response)
 
     @cached_property
     def differentiated(self) -> Callable[[np.ndarray], tuple[Array, Array]] | None:
@@ -85,7 +90,7 @@ class Model:
         """Warn where measurements may have been given as an input, and became failure modes."""
         for name, values in self.arguments.split(self._trials).items():
             is_constant = (values == values[0]).all()
-            if is_constant and values[0].size == modes >= _LIKE_MEASUREMENTS:
+            if is_constant and self.times == 1 and values[0].size == modes >= _LIKE_MEASUREMENTS:
                 warnings.warn(
                     f"Input {name!r} is a constant array, and makes {modes} failure modes of a "
                     "series system. If it holds measurements of one random input, give "
@@ -105,6 +110,8 @@ class Model:
             # About 100 MB of intermediate values in flight, in a power of two of rows.
             self.chunk = 2 ** int(np.clip(math.log2(1e7 / _numbers_in(traced.graph.jaxpr)), 0, 13))
             self.notice_constant_modes(len(self.mode_names))
+            if self.times > 1:
+                jax.eval_shape(self.modes, self._trials[0])  # which checks the modes' shapes
 
 
 def _arguments(fn: Function, sites: Layout) -> Layout:

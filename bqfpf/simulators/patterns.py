@@ -14,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bqfpf.core.errors import InputError, RunFailed, check_choice
+from bqfpf.core.limits import OUTPUTS
 from bqfpf.core.numerals import may_go_on, number_at, read_number, token_start
 
 TAKES = ("last", "first", "max", "min", "absmax", "sum", "all")
+EXTREMES = ("max", "min", "absmax")
 
 _BLANKS = re.compile(r"\s*")
 _AFTER_LABEL = re.compile(r"[ \t=:]*")
@@ -32,6 +34,8 @@ _COMMA = re.compile(r",(?!\d*\})")
 _MINUS_BEFORE_GROUP = re.compile(r"-\+?\]?[?*+]?\((?!\?)")
 _NUMBERED_NAME = re.compile(r"[\w /]*\d(?=\.[*+]|\\[sDW]|\[?[ =:])")
 _GROUP_AFTER_EQUALS = re.compile(r"(?s)([^(]*[=:](?:(?: |\\s)[*+?]?)*)\((?!\?)([^()]*)\)(.*)")
+_GROUP = re.compile(r"(?<!\\)\((?!\?[^P])(?:\?P<\w+>)?([^()]*)")
+_WHOLE_OR_WORD = re.compile(r"(?:\\[dw]|\[0-9\])(?:\+|\{[\d,]+\})")
 
 Expression = str | re.Pattern[str]
 
@@ -41,12 +45,15 @@ class Found(NamedTuple):
     matches: int
     line: int  # of the match that was taken, or of the first if several were
     text: str  # that line
+    rows: np.ndarray | None = None  # every match, where the value is their extreme
+    labels: list[str] | None = None  # of every match, where the pattern has a group for that
 
 
 @dataclass(frozen=True)
 class Pattern:
     expression: re.Pattern[str]
     take: str | None = None  # the last match, unless the user has chosen
+    label_group: int = 0  # zero if it has none
 
     @classmethod
     def of(cls, given: Expression | Mapping[str, Expression]) -> "Pattern":
@@ -61,24 +68,34 @@ class Pattern:
                 take = str(given["take"])
             given = given["pattern"]
         expression = compile_pattern(given)
+        if expression.groups == 2 and take in (*EXTREMES, "all"):
+            return cls(expression, take, _label_group(expression))
         if expression.groups > 1:
             raise InputError(
                 f"The pattern {expression.pattern!r} has {expression.groups} groups. Keep one, "
-                "around the number, and write the others as (?:...)."
+                "around the number, and write the others as (?:...). With take set to max, min, "
+                "absmax or all, a second may hold each row's label."
             )
         return cls(expression, take)
+
+    @property
+    def _group(self) -> int:
+        """That which holds the number, or zero."""
+        return 1 if self.label_group == 2 else self.expression.groups
 
     def find(self, text: str) -> Found:
         """Read the value from a solver's text, or raise `RunFailed` with the reason."""
         take = self.take or "last"
         for whole_words in (True, False):  # "U =" is not "CPU =", unless there is no other
-            numbers, count, chosen = array("d"), 0, None
+            numbers, labels, count, chosen = array("d"), list[str](), 0, None
             for match in self._matches(text, whole_words):
                 count += 1
                 if take == "last" or chosen is None:
                     chosen = match
                 if take not in ("last", "first"):
                     numbers.append(self._number(match))
+                if self.label_group and count <= OUTPUTS.most:
+                    labels.append(printable(match[self.label_group] or ""))
             if chosen:
                 break
         else:
@@ -94,7 +111,11 @@ class Pattern:
             value = float(values[index])
             # A long output has too many matches to keep, so this one is found again.
             chosen = next(islice(self._matches(text, whole_words), index, None))
-        return Found(value, count, *line_at(text, chosen.end(self.expression.groups)))
+        found = Found(value, count, *line_at(text, chosen.end(self._group)))
+        if count * (1 + (take == "absmax")) > OUTPUTS.most:
+            return found
+        rows = np.array(numbers) if take in EXTREMES else None
+        return found._replace(rows=rows, labels=labels or None)
 
     @cached_property
     def _widened(self) -> re.Pattern[str]:
@@ -139,7 +160,7 @@ class Pattern:
     def _number(self, match: re.Match[str]) -> float:
         """Read the number in the pattern's group, or with no group the one after the match."""
         text, source = match.string, self.expression.pattern
-        start, end = match.span(self.expression.groups)
+        start, end = match.span(self._group)
         if start < 0:
             raise RunFailed(f"wrote nothing that matches the group of '{source}'")
         if self.expression.groups or _is_number(match[0]):
@@ -187,6 +208,19 @@ class Pattern:
         if found is None or (found[1] < end and text[found[1] : end].strip().strip(",;")):
             return None
         return found[0]
+
+
+def _label_group(expression: re.Pattern[str]) -> int:
+    """Of two groups, the one named label, or the only one that could match no decimal number."""
+    if "label" in expression.groupindex:
+        return expression.groupindex["label"]
+    are_labels = [bool(_WHOLE_OR_WORD.fullmatch(own)) for own in _GROUP.findall(expression.pattern)]
+    if sorted(are_labels) != [False, True]:
+        raise InputError(
+            f"The pattern {expression.pattern!r} has 2 groups. Write the one that holds each row's "
+            "label as (?P<label>...), or if neither does, one as (?:...)."
+        )
+    return 1 + are_labels.index(True)
 
 
 def _is_number(text: str) -> bool:

@@ -14,6 +14,8 @@ from bqfpf.simulators.run_folder import inside
 from bqfpf.simulators.supervisor import STDERR, STDOUT
 
 LONE = "response"  # the name of a value that was given none
+# After a value's name, for every row of the table that it was taken from, and for their labels.
+ROWS, LABELS = ": rows", ": labels"
 
 Read = Expression | Mapping[str, Expression | Mapping[str, Expression]] | Callable[[Path], object]
 
@@ -23,6 +25,16 @@ class Readings:
     values: dict[str, object]
     sources: dict[str, Found] = field(default_factory=dict)  # of those that a pattern found
     derivatives: dict[str, object] = field(default_factory=dict)
+
+    def kept(self) -> dict[str, object]:
+        """All that the journal keeps, by name."""
+        tables = {
+            name + suffix: part
+            for name, found in self.sources.items()
+            for suffix, part in ((ROWS, found.rows), (LABELS, found.labels))
+            if part is not None
+        }
+        return self.values | self.derivatives | tables
 
 
 class Reader:

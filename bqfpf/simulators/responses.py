@@ -53,6 +53,19 @@ def mode_names(response: Response, rows: int = 1) -> tuple[str, ...]:
     return tuple(name for key, size in pairs for name in numbered(str(key), size))
 
 
+def check_times(response: Response, times: int, vectorized: bool = False) -> None:
+    """Raise unless the last axis of each mode is time. A list of numbers is one mode."""
+    shapes = [np.shape(part)[vectorized:] for part in response_parts(response)]
+    if isinstance(response, list | tuple) and not any(shapes):
+        shapes = [(len(shapes),)]
+    for shape in shapes if times > 1 else ():
+        if shape[-1:] != (times,):
+            raise InputError(
+                f"times has {times} entries, and g gave a mode of shape {shape}. Give each mode a "
+                "last axis with one value for each time; a constant one must be repeated."
+            )
+
+
 def has_nan(response: Response | Differentiated) -> bool:
     if isinstance(response, Differentiated):
         response = response.response

@@ -14,6 +14,7 @@ from bqfpf.core.files import write_csv
 from bqfpf.core.tables import Table
 from bqfpf.simulators.journal import DamagedJournal, Journal, is_journal, salvaged
 from bqfpf.simulators.ownership import Owner
+from bqfpf.simulators.reader import ROWS
 from bqfpf.simulators.runs import Details, Entry, Run, columns
 from bqfpf.simulators.solver import Solver
 
@@ -59,10 +60,9 @@ def export_journal(journal: str | Path, path: str | Path) -> int:
     for run, details, _ in entries:
         values = dict(zip(given[0] if details else inputs, run.point.tolist(), strict=True))
         margin = (details.margin,) if details else first or latest
-        read = details.read if details else None
-        rows.append(
-            (values | (details.others if details else {}), read or {}, run, margin == latest)
-        )
+        kept = (details and details.read) or {}
+        read = {name: value for name, value in kept.items() if not name.endswith(ROWS)}
+        rows.append((values | (details.others if details else {}), read, run, margin == latest))
     _write(path, inputs, rows)
     return len(entries)
 

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.errors import InputError, SimulatorError
 from bqfpf.core.limit_state import OutOfCalls, with_stand_ins
-from bqfpf.core.system_rule import system_margin
+from bqfpf.core.system_rule import SystemRule, system_margin
 from bqfpf.simulators.cache import EvaluationCache
 from bqfpf.simulators.signals import sigterm_interrupts
 from bqfpf.simulators.system import System
+from bqfpf.simulators.table_rows import Rows
 
 _REMEDY = 'Mend g or the inputs, set retries, or count such runs with on_error="failed" or "safe".'
 
@@ -38,7 +39,8 @@ class RunWatcher(Protocol):
 def check_one_response(modes: int) -> None:
     if modes > 1:
         raise InputError(
-            f"A moment needs one response, as does a quantile, and g gives {modes}. Return one."
+            f"Here a moment needs one response, and g gives {modes}. Return one, or use bq.moment "
+            "with 'auto', which gives a value for each."
         )
 
 
@@ -55,6 +57,7 @@ class Runner:
         self._lenient = self._strict = False
         self.gradient_calls = 0
         self.allows_gradients = False  # whether a surrogate may learn from them
+        self.takes_vectors = False  # whether a moment may be of several responses
         self.invalid_calls = 0
         self.history: list[Step] = []
         self._progress = progress
@@ -63,7 +66,7 @@ class Runner:
         self.cache: EvaluationCache | None = None
         if model.black_box is not None:
             on_runs = progress.runs_finished if isinstance(progress, RunWatcher) else None
-            self.cache = EvaluationCache(model.black_box, model.arguments, on_runs)
+            self.cache = EvaluationCache(model.black_box, model.arguments, on_runs, model.times)
 
     def report(
         self, estimate: SupportsFloat, measure: SupportsFloat, target: float | None, name: str
@@ -117,10 +120,10 @@ class Runner:
             self.cache.open_for_trial()
             return self.modes(points)
 
-    def margins(self, points: ArrayLike, flags: np.ndarray | None = None) -> np.ndarray:
-        """g of the system, or of its flagged modes in series, at each row of points."""
+    def margins(self, points: ArrayLike, rule: SystemRule | None = None) -> np.ndarray:
+        """g of the system at each row of points, or by another rule than the system's."""
         modes = self.modes(points)  # a black box names them when it first answers
-        return system_margin(modes, self.system.rule(self.mode_names, flags))
+        return system_margin(modes, rule or self.system.rule(self.mode_names))
 
     def modes(self, points: ArrayLike) -> np.ndarray:
         """g of each failure mode. A run counted as failed gives -inf, and as safe +inf."""
@@ -158,10 +161,21 @@ class Runner:
         invalid = np.isnan(responses).any(axis=1)
         self.account(len(points), 0, int(invalid.sum()), points[invalid.argmax()])
         if self.for_moment:
-            check_one_response(responses.shape[1])
+            self.check_responses()
             if np.isinf(responses).any():
-                self.refuse_infinity(points[np.isinf(responses).argmax()])
+                self.refuse_infinity(points[np.isinf(responses).any(axis=1).argmax()])
         return with_stand_ins(responses, self.system.on_error)
+
+    def check_responses(self) -> None:
+        """Raise if a moment is of more than this method can take."""
+        count = len(self.mode_names)
+        if not self.takes_vectors:
+            check_one_response(count)
+        elif count > 1 and self.system.box.design.any():
+            raise InputError(
+                f"g gives {count} responses, whose curve cannot also run along "
+                f"{self.system.box.design_names[0]!r}. Fix that, or return one response."
+            )
 
     def refuse_infinity(self, point: np.ndarray) -> None:
         """No moment has a use for it."""
@@ -199,6 +213,11 @@ class Runner:
     def mode_names(self) -> tuple[str, ...]:
         """Of a black box, once it has answered."""
         return (self.cache.modes or ()) if self.cache else self.system.model.mode_names
+
+    @property
+    def table_rows(self) -> Rows | None:
+        """Of a solver's tables, once a surrogate has asked for them."""
+        return self.cache.first_rows if self.cache else None
 
     @property
     def _tolerant(self) -> bool:

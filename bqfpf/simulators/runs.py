@@ -16,6 +16,7 @@ class Run(NamedTuple):
     fault: str = ""
     modes: tuple[str, ...] = ()
     gradient: np.ndarray | None = None  # mode × input, with NaN for what is not known
+    read: dict[str, object] | None = None  # what a solver gave
 
 
 class Call(NamedTuple):
@@ -27,13 +28,13 @@ class Call(NamedTuple):
     modes: tuple[str, ...] | None = None  # None if it gave no response
     read: dict[str, object] | None = None  # what a solver gave
     gradients: np.ndarray | None = None  # run × mode × input
-    mistake: InputError | None = None  # in the form of the derivatives
+    mistake: InputError | None = None  # in the form of the response, or of its derivatives
 
     def runs(self) -> list[Run]:
         faults = np.where(np.isnan(self.responses).any(axis=1), self.fault or "returned NaN", "")
         gradients = [None] * len(faults) if self.gradients is None else self.gradients
         return [
-            Run(point, None if fault else response, fault, self.modes or (), gradient)
+            Run(point, None if fault else response, fault, self.modes or (), gradient, self.read)
             for point, response, fault, gradient in zip(
                 self.points, self.responses, faults.tolist(), gradients, strict=True
             )

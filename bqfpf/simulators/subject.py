@@ -18,6 +18,7 @@ from bqfpf.simulators.responses import (
     Function,
     Response,
     as_rows,
+    check_times,
     has_nan,
     mode_names,
 )
@@ -30,8 +31,10 @@ class Subject:
 
     margin = ""  # the digest of what turns a stored run into g
 
-    def __init__(self, fn: Function, arguments: Layout, vectorized: bool = False) -> None:
-        self.fn, self.arguments, self.vectorized = fn, arguments, vectorized
+    def __init__(
+        self, fn: Function, arguments: Layout, vectorized: bool = False, times: int = 1
+    ) -> None:
+        self.fn, self.arguments, self.vectorized, self.times = fn, arguments, vectorized, times
         self.labels = arguments.labels  # of the inputs that tell one run from another
 
     def fingerprint(self, folder: Path) -> Fingerprint:
@@ -75,14 +78,19 @@ class Subject:
         rows = as_rows(response, len(points), self.vectorized)
         if rows.shape[1] == 1 and np.isnan(rows).all():  # a lone NaN may stand for all the modes
             return Call(points, nothing)
-        return Call(points, rows, modes=mode_names(response, len(points)))
+        call = Call(points, rows, modes=mode_names(response, len(points)))
+        try:
+            check_times(response, self.times, self.vectorized)
+        except InputError as mistake:
+            return call._replace(mistake=mistake)
+        return call
 
 
 class SolverSubject(Subject):
     """An external solver, of which what was read is kept. The margin is computed from that."""
 
-    def __init__(self, solver: Solver, arguments: Layout) -> None:
-        super().__init__(solver, arguments)
+    def __init__(self, solver: Solver, arguments: Layout, times: int = 1) -> None:
+        super().__init__(solver, arguments, times=times)
         self.solver = solver
         self._texts: dict[str, str] = {}
         places = arguments.split(np.arange(arguments.size))
@@ -105,9 +113,7 @@ class SolverSubject(Subject):
 
     def finished(self, points: np.ndarray, outcome: Outcome) -> Call:
         if isinstance(outcome.response, Readings):
-            return self._with_margin(
-                outcome.response.values | outcome.response.derivatives, points[0]
-            )
+            return self._with_margin(outcome.response.kept(), points[0])
         return super().finished(points, outcome)
 
     def entries(self, call: Call) -> list[Entry]:
@@ -146,8 +152,9 @@ class SolverSubject(Subject):
         """A margin that fails is a fault of this point, and what was read is kept all the same."""
         try:
             # Copies, so that a margin which writes to its arguments cannot change the record.
-            response = self.solver.margin(deepcopy(read), self.arguments.split(point.copy()))
-            fault = f"gave NaN as the margin of {str(read)[:200]}" if has_nan(response) else ""
+            values = deepcopy({name: read[name] for name in self.solver.reader.names})
+            response = self.solver.margin(values, self.arguments.split(point.copy()))
+            fault = f"gave NaN as the margin of {str(values)[:200]}" if has_nan(response) else ""
         except Exception as error:
             response, fault = np.nan, f"raised {type(error).__name__} in its margin: {error}"
         call = self._call(point[None], response, fault)._replace(read=read)

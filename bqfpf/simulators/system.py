@@ -11,7 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bqfpf.core.compiling import compiled_quickly
-from bqfpf.core.system_rule import SERIES, SystemKind, SystemRule, rule_of
+from bqfpf.core.system_rule import (
+    SERIES,
+    SystemKind,
+    SystemRule,
+    in_words,
+    modes_over_time,
+    rule_of,
+)
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.program import Inputs
 from bqfpf.inputs.structure import Structure, structure_of
@@ -25,10 +32,26 @@ class System:
     model: Model
     on_error: str
     kind: SystemKind = SERIES
+    times: np.ndarray | None = None  # along the last axis of each mode
 
-    def rule(self, modes: Sequence[str], flags: np.ndarray | None = None) -> SystemRule | None:
-        """For modes of these names. `flags` asks for some of them in series, in its place."""
-        return rule_of(self.kind, modes) if flags is None else SystemRule.series(flags)
+    def rule(self, outputs: Sequence[str]) -> SystemRule | None:
+        """For outputs of these names."""
+        return rule_of(self.kind, outputs, self.model.times)
+
+    def modes(self, outputs: Sequence[str]) -> tuple[str, ...]:
+        """The names of the failure modes that these outputs belong to."""
+        return modes_over_time(outputs, self.model.times)
+
+    def rule_in_words(self, outputs: Sequence[str]) -> str:
+        """Sentences for the reader of a result. None are needed for a plain series system."""
+        joined = in_words(self.kind, self.modes(outputs))
+        if self.times is None:
+            return joined
+        period = (
+            f"The reference period is from {self.times[0]:g} to {self.times[-1]:g}: it fails if "
+            f"it does at any of the {len(self.times)} times, and what lies between is not checked."
+        )
+        return f"{joined} {period}".strip()
 
     @cached_property
     def free(self) -> list[str]:
