@@ -4,7 +4,7 @@ Their answers are computed apart from the library. `python -m experiments.curve_
 those of the girder.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -76,7 +76,10 @@ def decay(traced: bool = False, reach: float = 0.0) -> Case:
     """`reach` is how far the mean resistance may lie from 5."""
     t = np.linspace(0, 50, 101)
     mean = bq.Interval(5 - reach, 5 + reach) if reach else 5.0
-    inputs = {"resistance": bq.PBox(bq.normal, mean=mean, std=0.3), "load": bq.random_field(t, mean=3, std=0.5, length=10)}
+    inputs = {
+        "resistance": bq.PBox(bq.normal, mean=mean, std=0.3),
+        "load": bq.random_field(t, mean=3, std=0.5, length=10),
+    }
     g = _as(lambda resistance, load: resistance - 0.01 * t - load, traced)
     loadings = np.hstack([np.full((len(t), 1), 0.3), -0.5 * _factor(t, 10)])[None]
     truths = {s: _cumulative((2 + s - 0.01 * t)[None], loadings) for s in {reach, -reach}}
@@ -121,8 +124,9 @@ GIRDER_INPUTS = {
     "modulus": bq.lognormal(mean=np.array([1.02, 0.95, 1.07]), cov=0.06),
     "settlement": bq.normal(mean=0, std=0.015),
 }
-# Of 5e7 samples: the probability, to 0.5%, and the share in which each span fails.
-GIRDER, GIRDER_SHARES = 0.0, (0.0, 0.0, 0.0)
+# Of 5e7 samples: the probability, to 0.5%, by the points in each span. With 20 of them, the largest
+# share of the failures in which one check of each span fails.
+GIRDER, GIRDER_SHARES = {20: 9.80e-4, 170: 1e-3, 1700: 1e-3}, (0.240, 0.560, 0.202)
 
 
 def girder(
@@ -160,8 +164,10 @@ def girder_problem(points: int = 20) -> bq.Problem:
     return bq.Problem(GIRDER_INPUTS, bq.BlackBox(g))
 
 
-def _girder_reference(blocks: int = 1000, size: int = 50_000) -> tuple[float, np.ndarray]:
-    random, failed = np.random.default_rng(0), []
+def _girder_reference(
+    blocks: int = 1000, size: int = 50_000
+) -> tuple[dict[int, float], np.ndarray]:
+    random, near = np.random.default_rng(0), []
 
     def lognormal(mean: np.ndarray, cov: float) -> np.ndarray:
         shape, spread = (size, *np.shape(mean)), np.log1p(cov**2) ** 0.5
@@ -170,12 +176,22 @@ def _girder_reference(blocks: int = 1000, size: int = 50_000) -> tuple[float, np
     scale = 0.25 * 6**0.5 / np.pi
     for _ in range(blocks):
         live = stats.gumbel_r(1 - np.euler_gamma * scale, scale).rvs((size, 3), random)
-        strength, modulus = lognormal(np.array(355), 0.07), lognormal(np.array([1.02, 0.95, 1.07]), 0.06)
+        strength, modulus = (
+            lognormal(np.array(355), 0.07),
+            lognormal(np.array([1.02, 0.95, 1.07]), 0.06),
+        )
         dead, settlement = random.normal([[12], [0]], [[1.2], [0.015]], (2, size))
-        margins = girder(strength, dead, live * [20, 16, 18], modulus, settlement)
-        spans = (margins <= 0).reshape(size, 3, -1).any(axis=2)
-        failed.append(spans[spans.any(axis=1)])
-    return len(np.vstack(failed)) / (blocks * size), np.vstack(failed).mean(axis=0)
+        sample = strength, dead, live * [20, 16, 18], modulus, settlement
+        is_near = girder(*sample, points=6).min(axis=1) < 0.15 * strength  # no other could fail
+        near.append([part[is_near] for part in sample])
+
+    def failed(points: int) -> Iterator[np.ndarray]:
+        for sample in near:
+            flags = girder(*sample, points=points) <= 0
+            yield flags[flags.any(axis=1)]
+
+    found = {points: sum(map(len, failed(points))) / (blocks * size) for points in GIRDER}
+    return found, np.vstack(list(failed(20))).mean(axis=0).reshape(3, -1).max(axis=1)
 
 
 if __name__ == "__main__":

@@ -74,7 +74,7 @@ class Curve:
 
     def columns(self) -> dict[str, np.ndarray]:
         """Its numbers by heading, with both ends of each 95% interval."""
-        found = {"at": self.at}
+        found: dict[str, Values] = {"at": self.at}
         for name, part in (("lower", self.lower), ("upper", self.upper), ("rate", self.rate)):
             if part is not None:
                 low, high = part.interval()
@@ -164,7 +164,7 @@ class Stations(NamedTuple):
         return replace(known, value=value, std=std, _degrees_of_freedom=freedom)
 
     def errors(self, scale_of: Callable[[np.ndarray], Values] | None = None) -> np.ndarray:
-        """Side × place of `curve`: half of each 95% interval, over what its tolerance is a share of.
+        """Side × place of `curve`: half of each 95% interval, over what it is measured against.
 
         That is by default the value itself, or the floor.
         """
@@ -185,7 +185,7 @@ class Stations(NamedTuple):
         return list(dict.fromkeys(found))
 
     def reach(self, max_pf: float) -> tuple[Estimate, str]:
-        """Where the upper bound first crosses this, and a caution if it does not within the curve."""
+        """Where the upper bound first crosses this, and a caution if the curve cannot tell."""
         at = np.union1d(self.at, np.linspace(self.at[0], self.at[-1], _SEARCHED))
         upper = self.curve(at).upper
         value, (low, high) = np.asarray(upper.value), upper.interval()

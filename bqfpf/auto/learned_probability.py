@@ -27,7 +27,7 @@ from bqfpf.sampling.designs import split
 from bqfpf.sampling.space import Space
 
 _ELSEWHERE = 0.2  # of an interval: a rival that lies nearer to its extreme is learned with it
-_ALONG = 4  # places on each bound of a curve, for which runs are chosen
+_ALONG = 5  # places on each bound of a curve, for which runs are chosen
 _LIKELY = 0.1  # a region that adds a quarter to more could hardly be missed
 _GROWTH = 1.15  # in runs, between the earlier surrogates that are kept for the report
 

@@ -42,7 +42,7 @@ def with_time_curve(
     times = system.times
     times = times if rule.times == len(times) else times[kept_times(len(times))]
     floor = floor_under(floor, findings.bounds.upper.value)
-    last, sides = len(times) - 1, list[tuple[Assessment, np.ndarray]]()
+    last, sides = len(times) - 1, list[tuple[np.ndarray, np.ndarray]]()
     places = [[(bound.theta, last)] for bound in findings.bounds]
     if system.box.free.any():
         with suppress(OutOfCalls), integrator.runner.allowed(_FOR_THE_SEARCHES):
@@ -56,13 +56,14 @@ def with_time_curve(
         if np.isnan(curves[0, 0, 0]).any():
             return findings
         chosen = np.nan_to_num(side * curves[:, 0, 0], nan=-np.inf).argmax(axis=0)
-        found = Assessment._make(curves[chosen, :, :, np.arange(len(times))].transpose(1, 2, 0))
+        found = curves[chosen, :, :, np.arange(len(times))].transpose(1, 2, 0)
         sides.append((_ending_at(found, bound), np.array([theta for theta, _ in own])[chosen]))
-    lower, upper = (Assessment._make(np.array(found)[:, 0]) for found, _ in sides)
-    are_crossed = lower.value > upper.value  # as they may be where θ has no effect yet
-    lower = Assessment._make(np.where(are_crossed, upper, lower))
+    lower, upper = (found[:, 0] for found, _ in sides)
+    lower = np.where(lower[0] > upper[0], upper, lower)  # they may cross where θ has no effect yet
     thetas = np.array([thetas for _, thetas in sides])
-    stations = Stations(TIME, "probability", times, lower, upper, thetas, floor)
+    stations = Stations(
+        TIME, "probability", times, Assessment(*lower), Assessment(*upper), thetas, floor
+    )
     return replace(findings, stations=stations._replace(rate=_rate(sides[1][0], times)))
 
 
@@ -73,7 +74,7 @@ def _add_earlier_extremes(
     floor: float,
     key: Array,
 ) -> None:
-    """For each side, other θ that are extreme at earlier times, each with the last that it may be."""
+    """For each side, other θ that are extreme at earlier times, each with the last such time."""
     knots, keys = kept_times(places[0][0][1] + 1), keys_from(key)
     for knot, later in reversed(list(zip(knots, knots[1:], strict=False))):
         search = BoundSearch(integrator.up_to(knot), rtol, next(keys))
@@ -122,7 +123,7 @@ def _at(
     return curve
 
 
-def _ending_at(found: Assessment, bound: Bound) -> Assessment:
+def _ending_at(found: np.ndarray, bound: Bound) -> np.ndarray:
     """Rising, and with the bound as its last value. The two differ by their sampling errors."""
     value, sampling, surrogate, *rest = np.array(found)
     value[0] = np.maximum.accumulate(value[0])
@@ -134,12 +135,12 @@ def _ending_at(found: Assessment, bound: Bound) -> Assessment:
         value[0] = np.minimum(value[0], bound.value)
         sampling[0, -1], surrogate[0, -1] = bound.std, 0.0
         sampling[0] = np.hypot(sampling[0], gap * share)
-    return Assessment(value, sampling, surrogate, *rest)
+    return np.array([value, sampling, surrogate, *rest])
 
 
-def _rate(found: Assessment, times: np.ndarray) -> Assessment:
+def _rate(found: np.ndarray, times: np.ndarray) -> Assessment:
     """The hazard: of failing in each step, having survived until then, for each unit of time."""
-    exposure = np.append(np.nan, np.diff(times) * (1 - found.value[0, :-1]))
-    value, sampling, surrogate, *rest = np.array(found)[:, 1]
+    exposure = np.append(np.nan, np.diff(times) * (1 - found[0, 0, :-1]))
+    value, sampling, surrogate, *rest = found[:, 1]
     with np.errstate(all="ignore"):
         return Assessment(value / exposure, sampling / exposure, surrogate / exposure, *rest)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from bqfpf.analysis.bounds import Extreme
 from bqfpf.analysis.curve import Stations
@@ -16,7 +17,7 @@ _HALVINGS = 5  # after which a jump lies within a 256th of the range
 _MOST = 65
 _LEAST_SPAN = 0.01  # of the curve's highest value: the floor lies at least so far below it
 _FOR_THE_CENTRE = 0.3  # of the calls, where those are limited
-_SKETCHED = 17
+_SKETCHED = 49
 
 
 def floor_under(floor: float, highest: float) -> float:
@@ -68,16 +69,20 @@ def findings_along(search: BoundSearch, floor: float = 0.0) -> Findings:
 
 
 def sketched_along(search: BoundSearch, count: int, floor: float = 0.0) -> list[np.ndarray]:
-    """θ at so many places of each bound, from the surface alone, that lie near the floor or above."""
-    if not search.system.inputs.sweep:
-        return []
+    """θ at so many places of each bound, from the surface alone.
+
+    For a probability, which has a floor, they are even in its index, from the floor to one half.
+    """
     search.sketch(0.5)
-    pairs = [search.move(unit) for unit in np.linspace(0, 1, _SKETCHED)]
+    pairs = [search.move(unit) for unit in np.linspace(0, 1, _SKETCHED if floor else count)]
     search.move(0.5)
-    least = floor and floor_under(floor, max(float(pair[1].found.value) for pair in pairs)) / 10
-    thetas = {}
+    thetas: dict[bytes, np.ndarray] = {}
     for side in zip(*pairs, strict=True):
-        kept = [theta for theta, found in side if not floor or least < found.value < 0.999]
-        for index in np.linspace(0, len(kept) - 1, count * bool(kept)).round().astype(int):
-            thetas[kept[index].tobytes()] = kept[index]
+        chosen = np.arange(count)
+        if floor:
+            values = np.array([found.value for _, found in side]).clip(1e-300, 1 - 1e-16)
+            low, high = np.clip([values.min(), values.max()], floor_under(floor, values.max()), 0.5)
+            wanted = np.linspace(ndtri(low), ndtri(high), count)
+            chosen = abs(ndtri(values) - wanted[:, None]).argmin(axis=1)
+        thetas |= {side[index].theta.tobytes(): side[index].theta for index in chosen}
     return list(thetas.values())

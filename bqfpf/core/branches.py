@@ -26,7 +26,8 @@ class Branches(NamedTuple):
         return Branches(function(self.value), function(self.alternatives), self.labels)
 
     def at(self, index: tuple[int, ...]) -> "Branches":
-        return Branches(self.value[index], self.alternatives[:, *index], self.labels[:, *index])
+        of_each = (slice(None), *index)
+        return Branches(self.value[index], self.alternatives[of_each], self.labels[of_each])
 
     def absolute(self) -> "Branches":
         return Branches.among(abs(self.value), [self, self.mapped(np.negative)])

@@ -57,7 +57,8 @@ class Formula:
                 if name not in _FUNCTIONS or (more and name not in ("min", "max")):
                     raise InputError(
                         f"The formula {self.text!r} cannot call {ast.unparse(node)}: min and max "
-                        f"take a table or several values, and the others one. {suggest(name, _FUNCTIONS)}"
+                        f"take a table or several values, and the others one. "
+                        f"{suggest(name, _FUNCTIONS)}"
                     )
                 for argument in arguments:
                     self._check(argument)

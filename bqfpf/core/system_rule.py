@@ -49,7 +49,8 @@ class SystemRule:
     @property
     def counted(self) -> Bool[AnyArray, " outputs"]:
         """Flags the outputs that have a part in it."""
-        return (self.groups.any(axis=0)[:, None] & (np.arange(self.times) <= self.until)).ravel()
+        xp = namespace_of(self.groups, self.until)
+        return xp.outer(self.groups.any(axis=0), np.arange(self.times) <= self.until).ravel()
 
     def margin(self, outputs: SameArray) -> SameArray:
         """The margin of the output that decides, from outputs along the last axis."""
@@ -67,8 +68,8 @@ class SystemRule:
 
     def _at_each_time(self, outputs: SameArray) -> SameArray:
         """The system's margin, with the times along the last axis."""
-        by_mode = outputs.reshape(*outputs.shape[:-1], self.groups.shape[1], self.times)
-        return self._joined(by_mode.swapaxes(-1, -2))
+        xp, shape = namespace_of(outputs), (*outputs.shape[:-1], self.groups.shape[1], self.times)
+        return self._joined(xp.swapaxes(outputs.reshape(shape), -1, -2))
 
     def _joined(self, modes: SameArray) -> SameArray:
         xp = namespace_of(modes, self.groups)

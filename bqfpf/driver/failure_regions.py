@@ -181,5 +181,5 @@ def _failed_modes(
     points = response.space.samples(w).points
     margins = gp.each(points)[0].T if isinstance(gp, SystemGP) else response.runner.modes(points)
     modes = response.space.system.modes(names)
-    failed = (np.asarray(margins) <= 0).reshape(len(w), len(modes), -1).any(axis=2)
+    failed = np.asarray(margins).reshape(len(w), len(modes), -1).min(axis=2) <= 0
     return [tuple(np.array(modes)[row].tolist()) for row in failed]

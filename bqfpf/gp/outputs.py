@@ -37,14 +37,14 @@ class Outputs:
 
     def at(self, chosen: AnyArray) -> "Outputs":
         """Those alone."""
-        parts = self.weights, self.centres, self.stds, self.slopes, self.directions
-        return Outputs(*(part[..., chosen] for part in parts), self.noise, chosen)  # type: ignore[call-arg,arg-type]
+        names = "weights", "centres", "stds", "slopes", "directions"
+        return replace(self, **{name: getattr(self, name)[..., chosen] for name in names})
 
     def predict(self, gp: GP, points: AnyArray) -> tuple[Array, Array]:
-        """Output × point: the mean and the standard deviation. `gp` holds the kernel and the runs."""
+        """Output × point: the mean and standard deviation. `gp` holds the kernel and runs."""
         mean = jnp.asarray(self.weights).T @ gp.correlations_with_runs(points).T
         unit = gp.predict(points)[1] / (gp.data.y_scale * jnp.sqrt(gp.variance))
-        return self.centres[:, None] + mean, jnp.outer(self.stds, unit)
+        return mean + self.centres[:, None], jnp.outer(self.stds, unit)
 
     def correlations(self, gp: GP, points: Array, governing: Array) -> Array:
         """Between the errors at these points, each in the output that governs there."""

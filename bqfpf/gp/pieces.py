@@ -79,14 +79,18 @@ def _has_piece_of_one_state(runs: TrainingSet, labels: np.ndarray) -> bool:
     """Whether a piece differs from one state of a discrete input by too few runs to tell.
 
     One GP tells states apart by itself. Such a piece has no value in any other state, and runs
-    there only bound it, so its doubt would take hundreds of them to dispel.
+    there only bound it, so its doubt would take hundreds of them to dispel. A value at which many
+    runs were made, as at the end of an interval, is such a state too.
     """
     valued = labels >= 0
     in_piece = labels[valued] == np.unique(labels[valued])[:, None]
-    for states in runs.points[valued][:, runs.inputs.discrete].T:
-        in_state = states == np.unique(states)[:, None]
+    for column in np.flatnonzero(runs.inputs.varies):
+        states = runs.points[valued, column]
+        values, counts = np.unique(states, return_counts=True)
+        is_state = runs.inputs.discrete[column] | (2 * counts >= least_runs(runs))
+        in_state = states == values[is_state, None]
         differences = (in_piece[:, None] != in_state).sum(axis=2)
-        if differences.min() < least_runs(runs):
+        if differences.min(initial=len(states)) < least_runs(runs):
             return True
     return False
 

@@ -15,7 +15,7 @@ from bqfpf.core.arrays import AnyArray, Flag, Integer
 from bqfpf.core.batching import padded_size
 from bqfpf.core.precision import FARTHEST
 from bqfpf.core.pytree import frozen
-from bqfpf.core.system_rule import SystemRule, governing_mode
+from bqfpf.core.system_rule import SystemRule, governing_mode, system_margin
 from bqfpf.gp.component import IMMATERIAL, Component
 from bqfpf.gp.outputs import Outputs
 from bqfpf.gp.posterior import GP
@@ -186,7 +186,7 @@ class SystemGP:
             rule = self.rule
             if rule is not None and self.outputs.modes is not None:  # then they are in series
                 rule = replace(rule, groups=rule.groups[:, self.outputs.modes])
-            return jnp.asarray(governing_mode(values.T, rule))
+            return _deciding_output(values, rule)
         if self.rule is None:
             return self._governing(values)
         index, columns = self._governing_each(values), jnp.arange(values.shape[1])
@@ -283,6 +283,16 @@ class SystemGP:
         among = self.over(lambda component: component.correlations(points))
         own = governing == jnp.arange(len(among))[:, None]
         return (among * own[:, None] * own[:, :, None]).sum(axis=0)
+
+
+def _deciding_output(values: Array, rule: SystemRule | None) -> Array:
+    """As `governing_mode` of output × point, by two minima, which take a quarter of an argmin."""
+    # Computed twice, in fused loops, a value might not equal itself.
+    values = jax.lax.optimization_barrier(jax.lax.stop_gradient(values))
+    decides = values == system_margin(values.T, rule)
+    decides = decides if rule is None else decides & rule.counted[:, None]
+    indices = np.arange(len(values), dtype=float)
+    return jnp.where(decides, indices[:, None], indices[-1]).min(axis=0).astype(int)
 
 
 def _alike(components: list[Component]) -> list[Component]:

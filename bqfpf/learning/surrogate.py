@@ -125,7 +125,7 @@ class Surrogate:
 
     @property
     def form(self) -> tuple[int, bool]:
-        """How many failures that it had not predicted have a model, and whether outputs share one."""
+        """How many unpredicted failures have a model, and whether outputs share one."""
         return sum(len(model.regions) for model in self.models), bool(self.shared)
 
     @property
@@ -238,7 +238,7 @@ class Surrogate:
         ]
 
     def _reduced(self, runs: Runs) -> Runs:
-        """The system's margin, with the governing mode's gradient; or that up to each of some times."""
+        """The system's margin, or that up to each of some times, with the governing gradient."""
         if runs.responses.shape[1] == 1:
             return runs
         rules = [self.rule]

@@ -34,8 +34,9 @@ def draw(record: Record, folder: str | Path | None) -> dict[str, Figure]:
         "response": (_response, record.findings.at_threshold),
     }
     wanted = {} if record.is_curve_alone else wanted
-    wanted["curve"] = curve_figure, record.stations
     makers = {name: partial(make, record) for name, (make, shown) in wanted.items() if shown}
+    if record.stations is not None:
+        makers["curve"] = partial(curve_figure, record)
     if shares := record.findings.row_shares or record.findings.mode_shares:
         makers["shares"] = partial(shares_figure, shares)
     makers["inputs"] = partial(input_figure, record.system.inputs)

@@ -98,7 +98,9 @@ class Result:
             raise InputError("Result.stack takes a list of one or more results.")
         if len({result._origin.kind for result in results}) > 1:
             raise InputError("Only results of one Problem object, method and quantity stack.")
-        estimators = padded_alike([result._estimator for result in results])
+        own = [result._estimator for result in results]
+        single = [estimator for estimator in own if not isinstance(estimator, tuple)]
+        estimators = padded_alike(single) if single else own
         children = zip(estimators, (result._headline for result in results), strict=True)
         try:
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *children)

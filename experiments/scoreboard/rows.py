@@ -12,6 +12,7 @@ import numpy as np
 
 import bqfpf as bq
 from experiments import (
+    curve_problems,
     design_problems,
     exact_problems,
     gradient_problems,
@@ -55,6 +56,7 @@ _GRADIENTS = (
 _SHORT = {
     *("ridge, 50 inputs", "ten-bar", "two masses", "sentinel, 200 inputs", "Bernoulli", "parallel"),
     *("field", "wind pressure, 0.98", "curved, interval input, 1e-4"),
+    *("yearly checks", "girder, 120 outputs"),
 }
 # Generated problems with lower numbers have shaped the method.
 _FIRST_UNSEEN = 32
@@ -170,6 +172,34 @@ def _truss(traced: bool, seed: int) -> Outcome:
     return Outcome(int(found.calls), bool(found.converged), float(truth / model.max_pf - 1), [held])
 
 
+def _curve(case: Callable[[], curve_problems.Case], seed: int, mean: bool = False) -> Outcome:
+    """The error is the worst along it, and each place has an interval."""
+    problem, at, *truths = case()
+    result = (bq.moment if mean else bq.failure_probability)(problem, key=seed)
+    curve, errors, held = result.curve(at), [], []
+    sides = list(zip((curve.lower, curve.upper), truths, strict=True))
+    for side, truth in (
+        sides if len(problem.parameters) > len(problem.design_variables) else sides[1:]
+    ):
+        (low, high), counts = side.interval(), truth > curve_problems.LEAST
+        errors += (side.value / truth - 1)[counts].tolist()
+        held += ((low <= truth * (1 + 1e-12)) & (truth <= high * (1 + 1e-12)))[counts].tolist()
+    return Outcome(int(result.calls), bool(result.converged), max(errors, key=abs), held)
+
+
+def _girder(points: int, seed: int) -> Outcome:
+    result = bq.failure_probability(curve_problems.girder_problem(points), key=seed)
+    return _outcome(result, [curve_problems.GIRDER[points]])
+
+
+def _girder_shares(seed: int) -> Outcome:
+    """The error is that of the worst share of a span's likeliest output, as a difference."""
+    result = bq.failure_probability(curve_problems.girder_problem(), key=seed)
+    shares = np.array([result.shares[f"[{i}]"] for i in range(120)]).reshape(3, -1).max(axis=1)
+    error = max(shares - curve_problems.GIRDER_SHARES, key=abs)
+    return Outcome(int(result.calls), bool(result.converged), float(error), [])
+
+
 def _input_case(name: str, black_box: bool) -> Case:
     case = input_problems.CASES[name]
     return Case(case.problem(black_box), case.truths)
@@ -230,6 +260,25 @@ def _of_other_questions() -> Iterator[Row]:
     yield Row("sampled", "design: truss", partial(_truss, True), 0, 10)
 
 
+def _of_whole_responses() -> Iterator[Row]:
+    cases = {
+        "yearly checks": curve_problems.yearly_checks,
+        "decay": curve_problems.decay,
+        "decay, with an interval": partial(curve_problems.decay, reach=0.2),
+        "fragility": curve_problems.fragility,
+        "fragility, with an interval": partial(curve_problems.fragility, reach=5),
+        "cooling": curve_problems.cooling,
+    }
+    for name, case in cases.items():
+        run, count = partial(_curve, mean=name == "cooling"), 5 if "interval" in name else 20
+        yield Row("curves", name, partial(run, case), int(name in _SHORT), count)
+        yield Row("sampled", f"curve: {name}", partial(run, partial(case, True)), 0, 5)
+    for points, count in ((20, 20), (170, 3), (1700, 1)):
+        name = f"girder, {6 * points:,} outputs"
+        yield Row("outputs", name, partial(_girder, points), int(name in _SHORT), count)
+    yield Row("outputs", "girder, shares", _girder_shares, 0, 5)
+
+
 def _sampled() -> Iterator[Row]:
     for name, (problem, truth) in (exact_problems.DESIGNED_ON | exact_problems.FURTHER).items():
         yield Row("sampled", name, partial(_probability, partial(Case, problem, (truth,))), 0, 10)
@@ -246,5 +295,6 @@ def _sampled() -> Iterator[Row]:
 @cache
 def rows() -> dict[str, Row]:
     """Every row, by its group and name."""
-    found = [*_of_black_boxes(), *_with_gradients(), *_of_other_questions(), *_sampled()]
+    found = [*_of_black_boxes(), *_with_gradients(), *_of_other_questions()]
+    found += [*_of_whole_responses(), *_sampled()]
     return {f"{row.group}/{row.name}": row for row in found}
