@@ -126,7 +126,7 @@ GIRDER_INPUTS = {
 }
 # Of 5e7 samples: the probability, to 0.5%, by the points in each span. With 20 of them, the largest
 # share of the failures in which one check of each span fails.
-GIRDER, GIRDER_SHARES = {20: 9.80e-4, 170: 1e-3, 1700: 1e-3}, (0.240, 0.560, 0.202)
+GIRDER, GIRDER_SHARES = {20: 9.79e-4, 170: 1.010e-3, 1700: 1.011e-3}, (0.240, 0.538, 0.202)
 
 
 def girder(

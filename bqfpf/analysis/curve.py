@@ -155,7 +155,7 @@ class Stations(NamedTuple):
             value, std = (jnp.interp(places, self.at, part) for part in (known.value, known.std))
             return replace(known, value=value, std=std, _degrees_of_freedom=freedom)
         is_probability = self.scale == "probability"
-        latent = ndtri(np.clip(known.value, _TINY, 1 - 1e-16)) if is_probability else known.value
+        latent = latent_of(known.value, self.scale)
         cubics = jnp.asarray(PchipInterpolator(self.at, latent).c)
         step = (jnp.searchsorted(self.at, places, "right") - 1).clip(0, len(self.at) - 2)
         value = jnp.polyval(cubics[:, step], places - jnp.asarray(self.at)[step])
@@ -206,6 +206,11 @@ class Stations(NamedTuple):
                 f"The curve is held to its tolerance only above {self.floor:.3g}: lower floor."
             )
         return Estimate(place, max(abs(end - place) for end in ends) / Z95), caution
+
+
+def latent_of(values: np.ndarray, scale: str) -> np.ndarray:
+    """What is interpolated along a sweep: for a probability, minus its reliability index."""
+    return ndtri(np.clip(values, _TINY, 1 - 1e-16)) if scale == "probability" else values
 
 
 def _crossing(at: np.ndarray, values: np.ndarray, level: float, rises: bool) -> float:

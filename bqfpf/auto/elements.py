@@ -55,9 +55,8 @@ class EachElement(OverTheBox):
         return Review(findings, parts[worst].error, parts[worst].is_enough, local, parts)
 
     def guards(self, surrogate: Surrogate, review: Review) -> Sequence[Guard]:
-        varies = np.nanmax(surrogate.runs.responses, 0) > np.nanmin(surrogate.runs.responses, 0)
         return [
             guard
-            for index in np.flatnonzero(varies).tolist()
-            for guard in self.single.guards(surrogate.of_element(index), review.parts[index])
+            for index, part in enumerate(review.parts)
+            for guard in self.single.guards(surrogate.of_element(index), part)
         ]

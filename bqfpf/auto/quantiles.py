@@ -42,6 +42,7 @@ _PLAIN_REACH = 0.02  # the least probability whose quantile a plain sample is tr
 _DEEPER = 30.0  # times less probable: as far below its own threshold as a subset sample reaches
 _MOST_SEARCHES, _MOST_FITS, _MOST_RUNS = 3, 8, 100
 _NEAR_ENOUGH = 3.0  # times the probability: regions that are found there are those that matter
+_ROUND_OFF = 2e-15  # of a response: the least spread, without which a constant would have no tail
 _LARGEST_EXPONENT = 50.0
 _FITTED = 100  # effective samples in the tail
 _LEAST_LENGTH = 0.05  # of the response's spread: a tail that ends has no decay length to speak of
@@ -128,7 +129,8 @@ class Tails:
         points, rows = self.points(space, sample), np.arange(len(sample.w))
         values, spreads = np.array([_responses(one, points) for one in self._pieces]).swapaxes(0, 1)
         least = values.argmin(axis=0), rows
-        return Tail(sample, self.surrogate.offset + values[least], spreads[least])
+        values = self.surrogate.offset + values[least]
+        return Tail(sample, values, np.maximum(spreads[least], _ROUND_OFF * abs(values)))
 
     @cached_property
     def _pieces(self) -> list[SystemGP]:

@@ -3,18 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+from numpy.polynomial import Polynomial
+from scipy.special import ndtr, ndtri
 
 from bqfpf.analysis.bounds import Extreme
-from bqfpf.analysis.curve import Stations
+from bqfpf.analysis.curve import Stations, latent_of
 from bqfpf.analysis.findings import Findings, swept
 from bqfpf.auto.bound_search import BoundSearch
 from bqfpf.estimators.estimate import Constant
 from bqfpf.learning.detection import NEGLIGIBLE
 
-_FIRST = 9  # stations, between which the first halving puts as many again
-_HALVINGS = 5  # after which a jump lies within a 256th of the range
-_MOST = 65
+_FIRST, _MOST = 17, 65  # stations
+_FINEST = 1 / 1024  # of the range: a step that is halved no more
+_NOISE = 3.0  # standard errors of a station, by which cubics may differ through sampling alone
 _LEAST_SPAN = 0.01  # of the curve's highest value: the floor lies at least so far below it
 _FOR_THE_CENTRE = 0.3  # of the calls, where those are limited
 _SKETCHED = 49
@@ -47,25 +48,48 @@ def findings_along(search: BoundSearch, floor: float = 0.0) -> Findings:
         found = Stations.of(name, search.scale, at, [pairs[unit] for unit in order])
         return found._replace(floor=search.floor, is_sweep=True)
 
-    units, step = np.linspace(0, 1, _FIRST), 0.5 / (_FIRST - 1)
-    stations, units = add(units), units[1:] - step
-    for _ in range(_HALVINGS):
-        expected = stations.curve(search.box.designs.at(units))
-        stations, step = add(units), step / 2
-        misses = np.zeros(len(units))
-        for side, guess in enumerate((expected.lower, expected.upper)):
-            found = [
-                sorted(pairs[u], key=lambda e: float(e.found.value))[side].found for u in units
-            ]
-            # Halving leaves a cubic far less than half of its miss.
-            allowed = [
-                search.rtol * search.error_scale(f.value) / 2 + 3 * f.sampling for f in found
-            ]
-            misses = np.maximum(misses, abs(guess.value - [f.value for f in found]) / allowed)
-        worst = np.argsort(-misses)[: min((misses > 1).sum(), (_MOST - len(pairs)) // 2)]
-        if not len(units := np.concatenate([units[worst] - step, units[worst] + step])):
+    stations = add(np.linspace(0, 1, _FIRST))
+    while True:
+        units, misses = np.array(sorted(pairs)), _misses(stations, search)
+        excess = misses.max(axis=0) * (np.diff(units) > _FINEST)
+        steps = np.argsort(-excess)[: min(np.count_nonzero(excess), _MOST - len(units))]
+        if not len(steps):
             break
+        stations = add((units[steps] + units[steps + 1]) / 2)
+    # What halving has not resolved, as at a jump, is an error at both ends of its step.
+    at_ends = np.maximum(np.pad(misses, ((0, 0), (1, 0))), np.pad(misses, ((0, 0), (0, 1))))
+    lower, upper = (
+        side._replace(sampling=np.hypot(side.sampling, miss))
+        for side, miss in zip((stations.lower, stations.upper), at_ends, strict=True)
+    )
+    stations = stations._replace(lower=lower, upper=upper)
     return replace(findings, estimator=search.sketch(), stations=stations, history=())
+
+
+def _misses(stations: Stations, search: BoundSearch) -> np.ndarray:
+    """Side × step: how far the curve's middle lies from other cubics, where that is too far.
+
+    Those pass through the step's ends and two more stations, on either side. Where the function is
+    smooth they all agree, and beside a kink they do not.
+    """
+    at, is_probability = stations.at, stations.scale == "probability"
+    middles = (at[1:] + at[:-1]) / 2
+    curve, found = stations.curve(middles), np.zeros((2, len(middles)))
+    pairs = zip((stations.lower, stations.upper), (curve.lower, curve.upper), strict=True)
+    for side, (known, guess) in enumerate(pairs):
+        latent = latent_of(known.value, stations.scale)
+        for step, middle in enumerate(middles):
+            firsts = np.clip([step - 2, step], 0, len(at) - 4)
+            others = [Polynomial.fit(at[i : i + 4], latent[i : i + 4], 3)(middle) for i in firsts]
+            miss = abs(
+                (ndtr(others) if is_probability else np.array(others)) - guess.value[step]
+            ).max()
+            scale = search.error_scale(guess.value[step])
+            noise = known.sampling[step : step + 2] / list(
+                map(search.error_scale, known.value[step : step + 2])
+            )
+            found[side, step] = miss * (miss > scale * (search.rtol / 2 + _NOISE * noise.max()))
+    return found
 
 
 def sketched_along(search: BoundSearch, count: int, floor: float = 0.0) -> list[np.ndarray]:

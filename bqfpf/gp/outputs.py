@@ -78,7 +78,7 @@ def conditioned(gp: GP, nugget: Array, responses: Float[AnyArray, "rows outputs"
     centres = responses[0] + mask @ (responses - responses[0]) / count
     y = (responses - centres) * mask[:, None]
     spreads = jnp.sqrt((y**2).sum(axis=0) / count)
-    centres = jnp.where((spreads == 0) & (centres == 0), -1.0, centres)  # since zero fails
+    centres = jnp.where((spreads == 0) & (centres == 0), -1e-90, centres)  # since zero fails
     spreads = jnp.maximum(spreads, 1e-12 * abs(centres) + 1e-100)
     white = gp.whiten @ (y / spreads)
     lengths, weights = jnp.sqrt((white**2).sum(axis=0) + 1e-18), gp.whiten.T @ white

@@ -201,8 +201,8 @@ class Surrogate:
             return "some runs were counted as failed or safe, and have no values"
         if len(responses) > (~np.isnan(self._outputs(runs)).any(axis=1)).sum():
             return "the rows of its tables differ from run to run, or some runs have kept none"
-        if len(np.unique(failures)) < len(failures) and self.inputs.continuous.any():
-            return "it gives the same value in several failing runs"
+        if len(failures) > 2 * len(np.unique(failures)) and self.inputs.continuous.any():
+            return "it gives the same value in most failing runs"
         return "they are noisy or rough" if self.shared and self.shared.is_rough else ""
 
     def _forecasts(self, new: Runs) -> np.ndarray:
