@@ -68,6 +68,8 @@ class Findings:
     mode_shares: dict[str, float] = field(default_factory=dict)
     data_ends: dict[str, float] = field(default_factory=dict)
     row_shares: dict[str, float] = field(default_factory=dict)  # the same for a solver's tables
+    # Among those rows or modes, each in turn fails in most of the failures that the others leave.
+    hot_spots: tuple[str, ...] = ()
     stations: Stations | None = None  # of its curve
     # Of a moment or a quantile of several responses. Its own parts are then those of the last.
     elements: tuple["Findings", ...] = ()

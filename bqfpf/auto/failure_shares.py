@@ -20,6 +20,7 @@ from bqfpf.gp.system import SystemGP
 from bqfpf.sampling.space import Space
 
 _FAILURES = 1024  # for shares within a few hundredths
+_LEAST_SHARE = 0.03  # of the failures, that a further hot spot must account for
 
 
 def with_failure_shares(findings: Findings, integrator: Probabilities) -> Findings:
@@ -44,18 +45,25 @@ def with_failure_shares(findings: Findings, integrator: Probabilities) -> Findin
         if has_modes:
             owners = np.repeat(modes, system.model.times)
             owners = owners[list(rows.modes)] if rows and has_rows else owners
-            findings = replace(findings, mode_shares=_shares(failed, owners.tolist()))
+            shares, hot_spots = _shares(failed, owners.tolist())
+            findings = replace(findings, mode_shares=shares, hot_spots=hot_spots)
         if rows and has_rows:
-            findings = replace(findings, row_shares=_shares(failed, rows.names))
+            shares, hot_spots = _shares(failed, rows.names)
+            findings = replace(findings, row_shares=shares, hot_spots=hot_spots)
     return findings
 
 
-def _shares(failed: np.ndarray, names: Sequence[str]) -> dict[str, float]:
-    """Of the samples in which any output of each name fails."""
+def _shares(failed: np.ndarray, names: Sequence[str]) -> tuple[dict[str, float], tuple[str, ...]]:
+    """Of the samples in which any output of each name fails, and the hot spots among the names."""
     by_name: dict[str, np.ndarray] = {}
     for name, flags in zip(names, failed.T, strict=True):
         by_name[name] = by_name.get(name, False) | flags
-    return {name: float(flags.mean()) for name, flags in by_name.items()}
+    distinct, flags = list(by_name), np.array(list(by_name.values()))
+    hot_spots, left = [], flags
+    while (counts := left.sum(axis=1)).max() >= _LEAST_SHARE * len(failed):
+        hot_spots.append(distinct[counts.argmax()])
+        left = left[:, ~left[counts.argmax()]]
+    return dict(zip(distinct, flags.mean(axis=1).tolist(), strict=True)), tuple(hot_spots)
 
 
 def _means(gp: SystemGP, points: np.ndarray) -> np.ndarray:

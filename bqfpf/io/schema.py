@@ -92,7 +92,7 @@ KINDS = {
     "findings": _entry(
         Findings,
         """box estimator constant bounds shortfall scale decompose constant_name spread remark
-        mode_shares data_ends row_shares stations elements
+        mode_shares data_ends row_shares hot_spots stations elements
         at_threshold typical_responses error remedies doubt surrogate known_points detection""",
         run_table="runs",
         course="history",

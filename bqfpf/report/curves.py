@@ -54,7 +54,7 @@ def curve_title(record: Record, stations: Stations) -> str:
         return f"The {record.quantity} of g, by {stations.name}"
     if stations.is_sweep:
         return f"The failure probability, by {stations.name}"
-    return f"The probability of failing from time {stations.at[0]:g} up to each time"
+    return f"The failure probability, from time {stations.at[0]:g} to each time"
 
 
 def curve_sections(record: Record, context: Context) -> list[Section]:

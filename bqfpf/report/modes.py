@@ -37,14 +37,20 @@ def mode_sections(record: Record) -> list[Section]:
 def _section(record: Record, title: str, shares: dict[str, float]) -> Section:
     ranked = sorted(shares, key=lambda name: -shares[name])
     listed = [name for name in ranked[:_MOST_LISTED] if shares[name] >= _LEAST_SHARE] or ranked[:1]
-    rows = [["", "fails in"], *([name, f"{shares[name]:.0%}"] for name in listed)]
-    notes = []
-    if rest := ranked[len(listed) :]:
+    notes, hot_spots = [], [name for name in record.findings.hot_spots if name in shares]
+    if hot_spots and sum(share >= _LEAST_SHARE for share in shares.values()) > _MOST_LISTED:
+        listed = hot_spots[:_MOST_LISTED]
+        notes.append(
+            f"These are the hot spots among {len(shares):,}: each fails in most of the failures "
+            "that those above it leave. Their neighbours fail with them."
+        )
+    elif rest := ranked[len(listed) :]:
         which = ", ".join(rest) if len(rest) <= _MOST_LISTED else f"The other {len(rest):,}"
         notes.append(f"{which}: in {max(shares[rest[0]], _LEAST_SHARE):.0%} or less.")
     where = " at the upper bound" if record.varies else ""
     if sweep := record.system.inputs.sweep:
         where += f" at {sweep} = {record.findings.bounds.upper.at[sweep]:g}"
+    rows = [["", "fails in"], *([name, f"{shares[name]:.0%}"] for name in listed)]
     title = f"{title}, by their share of the system's failures{where}"
     return Section(title, rows=rows, notes=notes)
 

@@ -175,6 +175,7 @@ def as_dict(record: Record) -> dict[str, Any]:
         },
         "modes": findings.mode_shares,
         "rows": findings.row_shares,
+        "hot_spots": findings.hot_spots,
         "times": record.system.times,
         **curve_data(record),
         "history": [step._asdict() for step in record.history],

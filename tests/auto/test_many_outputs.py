@@ -127,6 +127,7 @@ def test_a_girder_is_learned_check_by_check():
     assert_holds(result.constant, curve_problems.GIRDER[20], within=0.08)
     shares = np.array([result.shares[f"[{i}]"] for i in range(120)]).reshape(3, -1).max(axis=1)
     np.testing.assert_allclose(shares, curve_problems.GIRDER_SHARES, atol=0.1)
+    assert {int(name[1:-1]) // 40 for name in result.to_dict()["hot_spots"]} == {0, 1, 2}
     assert "shares" in result.plot()
 
 
