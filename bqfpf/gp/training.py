@@ -31,6 +31,7 @@ _NOISE_COST = 1.0  # less, since noise that is overlooked makes the error bar wr
 # Runs that crowd onto one stair of a staircase look free of scatter, so that must be well shown.
 _ROUNDED_LAST_COST = 6.0
 _DIRECTION_COST = 1.5  # for each entry of a direction, which only sets a length scale
+_LEAST_ON_A_SIDE = 4  # runs, with fewer of which one input parts the sides of a switch by chance
 _FORESEEN = 3.0  # standard deviations from its prediction
 # Relative errors of noise that is not fitted. Inner rounding need not have the grid's own step.
 # The remainder is known only through a bound, so the 95% interval spans twice its whole effect.
@@ -210,8 +211,20 @@ class TrainingSet:
         return replace(self, points=self.points[chosen], observations=seen, gradients=gradients)
 
     def of_signs(self, signs: Observations) -> "TrainingSet":
-        """The same points with other observations, which are free of noise."""
-        return TrainingSet(self.inputs, self.assumptions._replace(noise=0.0), self.points, signs)
+        """The same points with the signs of a switch, which are free of noise.
+
+        A switch is often a threshold on one input. While one parts the two sides, the others are
+        left out: a trend among all could not be steep along it alone. Runs at the threshold soon
+        show it if that is wrong.
+        """
+        inputs, sides = self.inputs, (self.points[signs.failed], self.points[~signs.failed])
+        if min(map(len, sides)) >= _LEAST_ON_A_SIDE:
+            (low, high), (other_low, other_high) = ((x.min(axis=0), x.max(axis=0)) for x in sides)
+            parts = ((high < other_low) | (other_high < low)) & inputs.continuous
+            if parts.sum() == 1:
+                spread = np.where(parts, inputs.scaling[1], np.inf)
+                inputs = inputs._replace(scaling=(inputs.scaling[0], spread), continuous=parts)
+        return TrainingSet(inputs, self.assumptions._replace(noise=0.0), self.points, signs)
 
     @cached_property
     def usable_gradients(self) -> Gradients | None:

@@ -101,6 +101,14 @@ def test_the_masked_case():
 
 
 @slow
+def test_a_rare_branch_behind_a_threshold():
+    problem, (truth,) = hidden_problems.rare_branch()
+    result = bq.failure_probability(problem, bq.Auto(max_calls=200), key=1)
+    assert result.converged
+    assert_holds(result.constant, truth, within=0.08)
+
+
+@slow
 def test_a_quantile_is_guarded():
     problem = bq.Problem(PAIR, bq.BlackBox(lambda x: max(x[0], -60 * (3.0 + x[1]) + 3.2)))
     result = bq.quantile(problem, 1 - BOTH, THOROUGH, key=0)
