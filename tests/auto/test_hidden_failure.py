@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 import bqfpf as bq
 from bqfpf.sampling.scores import NormalScores
 from bqfpf.sampling.space import Space
-from experiments.hidden_problems import masked, skewed_noise
+from experiments.hidden_problems import masked, rare_branch, skewed_noise
 
 slow = pytest.mark.slow
 PAIR = {"x": STANDARD.expand([2])}
@@ -102,7 +102,7 @@ def test_the_masked_case():
 
 @slow
 def test_a_rare_branch_behind_a_threshold():
-    problem, (truth,) = hidden_problems.rare_branch()
+    problem, (truth,) = rare_branch()
     result = bq.failure_probability(problem, bq.Auto(max_calls=200), key=1)
     assert result.converged
     assert_holds(result.constant, truth, within=0.08)
