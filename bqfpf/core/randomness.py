@@ -1,13 +1,16 @@
 """Random numbers on the device."""
 
 import math
+import numbers
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bqfpf.core.arrays import AnyArray, Integer, Scalar
 from bqfpf.core.compiling import compiled_quickly, compiled_with
+from bqfpf.core.errors import InputError
 
 _FEW_NUMBERS = 8192
 _GENERATOR = "threefry2x32"
@@ -23,10 +26,26 @@ def seeded(seed: Integer) -> Array:
     return jax.random.key(seed, impl=_GENERATOR)
 
 
-def words_of(key: Array) -> Array:
+def words_of(key: AnyArray) -> Array:
     """Give the two words that stand for a key of any generator."""
     words = jax.random.key_data(key)
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def as_key(key: int | Array) -> Array:
+    """Make the library's key of a user's seed, or of a key of any generator."""
+    if isinstance(key, numbers.Integral) and abs(int(key)) < 2**63:
+        return seeded(int(key))
+    if isinstance(key, Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key_of(words_of(key))
+        if key.dtype == jnp.uint32 and key.shape == (2,):
+            return key_of(key)
+        if key.dtype == jnp.uint32 and key.shape == jax.random.PRNGKey(0).shape:  # the user's kind
+            return key_of(words_of(key))
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
+            return seeded(key)
+    raise InputError(f"key must be a 64-bit whole number or one JAX key, not {key!r}.")
 
 
 def stream(key: Array, index: Integer) -> Array:

@@ -59,14 +59,21 @@ def _probability(space: Space, sampler: Sampler, key: Array) -> tuple[Assessment
         return system.model.modes(system.model.arguments.join(values)).astype(float), log_density
 
     g = _limit_state(space, with_closure_as_leaves(space.modes, origin))
-    sample, calls = sampler.draw(jax.lax.stop_gradient(g), key)
+    perturbed = Perturbed(g, with_closure_as_leaves(held, origin, np.False_))
+    return sampled_probability(perturbed, sampler, key)
+
+
+def sampled_probability(
+    perturbed: Perturbed, sampler: Sampler, key: Array
+) -> tuple[Assessment, Calls]:
+    """The probability of failure, whose value has a derivative by the limit state's leaves."""
+    sample, calls = sampler.draw(jax.lax.stop_gradient(perturbed.g), key)
     weighted_sum = WeightedSum.of(
         sample.margins <= 0, sample.groups, sample.weights, 0.0, sample.resolution
     )
     found = replace(
         weighted_sum, group_count=jnp.maximum(weighted_sum.group_count, sample.group_count)
     ).assess()
-    perturbed = Perturbed(g, with_closure_as_leaves(held, origin, np.False_))
     change = derivative_term(perturbed, sample, found.value, key)
     # Uneven weights can carry a likely failure's sum past one.
     return found._replace(value=jnp.clip(found.value, 0.0, 1.0) + change), calls

@@ -24,7 +24,7 @@ def by_correlation(gp: GP) -> Array:
 
 @jax.custom_jvp
 def log_likelihood(data: Data, hyperparameters: Hyperparameters) -> Array:
-    """Of exact values under a constant trend, with the variance at its optimum."""
+    """Of values under a constant trend. If they are exact, the variance is at its optimum."""
     return condition(data, hyperparameters).log_likelihood
 
 
@@ -36,6 +36,9 @@ def _log_likelihood_jvp(
 
     def linearised(data: Data, hyperparameters: Hyperparameters) -> Array:
         matrix = data_correlation(data, hyperparameters)
+        if data.noise is not None:
+            covariance = jnp.exp(hyperparameters.log_variance) * matrix + jnp.diag(data.noise)
+            matrix = covariance / gp.variance
         return jnp.sum(by_correlation(gp) * matrix) - gp.weights @ data.y / gp.variance
 
     return gp.log_likelihood, jax.jvp(linearised, primals, tangents)[1]

@@ -1,6 +1,7 @@
 """Stationary correlation functions."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
@@ -12,6 +13,7 @@ from bqfpf.core.arrays import AnyArray, Integer
 
 KERNELS = ("squared-exponential", "matern52")
 _FEW_INPUTS = 4  # with more, distances come faster from a matrix product
+_APART = 1e-12  # relative: it survives rounding, and no kernel's slope changes over it
 
 
 class Kernel(Protocol):
@@ -19,6 +21,23 @@ class Kernel(Protocol):
 
     def __call__(self, a: Array, b: Array, /) -> Array:
         """Between two points, each standardised and divided by the fitted length scales."""
+
+
+@dataclass(frozen=True)
+class Differentiable:
+    """A user's kernel, with finite derivatives where two points coincide.
+
+    A distance written as a plain square root has none there, though the kernel has. So they are
+    taken with the points just apart, and the value is left as it is.
+    """
+
+    kernel: Kernel
+
+    def __call__(self, a: Array, b: Array, /) -> Array:
+        coincide, held = (a == b).all(), jax.lax.stop_gradient(a)
+        found = self.kernel(a, jnp.where(coincide, b + _APART * (1 + jnp.abs(held)), b))
+        own = self.kernel(held, held) + (found - jax.lax.stop_gradient(found))
+        return jnp.where(coincide, own, found)
 
 
 def squared_exponential(squared_distance: Array) -> Array:
