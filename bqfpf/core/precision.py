@@ -42,6 +42,11 @@ def tiny() -> float:
     return 1e-300 if has_float64() else 1e-35
 
 
+def below_one() -> float:
+    """The greatest number below one, in the precision in use."""
+    return 1 - 2.0 ** (-53 if has_float64() else -24)
+
+
 def require_float64(subject: str) -> None:
     if not has_float64():
         raise InputError(

@@ -26,6 +26,7 @@ from jax.scipy.special import ndtri
 from bqfpf.core.arrays import AnyArray, Tree
 from bqfpf.core.errors import InputError
 from bqfpf.core.limit_state import TracedLimitState, with_stand_ins
+from bqfpf.core.precision import tiny
 from bqfpf.core.randomness import evenly_chosen, normals, resampled, uniforms
 from bqfpf.core.system_rule import system_margin
 from bqfpf.sampling.design_points import bisect
@@ -42,7 +43,8 @@ _SOME_JUMPS = 0.01  # of the boundary; less than this is lost in the derivative'
 _LEAST_PATHS, _USUAL_PATHS = 1024, 4096  # more would add little to what the failures tell
 _SAMPLES_FOR_A_PATH = 64  # in larger samples, so that the noise falls with the estimate's own
 _MOST_NUMBERS = 2**22  # in the starts of all paths
-_FAILURES, _DIRECTIONS, _PATHS = range(2**31, 2**31 + 3)  # streams that no sampler gets as far as
+# Streams that no sampler gets as far as.
+_FAILURES, _DIRECTIONS, _PATHS = np.arange(2**31, 2**31 + 3, dtype=np.uint32)
 
 
 class Perturbed(NamedTuple):
@@ -100,7 +102,7 @@ def _(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _crossings(g: TracedLimitState, failures: Array, probability: Array, key: Array) -> _Crossings:
-    index = ndtri(jnp.clip(probability, 1e-300, 0.5))
+    index = ndtri(jnp.clip(probability, tiny(), 0.5))
     stride = _STRIDE / jnp.sqrt(1 + index**2)
 
     def both_ways(starts: Array, directions: Array) -> Callable[[Array], Array]:

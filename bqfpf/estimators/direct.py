@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from bqfpf.core.closures import with_closure_as_leaves
 from bqfpf.core.limit_state import BAD_INPUT, NO_ANSWER, Calls, TracedLimitState
+from bqfpf.core.precision import has_float64, tiny
 from bqfpf.estimators.derivative import Perturbed, derivative_term
 from bqfpf.estimators.estimate import Assessment, Estimate
 from bqfpf.estimators.statistic import Statistic
@@ -74,6 +75,8 @@ def sampled_probability(
     found = replace(
         weighted_sum, group_count=jnp.maximum(weighted_sum.group_count, sample.group_count)
     ).assess()
+    if not has_float64():  # a smaller error's square underflows, and it would pass for zero
+        found = found._replace(sampling=jnp.maximum(found.sampling, tiny() ** 0.5))
     change = derivative_term(perturbed, sample, found.value, key)
     # Uneven weights can carry a likely failure's sum past one.
     return found._replace(value=jnp.clip(found.value, 0.0, 1.0) + change), calls

@@ -13,11 +13,11 @@ from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
 from bqfpf.core.errors import InputError
+from bqfpf.core.precision import tiny
 from bqfpf.inputs.distribution import ByTransform
 from bqfpf.inputs.from_scipy import from_scipy
 from bqfpf.inputs.intervals import is_scipy
 from bqfpf.inputs.pair_copulas import Conditional, conditional
-from bqfpf.inputs.tails import TINY
 from bqfpf.inputs.transforms import Kind, Transform, register, scalar_transform, transform_of
 
 
@@ -133,7 +133,7 @@ class _Coupled(ByTransform):
         def log_density(x: Array) -> Array:
             score = to_normal(x)
             u, slope = jax.jvp(from_score, (score,), (jnp.ones_like(score),))
-            log_slope = jnp.log(jnp.maximum(slope, TINY))
+            log_slope = jnp.log(jnp.maximum(slope, tiny()))
             return marginal.log_density(x) + norm.logpdf(u) + log_slope - norm.logpdf(score)
 
         return marginal._replace(

@@ -15,11 +15,11 @@ from scipy import special
 
 from bqfpf.core.arrays import AnyArray, namespace_of
 from bqfpf.core.errors import InputError
-from bqfpf.core.precision import FARTHEST
+from bqfpf.core.precision import FARTHEST, below_one, tiny
 from bqfpf.inputs import tails
 from bqfpf.inputs.arguments import number, require
 from bqfpf.inputs.distribution import ByTransform
-from bqfpf.inputs.tails import TINY, normal_score
+from bqfpf.inputs.tails import normal_score
 from bqfpf.inputs.transforms import Kind, Transform, log_mass, register
 
 _LEAST_CHANCE = 1e-150  # stands in for zero, whose logarithm has no derivative
@@ -177,7 +177,7 @@ def _listed(probabilities: AnyArray, values: np.ndarray) -> Transform:
     """The probabilities of these rising values lie along the last axis."""
     probabilities = _kept_from_folding(probabilities)
     xp = namespace_of(probabilities)
-    floored = xp.maximum(probabilities, TINY)
+    floored = xp.maximum(probabilities, tiny())
     below = xp.cumsum(floored[..., :-1], axis=-1)
     above = xp.cumsum(floored[..., :0:-1], axis=-1)[..., ::-1]
     score = special.ndtri if xp is np else ndtri
@@ -292,7 +292,7 @@ def _counted(
 @register(dist.Poisson)
 def _poisson(d: dist.Distribution) -> Transform:
     fixed = np.inf if isinstance(d.rate, jax.core.Tracer) else np.abs(np.asarray(d.rate)).max()
-    rate = jnp.maximum(jnp.asarray(d.rate, float), _LEAST_CHANCE)
+    rate = jnp.maximum(jnp.asarray(d.rate, float), max(_LEAST_CHANCE, tiny()))
     return _counted(
         lambda k: -normal_score(*tails.gamma_tails(k + 1, jnp.log(rate))),
         lambda k: xlogy(k, rate) - rate - gammaln(k + 1),
@@ -305,7 +305,7 @@ def _poisson(d: dist.Distribution) -> Transform:
 @register(dist.BinomialProbs)
 @register(dist.BinomialLogits)
 def _binomial(d: dist.Distribution) -> Transform:
-    n, p = d.total_count, jnp.clip(d.probs, _LEAST_CHANCE, 1 - 2.0**-53)
+    n, p = d.total_count, jnp.clip(d.probs, max(_LEAST_CHANCE, tiny()), below_one())
     if not isinstance(n, jax.core.Tracer) and not np.ndim(n):
         n = float(n)  # so that the support is known to stand still
     p *= jnp.where(n % 1 == 0, 1.0, jnp.nan)

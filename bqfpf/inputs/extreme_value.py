@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from bqfpf.inputs.arguments import mean_and_std, number, require
 from bqfpf.inputs.distribution import ByTransform
-from bqfpf.inputs.tails import solve_increasing
+from bqfpf.inputs.tails import moment_ratio_refined, solve_increasing
 from bqfpf.inputs.transforms import Transform, from_upper_tail, hazard
 
 _SERIES = 1e-4  # below this, four terms of a series are exact and the quotient is not
@@ -139,7 +139,7 @@ def _log_gamma_ratio(t: Array) -> Array:
 
 def _log_moment_ratio(t: Array) -> Array:
     """log Γ(1 - 2t) - 2 log Γ(1 - t): of a Fréchet variable, log(1 + cov²)."""
-    return 2 * t * (_log_gamma_ratio(2 * t) - _log_gamma_ratio(t))
+    return moment_ratio_refined(t, 2 * t * (_log_gamma_ratio(2 * t) - _log_gamma_ratio(t)))
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from bqfpf.core.compiling import compiled_quickly
 from bqfpf.inputs.arguments import cut, mean_and_std, number, ordered_ends, require
-from bqfpf.inputs.tails import solve_increasing
+from bqfpf.inputs.tails import moment_ratio_refined, solve_increasing
 
 _GUMBEL_SCALE = math.sqrt(6) / math.pi
 
@@ -263,6 +263,6 @@ def _inverse_weibull_shape(cov: Array) -> Array:
     def excess(log_inverse: Array) -> Array:
         inverse = jnp.exp(log_inverse)
         log_ratio = gammaln(1 + 2 * inverse) - 2 * gammaln(1 + inverse)
-        return jnp.log(log_ratio) - jnp.log(jnp.log1p(cov**2))
+        return jnp.log(moment_ratio_refined(-inverse, log_ratio)) - jnp.log(jnp.log1p(cov**2))
 
     return jnp.exp(solve_increasing(excess, 0.5 * jnp.log(0.8 * jnp.log1p(cov**2))))

@@ -13,12 +13,12 @@ from jax.scipy.special import ndtr
 
 from bqfpf.core.arrays import AnyArray
 from bqfpf.core.errors import InputError, check_fraction
+from bqfpf.core.precision import tiny
 from bqfpf.inputs.arguments import number, require
 from bqfpf.inputs.derived import as_distribution
 from bqfpf.inputs.distribution import ByTransform
 from bqfpf.inputs.intervals import Design, Interval, PBox
 from bqfpf.inputs.measurements import checked_measurements
-from bqfpf.inputs.tails import TINY
 from bqfpf.inputs.transforms import Kind, Transform, scalar_transform
 
 Slices = Callable[[Array], Array]  # from one normal score to the two ends of its slice
@@ -218,7 +218,7 @@ def _greatest_quantile(
     u: Array, low: float, high: float, means: np.ndarray, stds: np.ndarray
 ) -> Array:
     """For each mean, the sharp bound: Markov's inequality, Cantelli's, or their joint form."""
-    below, above = jnp.maximum(ndtr(u), TINY), jnp.maximum(ndtr(-u), TINY)
+    below, above = jnp.maximum(ndtr(u), tiny()), jnp.maximum(ndtr(-u), tiny())
     odds = jnp.sqrt(below / above)
     if np.isinf(low):
         return jnp.minimum(means + stds[1] * odds, high) if stds[1] < np.inf else high + 0 * odds
@@ -226,6 +226,6 @@ def _greatest_quantile(
     depth = means - low
     std = jnp.clip(depth * odds, *stds)
     share = depth / (high - low)
-    excess = jnp.maximum(above - share, TINY)
-    joint = low + jnp.maximum(depth * (1 - share) - std**2 / (high - low), TINY) / excess
+    excess = jnp.maximum(above - share, tiny())
+    joint = low + jnp.maximum(depth * (1 - share) - std**2 / (high - low), tiny()) / excess
     return jnp.minimum(jnp.where(std <= depth * odds, means + std * odds, joint), high)

@@ -12,12 +12,13 @@ from jax.scipy.special import log_ndtr, logsumexp
 from jax.typing import ArrayLike
 
 from bqfpf.core.errors import InputError
+from bqfpf.core.precision import tiny
 from bqfpf.inputs.arguments import number
 from bqfpf.inputs.derived import Argument, made_from
 from bqfpf.inputs.discrete import completed
 from bqfpf.inputs.distribution import ByTransform
 from bqfpf.inputs.intervals import PBox
-from bqfpf.inputs.tails import TINY, normal_score, solve_between
+from bqfpf.inputs.tails import normal_score, solve_between
 from bqfpf.inputs.transforms import (
     Transform,
     register,
@@ -110,7 +111,7 @@ def _side_by_side(components: Sequence[dist.Distribution]) -> Transform:
 
 def _mixed(components: Transform, weights: Array) -> Transform:
     """The components, and their weights, lie along a last axis."""
-    log_weights = jnp.log(jnp.maximum(weights, TINY))
+    log_weights = jnp.log(jnp.maximum(weights, tiny()))
 
     def for_each(x: Array) -> Array:
         return x[..., None] + jnp.zeros(log_weights.shape)
@@ -130,7 +131,7 @@ def _mixed(components: Transform, weights: Array) -> Transform:
         inside = (components.low < x) & (x < components.high)
         medians = jax.lax.stop_gradient(components.from_normal(0 * x))
         logs = components.log_density(jnp.where(inside, x, medians))
-        return logsumexp(log_weights + jnp.where(inside, logs, math.log(TINY)), axis=-1)
+        return logsumexp(log_weights + jnp.where(inside, logs, math.log(tiny())), axis=-1)
 
     mixed = Transform(from_normal, to_normal, log_density)
     ends = components.low, components.high

@@ -13,8 +13,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float
 from scipy.special import gammaincinv
 
+from bqfpf.core.precision import has_float64, tiny
 from bqfpf.inputs import tails
-from bqfpf.inputs.tails import TINY, normal_score
+from bqfpf.inputs.tails import normal_score
 from bqfpf.inputs.transforms import Transform, register
 
 # Near the origin a Student vector is a normal one times a constant. That is taken to hold within
@@ -72,12 +73,13 @@ def _dirichlet(d: dist.Distribution) -> Transform:
     shapes = jnp.asarray(d.concentration, float)
 
     def from_normal(u: Float[Array, "*batch size"]) -> Float[Array, "*batch size"]:
-        return jnp.maximum(jax.nn.softmax(tails.gamma_log_quantile(shapes, u)), TINY)
+        return jnp.maximum(jax.nn.softmax(tails.gamma_log_quantile(shapes, u)), tiny())
 
     def log_density(x: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
-        terms = (shapes - 1) * jnp.log(jnp.maximum(x, TINY)) - gammaln(shapes)
+        terms = (shapes - 1) * jnp.log(jnp.maximum(x, tiny())) - gammaln(shapes)
         density = terms.sum(axis=-1) + gammaln(shapes.sum(axis=-1))
-        return jnp.where(jnp.abs(x.sum(axis=-1) - 1) < _SUM_SLACK, density, -jnp.inf)
+        slack = _SUM_SLACK if has_float64() else 1e-5
+        return jnp.where(jnp.abs(x.sum(axis=-1) - 1) < slack, density, -jnp.inf)
 
     return Transform(from_normal, None, log_density, 0.0, 1.0)
 

@@ -8,10 +8,11 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
+from bqfpf.core.precision import tiny
 from bqfpf.inputs.arguments import number, ordered_ends, require
 from bqfpf.inputs.distribution import ByTransform
 from bqfpf.inputs.measurements import checked_measurements
-from bqfpf.inputs.tails import TINY, normal_score
+from bqfpf.inputs.tails import normal_score
 from bqfpf.inputs.transforms import Transform
 
 
@@ -89,7 +90,7 @@ class Triangular(ByTransform):
         def side_of(x: Array) -> tuple[Array, Array, Array]:
             """Whether x is on the rising side, how far from that side's end, and its width."""
             is_rising = (x - low < self.rise) | (self.fall == 0)
-            depth = jnp.maximum(jnp.where(is_rising, x - low, high - x), 1e-150)
+            depth = jnp.maximum(jnp.where(is_rising, x - low, high - x), tiny() ** 0.5)
             return is_rising, depth, jnp.where(is_rising, self.rise, self.fall)
 
         def to_normal(x: Array) -> Array:
@@ -97,7 +98,7 @@ class Triangular(ByTransform):
             to_peak = jnp.where(is_rising, 1.0, -1.0) * (self.rise - (x - low))
             own = depth**2 / (width * side)
             other = (width - side + to_peak * (side + depth) / side) / width
-            score = normal_score(jnp.log(own), jnp.log(jnp.maximum(other, TINY)))
+            score = normal_score(jnp.log(own), jnp.log(jnp.maximum(other, tiny())))
             return jnp.where(is_rising, score, -score)
 
         def log_density(x: Array) -> Array:
@@ -133,11 +134,11 @@ class Histogram(ByTransform):
 
         def to_normal(x: Array) -> Array:
             tails = jnp.interp(x, values, levels), jnp.interp(-x, -values[::-1], exceeded[::-1])
-            return normal_score(*(jnp.log(jnp.maximum(tail, TINY)) for tail in tails))
+            return normal_score(*(jnp.log(jnp.maximum(tail, tiny())) for tail in tails))
 
         def log_density(x: Array) -> Array:
             masses = jnp.where(levels[1:] < 0.5, jnp.diff(levels), -jnp.diff(exceeded))
-            densities = jnp.maximum(masses / jnp.diff(values), TINY)  # a bin may be empty
+            densities = jnp.maximum(masses / jnp.diff(values), tiny())  # a bin may be empty
             return jnp.log(densities)[jnp.searchsorted(values[1:-1], x)]
 
         return Transform(from_normal, to_normal, log_density, values[0], values[-1])

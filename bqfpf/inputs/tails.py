@@ -7,16 +7,21 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.nn import log_sigmoid
 from jax.scipy.special import digamma, gammainc, gammaincc, gammaln, log_ndtr, ndtri, xlogy
 from jax.typing import ArrayLike
+from scipy.special import zeta
+
+from bqfpf.core.precision import has_float64, tiny
 
 Tails = tuple[Array, Array]  # log P(X <= x), log P(X > x)
 Carry = tuple[Array, ...]
-TINY = 1e-300
+TINY = 1e-300  # for the host, which always has float64
 # From this shape on, series take too many terms, and asymptotic forms are exact to about 1e-9.
 _LARGE_SHAPE = 1e5
+_LARGE_IN_FLOAT32 = 200.0  # where round-off in the series passes the asymptotic forms' error
 
 
 def log_complement(log_p: Array) -> Array:
@@ -24,7 +29,7 @@ def log_complement(log_p: Array) -> Array:
     near_one = log_p > -0.7
     return jnp.where(
         near_one,
-        jnp.log(-jnp.expm1(jnp.where(near_one, jnp.minimum(log_p, -TINY), -1.0))),
+        jnp.log(-jnp.expm1(jnp.where(near_one, jnp.minimum(log_p, -tiny()), -1.0))),
         jnp.log1p(-jnp.exp(jnp.where(near_one, -1.0, log_p))),
     )
 
@@ -32,12 +37,24 @@ def log_complement(log_p: Array) -> Array:
 def normal_score(log_below: Array, log_above: Array) -> Array:
     """The standard normal value with these tails, taken from the smaller one."""
     lower = log_below < log_above
-    score = ndtri(jnp.maximum(jnp.exp(jnp.where(lower, log_below, log_above)), TINY))
+    score = ndtri(jnp.maximum(jnp.exp(jnp.where(lower, log_below, log_above)), tiny()))
     return jnp.where(lower, score, -score)
 
 
 def log_beta(a: ArrayLike, b: ArrayLike) -> Array:
     return gammaln(a) + gammaln(b) - gammaln(a + b)
+
+
+def moment_ratio_refined(t: Array, by_gammas: Array) -> Array:
+    """log Γ(1 - 2t) - 2 log Γ(1 - t), as given. In float32 a small t takes the series.
+
+    There the terms cancel, and would leave a Weibull or Fréchet shape with two or three digits.
+    """
+    if has_float64():
+        return by_gammas
+    near, powers = jnp.abs(t) < 0.1, np.arange(12, 1, -1)
+    series = jnp.polyval(zeta(powers) * (2.0**powers - 2) / powers, jnp.where(near, t, 0.0))
+    return jnp.where(near, t * t * series, by_gammas)
 
 
 def solve_increasing(excess: Callable[[Array], Array], start: Array) -> Array:
@@ -190,10 +207,14 @@ def beta_logit_quantile(a: Array, b: Array, u: Array) -> Array:
     return _quantile(lambda logit: beta_tails(a, b, logit), u, start)
 
 
+def _is_large(shape: Array) -> Array:
+    return shape > (_LARGE_SHAPE if has_float64() else _LARGE_IN_FLOAT32)
+
+
 def gamma_tails(shape: Array, log_x: Array) -> Tails:
     """Tails of the Gamma distribution with unit rate, at x given as its logarithm."""
     shape = jnp.asarray(shape, float)
-    large = shape > _LARGE_SHAPE
+    large = _is_large(shape)
     below, above = _gamma_series(jnp.where(large, 1.0, shape), jnp.where(large, 0.0, log_x))
     # Temme's uniform expansion, inverted (DLMF 8.12).
     eta = _signed_root_deviance(jnp.where(large, log_x - jnp.log(shape), 0.0))
@@ -203,7 +224,7 @@ def gamma_tails(shape: Array, log_x: Array) -> Tails:
 
 def gamma_log_density(shape: Array, x: Array) -> Array:
     """At unit rate. For a large shape by Stirling's series, since the usual terms then cancel."""
-    large = shape > _LARGE_SHAPE
+    large = _is_large(shape)
     ratio = jnp.where(large, x / shape, 1.0)
     exponent = shape * _signed_root_deviance(jnp.log(ratio)) ** 2 / 2 + 1 / (12 * shape)
     stirling = -exponent - jnp.log(2 * jnp.pi * shape) / 2 - jnp.log(ratio)

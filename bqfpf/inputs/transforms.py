@@ -19,10 +19,9 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jax.typing import ArrayLike
 
 from bqfpf.core.errors import InputError
-from bqfpf.core.precision import FARTHEST
-from bqfpf.inputs.tails import TINY, log_complement, normal_score
+from bqfpf.core.precision import FARTHEST, below_one, has_float64, tiny
+from bqfpf.inputs.tails import log_complement, normal_score
 
-BELOW_ONE = 1 - 2.0**-53
 _DEFINING = {"cdf", "icdf", "log_prob", "sample", "rsample", "sample_with_intermediates"}
 
 
@@ -61,8 +60,8 @@ def _of_family(d: dist.Distribution) -> Transform:
     if d.event_shape or type(d).icdf is dist.Distribution.icdf:
         raise unsupported(d)
     return Transform(
-        lambda u: d.icdf(jnp.clip(ndtr(u), TINY, BELOW_ONE)),
-        lambda x: ndtri(jnp.clip(d.cdf(x), TINY, BELOW_ONE)),
+        lambda u: d.icdf(jnp.clip(ndtr(u), tiny(), below_one())),
+        lambda x: ndtri(jnp.clip(d.cdf(x), tiny(), below_one())),
         d.log_prob,
         getattr(d.support, "lower_bound", -jnp.inf),
         getattr(d.support, "upper_bound", jnp.inf),
@@ -148,14 +147,14 @@ def score_within(transform: Transform, x: ArrayLike) -> Array:
 
 def just_below(x: ArrayLike) -> Array:
     """Where a discrete distribution function has not yet taken its step at x."""
-    return x - 1e-12 * jnp.abs(x) - TINY
+    return x - (1e-12 if has_float64() else 2e-7) * jnp.abs(x) - tiny()
 
 
 def log_mass(to_normal: Callable[[Array], Array], x: Array) -> Array:
     """Of a discrete value, from the step in its distribution function."""
     below, above = to_normal(just_below(x)), to_normal(x)
     mass = jnp.where(below < 0, ndtr(above) - ndtr(below), ndtr(-below) - ndtr(-above))
-    return jnp.log(jnp.maximum(mass, TINY))
+    return jnp.log(jnp.maximum(mass, tiny()))
 
 
 @register(dist.ExpandedDistribution)

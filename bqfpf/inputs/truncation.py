@@ -9,8 +9,8 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 from numpyro.distributions import truncated
 
-from bqfpf.core.precision import FARTHEST
-from bqfpf.inputs.tails import TINY, normal_score
+from bqfpf.core.precision import FARTHEST, has_float64, tiny
+from bqfpf.inputs.tails import normal_score
 from bqfpf.inputs.transforms import Transform, just_below, register, scalar_transform, score_within
 
 
@@ -41,14 +41,15 @@ def truncate(parent: dist.Distribution, low: ArrayLike | None, high: ArrayLike |
         score = normal_score(jnp.log(below), jnp.log(above))
         if base.kind.is_discrete:  # round-off at an end must not reach the next value
             first, last = (normal_score(*map(jnp.log, end)) for end in (left, right))
-            return base.from_normal(score.clip(first + 1e-9, last - 1e-9))
+            slack = 1e-9 if has_float64() else 1e-5
+            return base.from_normal(score.clip(first + slack, last - slack))
         x = base.from_normal(score)
         return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
     def to_truncated_normal(x: Array) -> Array:
         here = tails_at(x, jnp.inf)
         parts = between(left, here), between(here, right)
-        return normal_score(*(jnp.log(jnp.maximum(part / mass, TINY)) for part in parts))
+        return normal_score(*(jnp.log(jnp.maximum(part / mass, tiny())) for part in parts))
 
     return base._replace(
         from_normal=from_normal,

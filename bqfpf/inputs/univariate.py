@@ -10,9 +10,10 @@ from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri
 from jax.scipy.stats import norm
 
+from bqfpf.core.precision import below_one, tiny
 from bqfpf.inputs import tails
-from bqfpf.inputs.tails import TINY, normal_score
-from bqfpf.inputs.transforms import BELOW_ONE, Transform, from_upper_tail, hazard, register
+from bqfpf.inputs.tails import normal_score
+from bqfpf.inputs.transforms import Transform, from_upper_tail, hazard, register
 
 
 def _symmetric(
@@ -120,7 +121,7 @@ def _student(d: dist.Distribution) -> Transform:
 def _gamma(d: dist.Distribution) -> Transform:
     shape = jnp.asarray(d.concentration, float)
     return Transform(
-        lambda u: jnp.maximum(jnp.exp(tails.gamma_log_quantile(shape, u)) / d.rate, TINY),
+        lambda u: jnp.maximum(jnp.exp(tails.gamma_log_quantile(shape, u)) / d.rate, tiny()),
         lambda x: normal_score(*tails.gamma_tails(shape, jnp.log(d.rate * x))),
         lambda x: tails.gamma_log_density(shape, d.rate * x) + jnp.log(d.rate),
         0.0,
@@ -133,7 +134,7 @@ def _beta(d: dist.Distribution) -> Transform:
 
     def inside(x: Array) -> Array:
         # The density may be infinite at the ends, so round-off must not reach them.
-        return jnp.where(x < TINY, TINY, jnp.where(x > BELOW_ONE, BELOW_ONE, x))
+        return jnp.where(x < tiny(), tiny(), jnp.where(x > below_one(), below_one(), x))
 
     def log_density(x: Array) -> Array:
         x = inside(x)

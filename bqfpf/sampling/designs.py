@@ -16,6 +16,7 @@ from bqfpf.core.arrays import AnyArray, SameArray, namespace_of
 from bqfpf.core.batching import in_chunks
 from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.limits import NUMBERS
+from bqfpf.core.precision import below_one
 from bqfpf.core.pytree import frozen, static
 from bqfpf.core.randomness import folded, key_of, normals, uniforms
 
@@ -106,7 +107,7 @@ def normal_design(
 @compiled_with(0, 2, 3)
 def _stratified_normals(kind: str, key: Array, size: int, dimension: int) -> Array:
     points = _stratified(kind, partial(uniforms, key, 0), size, dimension, REPLICATES)
-    return jax.scipy.special.ndtri(points)
+    return jax.scipy.special.ndtri(points.clip(max=below_one()))  # float32 may round up to one
 
 
 @frozen

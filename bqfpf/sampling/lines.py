@@ -13,6 +13,7 @@ from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.errors import check_count
 from bqfpf.core.limit_state import Calls, LimitState
 from bqfpf.core.limits import NUMBERS, SAMPLES
+from bqfpf.core.precision import below_one, tiny
 from bqfpf.core.randomness import normals, uniforms
 from bqfpf.sampling.design_points import DesignPoints, design_points
 from bqfpf.sampling.mixture import weighted_sample
@@ -123,7 +124,7 @@ def _drawn(found: DesignPoints, gradient: Array, key: Array, count: int, dimensi
     directions = jnp.pad(directions, ((0, 0), (0, dimension - directions.shape[1])))
     present = found.found.at[0].set(found.found[0] | ~found.found.any())
     masses = ndtr(-radii) * present
-    shares = jnp.maximum(masses / (masses.sum() + 1e-300), _LEAST_SHARE / present.sum()) * present
+    shares = jnp.maximum(masses / (masses.sum() + tiny()), _LEAST_SHARE / present.sum()) * present
     shares /= shares.sum()
     owners = jax.random.categorical(
         jax.random.fold_in(key, _CHOICES), jnp.log(shares), shape=(count,)
@@ -171,7 +172,7 @@ def _either_side(lines: _Lines, roots: Array, key: Array) -> tuple[Array, Array]
     dither, beyond, before = uniforms(key, _PLACES, (3, len(roots)))
     # The samples keep clear of the root, so that only a further crossing gives one the other sign.
     clear = jnp.concatenate([ndtr(-roots - _DITHER), ndtr(roots - _DITHER)])
-    depths = ndtri(jnp.clip(clear * (1 - jnp.concatenate([beyond, before])), 1e-300, 1 - 1e-16))
+    depths = ndtri(jnp.clip(clear * (1 - jnp.concatenate([beyond, before])), tiny(), below_one()))
     roots = roots + _DITHER * (2 * dither - 1)
     masses = jnp.concatenate([ndtr(-roots), ndtr(roots)])
     w = jnp.vstack([lines.at(-depths[: len(roots)]), lines.at(depths[len(roots) :])])

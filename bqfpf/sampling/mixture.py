@@ -13,6 +13,7 @@ from bqfpf.core.arrays import AnyArray, Integer, Scalar, Values, namespace_of, o
 from bqfpf.core.batching import in_chunks, pad
 from bqfpf.core.compiling import compiled, compiled_quickly
 from bqfpf.core.limits import NUMBERS
+from bqfpf.core.precision import tiny
 from bqfpf.core.randomness import coarse_normals, normals, uniforms
 from bqfpf.sampling.designs import key_from
 from bqfpf.sampling.sampler import Driver, Sample
@@ -24,7 +25,6 @@ _ELITE = 0.05  # the share of a sample that a fit rests on where fewer fail, as 
 _LEAST_TRUST = 0.2  # of a move that may be all noise: without any, a wrong centre would stay
 _LEAST_EFFECTIVE = 2.0  # samples for a centre to move at all
 _LARGEST_LOG = 600.0  # exp of it, summed over all centres, is still finite
-_TINY = 1e-300
 _BLOCK = 1024  # rows in each compiled step, whatever the sample's size
 _LEAST_ROOM = 16  # centres; the room grows fourfold, so that few sizes are compiled
 
@@ -48,8 +48,8 @@ class UnitNormals(NamedTuple):
     def _parts(self) -> tuple[Array, Array]:
         """Centres and shares, with the origin last."""
         least = _LEAST_SHARE / jnp.maximum(self.present.sum(), 1)
-        shares = jnp.maximum(self.masses / (self.masses.sum() + _TINY), least) * self.present
-        shares = jnp.append((1 - _UNSHIFTED) * shares / (shares.sum() + _TINY), _UNSHIFTED)
+        shares = jnp.maximum(self.masses / (self.masses.sum() + tiny()), least) * self.present
+        shares = jnp.append((1 - _UNSHIFTED) * shares / (shares.sum() + tiny()), _UNSHIFTED)
         return jnp.pad(self.centres, ((0, 1), (0, 0))), shares / shares.sum()
 
     def _densities(self, w: Array) -> Array:
@@ -89,11 +89,11 @@ class UnitNormals(NamedTuple):
     def maximised(self, sums: Statistics) -> "UnitNormals":
         """The M step. Each centre moves to its failures, or if they are few, towards them."""
         # A centre that drew none of them itself stays, for another θ to find.
-        effective = jnp.minimum(sums.masses**2 / jnp.maximum(sums.squares, _TINY), sums.drawn)
-        moves = sums.moments / jnp.maximum(sums.masses, _TINY)[:, None] - self.centres
+        effective = jnp.minimum(sums.masses**2 / jnp.maximum(sums.squares, tiny()), sums.drawn)
+        moves = sums.moments / jnp.maximum(sums.masses, tiny())[:, None] - self.centres
         # James and Stein's shrinkage: the share of each move that is not noise.
         noise = self.centres.shape[1] / jnp.maximum(effective, _LEAST_EFFECTIVE)
-        trust = jnp.clip(1 - noise / jnp.maximum((moves**2).sum(axis=1), _TINY), _LEAST_TRUST, 1.0)
+        trust = jnp.clip(1 - noise / jnp.maximum((moves**2).sum(axis=1), tiny()), _LEAST_TRUST, 1.0)
         trust *= effective > _LEAST_EFFECTIVE
         return UnitNormals(self.centres + trust[:, None] * moves, sums.masses, self.present)
 
@@ -176,7 +176,7 @@ class Mixture(NamedTuple):
             return Mixture(within.centres @ self.basis.T, within.masses, self.basis)
         inside = sample.margins <= max(np.quantile(sample.margins, _ELITE, method="lower"), 0.0)
         w, weights = sample.w[inside], sample.weights[inside]
-        scale = max(weights.max(), _TINY)  # or their squares could underflow
+        scale = max(weights.max(), tiny())  # or their squares could underflow
         mixture = self._padded()
         zeros = np.zeros(mixture.centres.shape)
         sums = Statistics(zeros[:, 0], zeros[:, 0], zeros[:, 0], zeros)
@@ -208,7 +208,7 @@ def merged(centres: np.ndarray, masses: np.ndarray, sizes: Values = 1000.0) -> M
 
     `sizes` are the numbers of samples that the centres rest on.
     """
-    centres, masses, sizes = centres.copy(), masses + _TINY, sizes * np.ones(len(masses))
+    centres, masses, sizes = centres.copy(), masses + tiny(), sizes * np.ones(len(masses))
     while len(centres) > 1:
         noise = centres.shape[1] * (1 / sizes + 1 / sizes[:, None])
         noise = np.minimum(_NOISE_ALLOWANCE * noise, _MOST_NOISE)

@@ -214,8 +214,8 @@ def next_threshold(margins: SameArray, count: int) -> SameArray:
     """
     xp = namespace_of(margins)
     # Floats that are not negative are ordered as their bits are.
-    bits = xp.where(margins > 0, margins, 0.0).view(np.int64)
-    beyond = _order_statistic(bits, count).view(float)
+    positive = xp.where(margins > 0, margins, 0.0)
+    beyond = _order_statistic(positive.view(f"i{positive.itemsize}"), count).view(positive.dtype)
     below = (margins < beyond).sum()
     # Among tied responses, the whole plateau is taken in if too few samples lie beneath it.
     plateau = (below == 0) | ((below < count / 2) & (beyond < margins.max()))
@@ -227,8 +227,10 @@ def _order_statistic(integers: Int[AnyArray, "rows"], rank: int) -> Int[AnyArray
     if not isinstance(integers, Array):
         return np.partition(integers, rank)[rank]
 
+    bits = 8 * integers.itemsize - 1
+
     def with_next_bit(done: Array, found: Array) -> Array:
-        trial = found | (1 << (62 - done))
+        trial = found | (1 << (bits - 1 - done)).astype(found.dtype)
         return jnp.where((integers < trial).sum() <= rank, trial, found)
 
-    return jax.lax.fori_loop(0, 63, with_next_bit, jnp.zeros((), integers.dtype))
+    return jax.lax.fori_loop(0, bits, with_next_bit, jnp.zeros((), integers.dtype))
