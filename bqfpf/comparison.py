@@ -18,9 +18,11 @@ from bqfpf.estimators.statistic import Statistic
 from bqfpf.method_names import resolve, settings_of
 from bqfpf.problem import Problem
 from bqfpf.report.comparison import QUANTITIES, Comparison
+from bqfpf.report.record import Record
 from bqfpf.simulators.identity import digest
 from bqfpf.simulators.ownership import Owner
 from bqfpf.simulators.reachable import fingerprint
+from bqfpf.simulators.runner import Step
 from bqfpf.simulators.system import System
 
 FORMAT = 2
@@ -42,6 +44,7 @@ def compare(
     `methods` are names, method objects or functions of your own, in a list or a dict by label.
     `reference` holds the true "average", "lower" and "upper", or some of them. With `statistic`
     a moment is compared. Each finished run is added to the file `path`, and not made again.
+    Each row keeps the history of its estimates, from which `plot` draws error against calls.
     """
     system = checked(problem)._system
     moment = None if statistic is None else Statistic.named(statistic)
@@ -78,7 +81,36 @@ def _one_run(problem: Problem, method: object, moment: Statistic | None, seed: i
     for name, estimate in estimates.items():
         low, high = estimate.interval()
         row |= {name: estimate.value, f"{name}_low": low, f"{name}_high": high}
-    return row | {"refusal": ""}
+    history = {n: [*_history(record, n, moment), [record.calls, row[n]]] for n in estimates}
+    return row | {"history": history, "refusal": ""}
+
+
+def _history(record: Record, name: str, moment: Statistic | None) -> list[list[float]]:
+    """The calls and the estimate of one quantity, each time that it was made before the end."""
+    findings = record.findings
+    if findings.history and (name != "average" or not findings.box.free.any()):
+        side = "upper" if name == "upper" else "lower"
+        known = [(stage.calls, getattr(stage, side).value) for stage in findings.history]
+    elif name == "average" or not findings.box.free.any():
+        known = [step[:2] for step in _steps_of_the_average(record, moment)]
+    else:
+        known = []
+    latest = {int(calls): float(value) for calls, value in known if math.isfinite(value)}
+    return [[calls, value] for calls, value in sorted(latest.items()) if 0 < calls < record.calls]
+
+
+def _steps_of_the_average(record: Record, moment: Statistic | None) -> list[Step]:
+    """Other steps report a level of subset simulation, another moment, or a single θ."""
+    learned = ["kappa", "least U"] + ["error"] * (moment is None and record.max_pf is None)
+    if steps := [step for step in record.history if step.measure_name in learned]:
+        return steps
+    # These count only if they lead to it. A double loop then starts afresh at each θ.
+    steps = [s for s in record.history if s.measure_name in ("standard error", "posterior c.o.v.")]
+    average = record.constant
+    ends = [i for i, s in enumerate(steps) if math.isclose(s.estimate, average.value, rel_tol=1e-6)]
+    # A count of failures may reach its last share early, but with a larger error.
+    end = min(ends, key=lambda i: abs(steps[i].measure - average.std), default=-1)
+    return steps[: end + 1]
 
 
 def _labelled(methods: object) -> dict[str, object]:
@@ -115,7 +147,7 @@ def _reference(reference: float | Mapping[str, float] | None) -> dict[str, float
 class _Log:
     """A line of JSON that names the format, the study and the model, then one for each run.
 
-    Format 1 had one digest for the study and the model.
+    Format 1 had one digest for the study and the model. A run's history may be missing in either.
     """
 
     def __init__(self, path: Path, system: System, moment: Statistic | None) -> None:
