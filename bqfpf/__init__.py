@@ -1,8 +1,8 @@
 """Failure probability functions, bounds and sensitivities under imprecise probability.
 
-Importing this package turns on float64 in JAX, unless JAX_ENABLE_X64 says otherwise. Its names, which
-__init__.pyi lists, are loaded when first used, so that the command's help and a cluster's workers
-do not wait for JAX.
+Importing this package turns on float64 in JAX, unless JAX_ENABLE_X64 says otherwise. Its names,
+which __init__.pyi lists, are loaded when first used, so that the command's help and a cluster's
+workers do not wait for JAX.
 """
 
 from typing import Any as _Any

@@ -34,7 +34,7 @@ def restore_environment() -> None:
 def has_float64() -> bool:
     import jax
 
-    return bool(jax.config.jax_enable_x64)
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
 
 def tiny() -> float:

@@ -9,6 +9,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from inspect import unwrap
 from typing import NamedTuple
 
 import jax
@@ -151,7 +152,8 @@ def _proposed(
             "lax.scan, or use bq.failure_probability or bq.optimize."
         ) from error
     rays = jnp.vstack([u[: _RAYS // 2], -u[: _RAYS // 2]])
-    _, places, margins = likeliest_failures.__wrapped__(scaled, rays, units[:_RAYS], limits)
+    # Not compiled by itself: that global cache would keep the tracers that the problem holds.
+    _, places, margins = unwrap(likeliest_failures)(scaled, rays, units[:_RAYS], limits)
     return _best_apart(places, margins)[0], ~(abs(slopes) > 0).any(axis=0) & system.box.free
 
 

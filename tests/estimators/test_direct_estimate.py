@@ -50,6 +50,16 @@ def test_a_batch_of_keys_gives_each_keys_estimate_with_no_transfer(sampler):
     np.testing.assert_allclose(np.array(found.interval())[:, 2], alone.interval(), rtol=1e-9)
 
 
+def test_a_problem_is_built_and_compiled_under_a_transfer_guard():
+    def upper_tail(theta, key):
+        return bq.estimate(bq.Problem({"x": LOAD}, lambda x: 2 - x), FEW, theta, key=key)
+
+    arguments = jnp.array([0.5]), jax.random.key(0)
+    with jax.transfer_guard("disallow"):
+        found = jax.jit(upper_tail)(*arguments)
+    assert_holds(found, ndtr(-1.5), within=0.3)
+
+
 @slow
 def test_an_interval_and_a_cov_under_jit():
     found = bq.Estimate(jnp.array([0.01, 0.9]), jnp.array([0.004, 0.02]), "probability", 5.0)

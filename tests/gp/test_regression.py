@@ -107,7 +107,8 @@ def test_the_probability_has_the_mean_spread_and_slope_of_those_of_posterior_dra
     x = np.array([-3.0, -1.5, 0.0, 1.0, 3.5, 5.0])
     gp = bq.gp.fit(x, 2.2 - x + 0.6 * np.sin(2 * x), "matern52")
     grid = np.linspace(-6, 6, 600)
-    (mean, std), weights = jax.jit(type(gp).predict)(gp, grid), norm.pdf(grid) * (grid[1] - grid[0])
+    mean, std = np.array(jax.jit(gp.predict)(grid))
+    weights = norm.pdf(grid) * (grid[1] - grid[0])
     covariance, random = jax.jit(gp.covariance)(grid, grid), np.random.default_rng(0)
     draws = random.multivariate_normal(mean, covariance, 8000, method="eigh", check_valid="ignore")
 
@@ -117,7 +118,8 @@ def test_the_probability_has_the_mean_spread_and_slope_of_those_of_posterior_dra
         return found.value, found
 
     keys = jax.random.split(jax.random.key(0), 4)
-    slopes, found = jax.jit(jax.vmap(jax.grad(raised, has_aux=True), (None, 0)))(0.0, keys)
+    batch = jax.jit(jax.vmap(jax.grad(raised, has_aux=True), (None, 0)))
+    slopes, found = jax.device_get(batch(0.0, keys))
     assert found.value.mean() == pytest.approx(norm.sf(mean / std) @ weights, rel=0.05)
     assert slopes.mean() == pytest.approx(-norm.pdf(mean / std) / std @ weights, rel=0.09)
     assert found.std.mean() == pytest.approx(((draws <= 0) @ weights).std(), rel=0.18)
