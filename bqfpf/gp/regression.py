@@ -142,7 +142,7 @@ def _fit(x: Array, y: Array, noise: Array | None, kernel: Kernel | None, fits_no
     # The logs that are fitted: the length scales; with noise the kernel's variance, which is
     # otherwise profiled out; and that of unknown noise against it.
     extra = 2 if fits_noise else int(noise is not None)
-    limits = np.array([LOG_LENGTHS] * size + [_LOG_VARIANCES] * extra).T
+    limits: np.ndarray = np.array([LOG_LENGTHS] * size + [_LOG_VARIANCES] * extra).T
 
     def model(logs: Array, data: Data) -> tuple[Data, Hyperparameters]:
         if fits_noise:

@@ -10,7 +10,7 @@
 from dataclasses import dataclass, field, replace
 from functools import partial
 from inspect import unwrap
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -134,7 +134,9 @@ def _proposed(
 ) -> tuple[Float[Array, "rivals parameters"], Bool[Array, " parameters"]]:
     """The worst θ to first order, and the parameters in which g has shown no slope."""
     dimension, names = system.inputs.dimension, system.model.mode_names
-    requirement = Requirement(system, None, system.rule(names), np.ones(len(names)), beta)
+    requirement = Requirement(
+        system, None, system.rule(names), np.ones(len(names)), cast(float, beta)
+    )
     u = normals(key, 0, (_PILOT, dimension))
     # A third of the coordinates start on the faces, where most worst cases lie.
     units = (1.5 * uniforms(key, 1, (_PILOT, system.box.size)) - 0.25).clip(*limits)
