@@ -66,5 +66,7 @@ from .sampling.subset import SubsetSimulation as SubsetSimulation
 from .simulators.black_box import BlackBox as BlackBox
 from .simulators.command import Command as Command
 from .simulators.run_table import export_journal as export_journal
+from .upper_bound import worst_case as worst_case
+from .upper_bound import worst_case_state as worst_case_state
 
 __version__: str

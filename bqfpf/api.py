@@ -1,11 +1,10 @@
 """One verb for each question."""
 
-import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,8 @@ from bqfpf.analysis.remedies import Remedies
 from bqfpf.core.compiling import is_tracing, make_room
 from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
 from bqfpf.core.garbage import few_full_collections
-from bqfpf.core.randomness import key_of, seeded, words_of
+from bqfpf.core.precision import require_float64
+from bqfpf.core.randomness import as_key
 from bqfpf.driver.response import Response
 from bqfpf.driver.sampled import sampled
 from bqfpf.estimators.estimate import Estimate
@@ -362,26 +362,13 @@ def checked(problem: object, pure: bool = False) -> Problem:
     """With g traced as it is now. Only a `pure` caller can take a problem that holds tracers."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a Problem, not {problem!r}. Build one with bq.Problem.")
+    if not pure:
+        require_float64("This analysis")
     problem._refresh()
     if not pure and (problem._inputs.holds_tracers or problem._system.model.holds_tracers):
         raise InputError(
             "This problem depends on values that jit, vmap or grad is tracing, and only "
-            "bq.estimate runs under those. Use it, or make each such value a bq.Interval and "
-            "transform the result."
+            "bq.estimate and bq.worst_case run under those. Use them, or make each such value a "
+            "bq.Interval and transform the result."
         )
     return problem
-
-
-def as_key(key: Any) -> Array:
-    if isinstance(key, numbers.Integral) and abs(int(key)) < 2**63:
-        return seeded(int(key))
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return key_of(words_of(key))
-    if dtype == jnp.uint32 and shape == (2,):
-        return key_of(key)
-    if dtype == jnp.uint32 and shape == jax.random.PRNGKey(0).shape:  # of the user's generator
-        return key_of(words_of(key))
-    if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and shape == ():
-        return seeded(key)
-    raise InputError(f"key must be a 64-bit whole number or one JAX key, not {key!r}.")

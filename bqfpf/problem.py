@@ -20,6 +20,7 @@ from bqfpf.inputs.program import Inputs
 from bqfpf.inputs.shorthand import Program, as_program
 from bqfpf.inputs.transforms import Kind
 from bqfpf.inputs.validity import check_inputs
+from bqfpf.optimization.rivals import worst_estimate
 from bqfpf.simulators.black_box import BlackBox
 from bqfpf.simulators.model import Model
 from bqfpf.simulators.responses import Function
@@ -102,7 +103,8 @@ class Problem:
                 "A result has one curve, and this problem has both times and a sweep. Fix the "
                 "swept quantity, or remove times: the outputs are then modes in series."
             )
-        with jax.core.eval_context():  # the checks need values, also inside a user's jit
+        # The checks need values on the host, also inside a user's jit or transfer guard.
+        with jax.core.eval_context(), jax.transfer_guard("allow"):
             self._trials = check_inputs(self._inputs)
             self._bind(g, on_error)
 
@@ -114,10 +116,11 @@ class Problem:
             self._system.rule(model.mode_names)
         # Kept here and in no global cache, so that any tracer in it goes with the problem.
         self._estimate = compiled(partial(direct_estimate, self._system), static=(0, 1))
+        self._worst_case = compiled(partial(worst_estimate, self._system), static=(0,))
 
     def _refresh(self) -> None:
         """Trace g anew if what it reads has changed, since compiled code holds the old values."""
-        with jax.core.eval_context():
+        with jax.core.eval_context(), jax.transfer_guard("allow"):
             if self._system.model.has_changed():
                 self._bind(self._system.model.fn, self._system.on_error)
 

@@ -144,7 +144,9 @@ class TracedLimitState:
     @property
     def has_gradient(self) -> bool:
         try:
-            _gradient.eval_shape(self, jax.ShapeDtypeStruct((self.dimension,), float))
+            _gradient.eval_shape(
+                self, jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
+            )
         except (ValueError, TypeError, NotImplementedError):  # a while loop, or a callback
             return False
         return True

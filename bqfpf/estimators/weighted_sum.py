@@ -10,6 +10,7 @@ from jaxtyping import Float, Int, Shaped
 
 from bqfpf.core.arrays import AnyArray, Scalar, Values, namespace_of
 from bqfpf.core.batching import pad, padded_size
+from bqfpf.core.precision import tiny
 from bqfpf.core.pytree import frozen
 from bqfpf.core.randomness import stream
 from bqfpf.estimators.estimate import DRAWS, UNSEEN, Assessment, root
@@ -83,11 +84,11 @@ class WeightedSum:
         """The sum with each sample reweighted, which makes the resolution that much coarser."""
         terms = self.terms * ratios
         xp, total = namespace_of(terms), terms.sum()
-        scale = xp.maximum(xp.abs(terms).max(), 1e-300)
+        scale = xp.maximum(xp.abs(terms).max(), tiny())
         scale = scale if xp is np else jax.lax.stop_gradient(scale)
         shares = terms / scale
         spread, degrees_of_freedom = group_spread(shares, self.groups, self.group_count)
-        effective = abs(shares).sum() ** 2 / xp.maximum((shares * shares).sum(), 1e-300)
+        effective = abs(shares).sum() ** 2 / xp.maximum((shares * shares).sum(), tiny())
         # A surrogate's faint suspicion of failure is not a failure seen.
         seen = xp.minimum(effective, xp.abs(self.terms).sum() / self.resolution)
         unseen = UNSEEN * self.resolution * samples_per_effective * xp.exp(-seen)
@@ -134,5 +135,5 @@ def group_spread(
     absent, squares = count - present.sum(), present * (sums - mean) ** 2
     second, fourth = squares.sum() + absent * mean**2, (squares**2).sum() + absent * mean**4
     # Satterthwaite's rule: a variance that rests on a few groups is itself uncertain.
-    degrees_of_freedom = xp.clip(2 * second**2 / xp.maximum(fourth, 1e-300), 1.0, count - 1)
+    degrees_of_freedom = xp.clip(2 * second**2 / xp.maximum(fourth, tiny()), 1.0, count - 1)
     return root(second * count / xp.maximum(count - 1, 1)), degrees_of_freedom

@@ -21,7 +21,7 @@ from bqfpf.estimators.programs import assess
 from bqfpf.estimators.reweighting import ratios_in, worst_efficiency
 from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.inputs import Inputs
-from bqfpf.gp.kernels import KERNELS, Kernel
+from bqfpf.gp.kernels import KERNELS, Differentiable, Kernel
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import TRENDS
 from bqfpf.gp.rivals import Rivals
@@ -109,7 +109,9 @@ class ALAPI:
             size, trend = max(size, inputs.dimension + 4), "linear"
         assumptions = interpolating(trend)
         if callable(self.kernel):
-            assumptions = assumptions._replace(kernels=KERNELS[:1], own_kernel=self.kernel)
+            assumptions = assumptions._replace(
+                kernels=KERNELS[:1], own_kernel=Differentiable(self.kernel)
+            )
         elif self.kernel != "auto":
             assumptions = assumptions._replace(kernels=(self.kernel,))
         model = ResponseModel(inputs, assumptions, main=Rivals(Contenders(patience=2.0)))
