@@ -40,8 +40,9 @@ def test_what_it_cannot_serve_is_refused():
         bq.quantile(bq.Problem(LOAD, lambda x: x), 0.5, "alapi", key=0)
     with pytest.raises(bq.InputError, match="A quantile needs on_error"):
         bq.quantile(bq.Problem(LOAD, lambda x: x, on_error="safe"), 0.5, key=0)
+    swept = bq.Problem({"x": bq.Sweep(0, 1), "y": bq.normal(mean=0, std=1)}, lambda x, y: [x, y])
     with pytest.raises(bq.InputError, match="one response"):
-        bq.quantile(bq.Problem(LOAD, lambda x: {"a": x, "b": -x}), 0.5, key=0)
+        bq.quantile(swept, 0.5, key=0)
 
 
 @pytest.mark.slow

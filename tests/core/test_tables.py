@@ -154,7 +154,7 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
 
 def test_formulas_compute_and_do_nothing_else():
     assert Formula("-a^2 + max(b, 1, 2) * sqrt(pi)")(a=3.0, b=0.0) == -9 + 2 * np.sqrt(np.pi)
-    for text in ("a.real", "open(a)", "[a]", "a if a else 1", "a > 1", "'a'", "min(a)", "1 +"):
+    for text in ("a.real", "open(a)", "[a]", "a if a else 1", "a > 1", "'a'", "sqrt(a, a)", "1 +"):
         with pytest.raises(bq.InputError, match="formula"):
             Formula(text)
 
