@@ -45,12 +45,6 @@ class Bound(Estimate):
         """The parameters `at` which it lies, in their order."""
         return np.array(list(self.at.values()))
 
-    @property
-    def extreme(self) -> "Extreme":
-        """As a search would have found it, with its error in one part."""
-        found = Assessment(self.value, self.std, degrees_of_freedom=self._degrees_of_freedom)
-        return Extreme(self.theta, found)
-
     def advised(self, remedies: Remedies) -> "Bound":
         """With the remedy at the end of its note."""
         remedy = remedies.surrogate if self._by_surrogate else remedies.sampling
@@ -60,6 +54,12 @@ class Bound(Estimate):
 class Extreme(NamedTuple):
     theta: np.ndarray
     found: Assessment
+
+    @classmethod
+    def of(cls, bound: Bound) -> "Extreme":
+        """With the bound's error in one part."""
+        found = Assessment(bound.value, bound.std, degrees_of_freedom=bound._degrees_of_freedom)
+        return cls(bound.theta, found)
 
 
 class Bounds(NamedTuple):

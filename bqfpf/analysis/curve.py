@@ -160,7 +160,8 @@ class Stations(NamedTuple):
         step = (jnp.searchsorted(self.at, places, "right") - 1).clip(0, len(self.at) - 2)
         value = jnp.polyval(cubics[:, step], places - jnp.asarray(self.at)[step])
         std = jnp.exp(jnp.interp(places, self.at, np.log(known.std + 1e-300)))
-        value = ndtr(value) if is_probability else value
+        if is_probability:
+            value = jnp.where(ndtr(value) > 2 * _TINY, ndtr(value), 0.0)
         return replace(known, value=value, std=std, _degrees_of_freedom=freedom)
 
     def errors(self, scale_of: Callable[[np.ndarray], Values] | None = None) -> np.ndarray:

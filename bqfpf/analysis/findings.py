@@ -91,7 +91,7 @@ class Findings:
     @property
     def collapsed(self) -> bool:
         """Whether a bound rests on next to no samples."""
-        thetas = (np.array(list(bound.at.values())) for bound in self.bounds)
+        thetas = (bound.theta for bound in self.bounds)
         return any(assess(self.estimator, theta).effective < LEAST_SAMPLES for theta in thetas)
 
     @cached_property
@@ -141,7 +141,7 @@ def find_bounds(
 
 def of_elements(elements: Sequence[Findings], times: np.ndarray | None) -> Findings:
     """As one, with their bounds as a curve: over the times, if they are those of one mode."""
-    pairs = [[bound.extreme for bound in own.bounds] for own in elements]
+    pairs = [list(map(Extreme.of, own.bounds)) for own in elements]
     if times is not None and len(times) == len(elements):
         stations = Stations.of(TIME, elements[-1].scale, times, pairs)
     else:

@@ -60,7 +60,7 @@ def _ends(name: str, ends: Sequence[float] | Interval | float) -> np.ndarray:
 
 def _inside(bound: Bound, whole: Bound, side: int, box: Box) -> Bound:
     """A bound over part of the box cannot pass that over all of it, which is the better known."""
-    theta = np.array(list(whole.at.values()))
+    theta = whole.theta
     slack = 1e-9 * np.maximum(box.width, np.abs(theta))
     if ((theta >= box.low - slack) & (theta <= box.high + slack)).all():
         return whole
@@ -74,7 +74,7 @@ def upper_if_known(findings: Findings, unit_design: Values = 0.5) -> dict[str, B
     if len(unknown) < 2:
         return {box.names[i]: lower for i in unknown}
     estimator, limits = findings.estimator, box.limits_at(unit_design)
-    worst = box.unit(np.array(list(upper.at.values())))
+    worst = box.unit(upper.theta)
     candidates = candidates_in(box).clip(*limits)
     highest = np.argsort(-tabulate_many(estimator, box.at(candidates)).values)[: _STARTS - 1]
     starts = np.vstack([worst, candidates[highest]])

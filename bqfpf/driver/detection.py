@@ -13,7 +13,7 @@ from bqfpf.simulators.system import System
 
 def with_detection(findings: Findings, system: System, surrogate: Surrogate) -> Findings:
     upper = findings.bounds.upper
-    space = Space.at(system, np.array(list(upper.at.values()))).sliced(surrogate.system)
+    space = Space.at(system, upper.theta).sliced(surrogate.system)
     probability = MATTERS * np.nan_to_num(upper.value)
     guard = Guard(space, probability, surrogate.system, surrogate.margins())
     return replace(findings, detection=Coverage(guard, surrogate.runs, surrogate.inputs).detection)

@@ -22,6 +22,7 @@ from bqfpf.learning.shared import SharedModel
 from bqfpf.learning.validation import forecasts
 
 MOST_MODES = 12  # that get a model each
+_WORST_ALONE = "Only the worst of its outputs was learned"
 _MOST_TIMES = 5  # up to each of which the worst value gets one
 
 
@@ -175,7 +176,9 @@ class Surrogate:
         runs = self.runs if runs is None else runs
         if self.unfitted_shared and self.needs_sharing(self._outputs(runs).shape[1], runs):
             if obstacle := self._obstacle(runs):
-                note = f"Only the worst of its outputs was learned, since {obstacle}."
+                has_each = self._outputs(runs).shape[1] == runs.responses.shape[1] <= MOST_MODES
+                how = "Each output was learned alone" if has_each else _WORST_ALONE
+                note = f"{how}, since {obstacle}."
                 return replace(self, unfitted_shared=None, notes=(*self.notes, note)).refitted(runs)
             OUTPUTS.check(runs.responses.shape[1])
             model = self.unfitted_shared.updated(self._columns(runs, True)[0])

@@ -68,7 +68,7 @@ class IntervalMonteCarlo:
 
         bounds = []
         for bound, failure in zip(findings.bounds, (False, True), strict=True):
-            start = box.unit(np.array(list(bound.at.values())))
+            start = box.unit(bound.theta)
             reached = _can_reach(margins, self.samples, box, start, failure)
             found = WeightedSum.of_failures(reached == failure, groups)[0].alone()
             runner.report(found.value, found.sampling, None, "standard error")

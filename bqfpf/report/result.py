@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bqfpf.analysis.bounds import Bound, Bounds
+from bqfpf.analysis.bounds import Bound, Bounds, Extreme
 from bqfpf.analysis.curve import Curve
 from bqfpf.analysis.design_point import DesignPoint
 from bqfpf.analysis.findings import band_bounds, find_bounds
@@ -45,7 +45,7 @@ def _std(estimator: Estimator, theta: Array) -> Array:
 
 def _joined(bounds: Sequence[Bound]) -> Bound:
     """Those of the elements of a response, with an array for each number."""
-    found = stacked([bound.extreme.found for bound in bounds]).estimate(bounds[0]._scale)
+    found = stacked([Extreme.of(bound).found for bound in bounds]).estimate(bounds[0]._scale)
     at = {name: np.array([bound.at[name] for bound in bounds]) for name in bounds[0].at}
     note = next((bound.note for bound in bounds if not bound.resolved), "")
     return Bound(**vars(found), at=at, resolved=not note, note=note)  # type: ignore[arg-type]
