@@ -3,9 +3,10 @@
 import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NotRequired, TypedDict, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from bqfpf.core.compiling import is_tracing, make_room
 from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
 from bqfpf.core.garbage import few_full_collections
 from bqfpf.core.randomness import key_of, seeded, words_of
+from bqfpf.driver.learning import DEFAULT_CALLS
 from bqfpf.driver.response import Response
 from bqfpf.driver.sampled import sampled
 from bqfpf.estimators.estimate import Estimate
@@ -37,12 +39,26 @@ from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.sampler import Sampler, check_sampler
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.cache import Diverged
+from bqfpf.simulators.hand_over import as_dicts, write_decks
+from bqfpf.simulators.ledger import Request
+from bqfpf.simulators.offline import OfflineSolver
+from bqfpf.simulators.replay import Asking, Awaited
 from bqfpf.simulators.runner import Runner, Step, check_one_response
 from bqfpf.simulators.system import System
+from bqfpf.simulators.telling import Receipt, ToldRuns, offline_of, record_told
 
 Outcome = TypeVar("Outcome", Result, Optimum)
 Found = TypeVar("Found")
 Progress = Callable[[Step], object] | None
+
+
+class DesignGoal(TypedDict):
+    """The arguments of `optimize` that say what is sought."""
+
+    cost: DesignFunction
+    max_pf: float | Mapping[TargetName, float]
+    constraints: NotRequired[Mapping[str, DesignFunction] | Sequence[DesignFunction]]
+    start: NotRequired[Theta | None]
 
 
 def failure_probability(
@@ -168,6 +184,7 @@ def estimate(
     wanted = None if statistic is None else Statistic.named(statistic)
     check_sampler(sampler)
     check_scope(sampler, system)
+    _check_skipping(system, sampler)
     if wanted:
         _check_values(system, "moment")
         check_one_response(len(system.model.mode_names))
@@ -205,9 +222,18 @@ def _from_the_host(
 
 
 def _check_values(system: System, quantity: str) -> None:
-    if system.on_error != "stop":
+    if system.on_error not in ("stop", "skip"):
         raise InputError(
-            f"A run counted as failed or safe has no value. A {quantity} needs on_error='stop'."
+            f"A run counted as failed or safe has no value. A {quantity} needs on_error='stop' "
+            "or 'skip'."
+        )
+
+
+def _check_skipping(system: System, method: object) -> None:
+    if system.on_error == "skip" and not isinstance(method, Auto):
+        raise InputError(
+            f"{type(method).__name__} needs an answer from every run, so it cannot serve "
+            "on_error='skip'. Use the method 'auto', whose surrogate fills the gaps."
         )
 
 
@@ -251,16 +277,33 @@ def optimize(
         >>> problem = bq.Problem(inputs, lambda load, size: size - load)
         >>> best = bq.optimize(problem, lambda design: design["size"], 1e-3, key=0)
     """
-    system, jax_key = checked(problem)._system, as_key(key)
+    budget = Auto(rtol, max_calls, gradients=gradients, detection=detection)
+    design = DesignGoal(cost=cost, max_pf=max_pf, constraints=constraints, start=start)
+    return _warned(search_design(problem, design, budget, key, progress))
+
+
+def search_design(
+    problem: Problem,
+    design: DesignGoal,
+    budget: Auto,
+    key: int | Array,
+    progress: Progress = None,
+    asking: Asking | None = None,
+) -> Optimum:
+    system, jax_key, max_pf = checked(problem)._system, as_key(key), design["max_pf"]
+    if budget.max_calls == 0:
+        raise InputError("A design search must test its design by runs. Raise max_calls.")
+    if system.on_error == "skip" and budget.max_calls is None:
+        budget = replace(budget, max_calls=DEFAULT_CALLS)  # only a surrogate can skip a run
     if sweep := system.inputs.sweep:
         raise InputError(
             f"{sweep!r} is swept, and not chosen. Make it a bq.Design, or find its safe level by "
             "bq.failure_probability and result.reach."
         )
-    goal = Goal(system.inputs, cost, max_pf, constraints, start)
-    budget = Auto(rtol, max_calls, gradients=gradients, detection=detection)
+    constraints, start = design.get("constraints", ()), design.get("start")
+    goal = Goal(system.inputs, design["cost"], max_pf, constraints, start)
     if warning := beyond_data(system.inputs, min(goal.targets.values()), {}):
-        warnings.warn(warning, AccuracyWarning, stacklevel=2)
+        warnings.warn(warning, AccuracyWarning, stacklevel=3)
 
     def work(runner: Runner) -> Optimum:
         runner.allows_gradients = budget.gradients
@@ -270,7 +313,113 @@ def optimize(
         return Optimum(search, search.run())
 
     settings = [repr(budget), max_pf, goal.start, goal.cost(goal.start), goal.slacks(goal.start)]
-    return _warned(_run(work, partial(Runner, system, progress), settings, jax_key))
+    return _run(work, partial(Runner, system, progress, False, asking), settings, jax_key)
+
+
+def ask(
+    problem: Problem,
+    method: object = "auto",
+    *,
+    key: int | Array,
+    count: int | None = None,
+    statistic: str | int | None = None,
+    quantile: float | None = None,
+    design: DesignGoal | None = None,
+) -> list[dict[str, object]]:
+    """The runs that an `Offline` g should make next. Asking again gives those still to come.
+
+    With templates, each run also gets a folder of filled-in decks. Once no run is wanted, the
+    analysis with the same method and key gives the finished result.
+
+    Args:
+        problem: its g is a `bq.Offline`.
+        method: a name or a method object.
+        key: a seed or a JAX key. Keep it the same from round to round.
+        count: the most runs to hand out, and the size that a round is planned for. By default a
+            whole round is handed out, planned for the size of the last.
+        statistic: ask for the runs of `bq.moment`, with this statistic.
+        quantile: or for those of `bq.quantile`, at this level.
+        design: or for those of `bq.optimize`: a dict of its `cost`, its `max_pf`, and any
+            `constraints` and `start`. Its other settings are those of `method`, an `Auto`.
+
+    Returns:
+        A dict for each run, with its "id" and its inputs by name; none once the method is done.
+
+    Example:
+        >>> problem = bq.Problem({"load": bq.normal(mean=0, std=1)}, bq.Offline("mast.journal"))
+        >>> [run["id"] for run in bq.ask(problem, key=0, count=4)]
+        [1, 2, 3, 4]
+    """
+    if sum(part is not None for part in (statistic, quantile, design)) > 1:
+        raise InputError("Ask for a statistic, a quantile or a design, and not for several.")
+    question: Statistic | Quantile | DesignGoal | None = design
+    if statistic is not None:
+        question = Statistic.named(statistic)
+    elif quantile is not None:
+        question = Quantile.at(quantile)
+    requests = next_runs(problem, method, question, key, count)
+    return as_dicts(requests, problem._system.model.arguments)
+
+
+def next_runs(
+    problem: Problem,
+    method: object,
+    question: Statistic | Quantile | DesignGoal | None,
+    key: int | Array,
+    count: int | None,
+) -> list[Request]:
+    system = checked(problem)._system
+    solver = cast(OfflineSolver, offline_of(system).fn)
+    is_count = isinstance(count, numbers.Integral) and not isinstance(count, bool)
+    if count is not None and not (is_count and count >= 1):
+        raise InputError(f"count must be a whole number of at least 1, not {count!r}.")
+    asking = Asking(None if count is None else int(count))
+    try:
+        if question is None or isinstance(question, Statistic | Quantile):
+            analyse(problem, method, question, key, asking=asking)
+        else:
+            search_design(problem, question, _design_budget(method, question), key, None, asking)
+    except Awaited as awaited:
+        write_decks(requests := awaited.requests[:count], system.model.arguments, solver)
+        return requests
+    return []
+
+
+def _design_budget(method: object, design: object) -> Auto:
+    names = set(design) if isinstance(design, Mapping) else set()
+    if not {"cost", "max_pf"} <= names <= {"cost", "max_pf", "constraints", "start"}:
+        raise InputError("design must be a dict of cost, max_pf, and any constraints and start.")
+    budget = resolve(method, "failure_probability")
+    if not isinstance(budget, Auto) or budget.target is not None:
+        raise InputError("A design takes no method but 'auto', and its target from max_pf.")
+    return Auto(
+        budget.rtol, budget.max_calls, gradients=budget.gradients, detection=budget.detection
+    )
+
+
+def tell(problem: Problem, runs: ToldRuns = None) -> Receipt:
+    """Give an `Offline` g the answers of some runs, in any order. It takes all of them or none.
+
+    A run that is told twice counts once, and one that contradicts an earlier one is refused.
+
+    Args:
+        problem: its g is a `bq.Offline`.
+        runs: a list of dicts, or the path of a table with the same columns. Each has its "id", and
+            "g" or the values that the margin takes. Inputs that it states count in place of those
+            that were asked for; with all of them it needs no id. NaN, None or "crashed" marks a
+            run that gave no answer, and "cancelled" one that will not be made. By default, or
+            given a folder, the outputs in the runs' folders are read.
+
+    Returns:
+        The counts of what was taken, and the ids that are still `pending`.
+
+    Example:
+        >>> problem = bq.Problem({"load": bq.normal(mean=0, std=1)}, bq.Offline("tower.journal"))
+        >>> runs = bq.ask(problem, key=0, count=8)
+        >>> print(bq.tell(problem, [{"id": run["id"], "g": 3 - run["load"]} for run in runs]))
+        New runs: 8.
+    """
+    return record_told(checked(problem)._system, runs)
 
 
 def load(path: str | Path, problem: Problem) -> Result:
@@ -297,6 +446,7 @@ def analyse(
     key: int | Array,
     progress: Progress = None,
     from_earlier: bool = True,
+    asking: Asking | None = None,
 ) -> Result:
     system = checked(problem)._system
     verb = "failure_probability"
@@ -305,6 +455,7 @@ def analyse(
         _check_values(system, verb)
     recipe, jax_key = resolve(method, verb), as_key(key)
     check_scope(recipe, system, statistic)
+    _check_skipping(system, recipe)
 
     def work(runner: Runner) -> Result:
         if isinstance(statistic, Quantile):
@@ -322,8 +473,11 @@ def analyse(
         record = Record.of(findings, runner, recipe, statistic.name if statistic else "Pf", jax_key)
         return Result(findings.estimator, record)
 
-    new_runner = partial(Runner, system, progress, bool(statistic))
-    return _run(work, new_runner, [settings_of(recipe), repr(statistic)], jax_key, from_earlier)
+    new_runner = partial(Runner, system, progress, bool(statistic), asking)
+    settings = [settings_of(recipe), repr(statistic)]
+    # With no call to spend, it takes all that is on record now, and repeats no run to verify it.
+    anew = isinstance(recipe, Auto) and recipe.max_calls == 0
+    return _run(work, new_runner, settings, jax_key, from_earlier, anew)
 
 
 def _run(
@@ -332,6 +486,7 @@ def _run(
     settings: Sequence[object],
     key: Array,
     from_earlier: bool = True,
+    anew: bool = False,
 ) -> Found:
     """With the journal open. An analysis that cannot retrace its steps starts anew from them."""
 
@@ -347,7 +502,7 @@ def _run(
     make_room()
     with few_full_collections():
         try:
-            return attempt(anew=False)
+            return attempt(anew)
         except Diverged:
             return attempt(anew=True)
 

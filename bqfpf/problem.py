@@ -60,7 +60,8 @@ class Problem:
         system: when the modes make the system fail: "series" if any does, "parallel" if all do,
             a number if at least so many do, or a list of cut sets, each a list of mode names.
         on_error: what a run counts as when g raises or returns NaN: "stop" (an error), "failed"
-            or "safe". Of several responses, only those that are NaN are replaced.
+            or "safe". Of several responses, only those that are NaN are replaced. With "skip"
+            a surrogate is learned from the other runs, unless such runs gather in one region.
         times: those along the last axis of each mode of g. The system then fails if it does at
             any one of them, and `Result.curve` gives the probability up to each.
 
@@ -82,7 +83,7 @@ class Problem:
         on_error: str = "stop",
         times: ArrayLike | Sequence[float] | None = None,
     ) -> None:
-        check_choice("on_error", on_error, ("stop", "failed", "safe"))
+        check_choice("on_error", on_error, ("stop", "failed", "safe", "skip"))
         self._kind = checked_kind(system)
         self._times = None if times is None else _checked_times(times)
         if isinstance(inputs, Mapping):

@@ -7,8 +7,10 @@ from jax import Array
 
 from bqfpf.analysis.findings import Findings
 from bqfpf.auto.elements import EachElement
+from bqfpf.auto.further_runs import most_helpful, still_to_make
 from bqfpf.auto.over_the_box import OverTheBox
 from bqfpf.driver.learning import first_runs, learn
+from bqfpf.driver.rounds import gathering
 from bqfpf.driver.shortfalls import UNTESTED, doubt_of
 from bqfpf.learning.detection import Coverage
 from bqfpf.learning.learner import State
@@ -27,6 +29,8 @@ class Learned(NamedTuple):
     doubt: str  # why it has not converged, however small the error
     lacks_detection: bool
     runs_needed: float  # for the tolerance, where noise lets that be foreseen
+    crashes: str = ""  # where skipped runs gather, if they do
+    advice: str = ""  # on further runs, where it could make none
 
 
 def learn_over_the_box(quantity: OverTheBox, key: Array) -> Learned:
@@ -48,11 +52,18 @@ def learn_over_the_box(quantity: OverTheBox, key: Array) -> Learned:
         findings = replace(findings, detection=detection)
         doubt = doubt_of(surrogate, detection, guards[-1].detection)
         lacks_detection = detection < guards[-1].detection
+    crashes = gathering(runner, surrogate)
+    doubt = crashes or doubt
     if findings.scale == "probability":
-        findings = replace(findings, doubt=_against_a_verdict(state) or doubt)
+        findings = replace(findings, doubt=crashes or _against_a_verdict(state) or doubt)
     doubt = doubt or ("" if state.converged else UNTESTED)
     needed = state.proposal.runs_needed
-    return Learned(findings, review.error, surrogate, doubt, lacks_detection, needed)
+    advice = "" if calls else most_helpful(runner, state, end_key)
+    if runner.is_waiting:
+        advice = still_to_make(runner, needed)
+    return Learned(
+        findings, review.error, surrogate, doubt, lacks_detection, needed, crashes, advice
+    )
 
 
 def _against_a_verdict(state: State) -> str:
@@ -61,5 +72,5 @@ def _against_a_verdict(state: State) -> str:
     if not surrogate.is_smooth and not (surrogate.runs.responses <= 0).any():
         return _BLIND
     was_tried = len(surrogate.models[0].residuals) >= CHECKS_OF_A_ROUGH_FIT
-    stands = was_tried and state.has_looked and not surrogate.check.refuted
+    stands = was_tried and state.has_looked and not state.is_refuted
     return "" if state.converged or (stands and surrogate.explains_signs()) else UNTESTED

@@ -2,6 +2,7 @@
 
 import time
 from argparse import Namespace
+from contextlib import closing
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from bqfpf.optimization.goal import Goal
 from bqfpf.report.layout import Section, as_text
 from bqfpf.report.model import input_sections
 from bqfpf.sampling.space import Space
+from bqfpf.simulators.offline import OfflineSolver
 from bqfpf.simulators.reader import Reader, Readings
 from bqfpf.simulators.runner import Runner
 from bqfpf.simulators.runs import columns
@@ -57,6 +59,8 @@ def _trial(study: Study, goal: Goal | None) -> list[str]:
     system, of_values = study.problem._system, Question.of(study).statistic is not None
     point = Space.at(system, system.box.centre).samples(np.zeros((1, system.inputs.dimension)))[2]
     runner, start = Runner(system, for_moment=of_values), time.perf_counter()
+    if isinstance(offline := system.model.fn, OfflineSolver):
+        return _offline_trial(runner, offline, point[0])
     runner.takes_vectors = isinstance(Question.of(study).method, Auto)
     with analysing():
         responses = runner.trial(point)[0]
@@ -86,6 +90,17 @@ def _trial(study: Study, goal: Goal | None) -> list[str]:
         warnings += plausibility.solver_warnings(solver, arguments.split(point[0]), readings)
     print(f"\n{as_text(sections)}")
     return warnings
+
+
+def _offline_trial(runner: Runner, solver: OfflineSolver, point: np.ndarray) -> list[str]:
+    """Fill the templates at the medians, since no call can be made. Gives the warnings."""
+    assert runner.cache is not None
+    with closing(runner.cache):
+        runner.cache.open_for_trial()
+    answers = ", ".join(solver.reader.names) or "g"
+    print(f"\nNo trial call is made. `bqfpf ask` hands out runs, and `bqfpf tell` takes {answers}.")
+    inputs = runner.system.model.arguments.split(point)
+    return [loss for template in solver.texts for loss in template.losses(inputs)]
 
 
 def _what_was_read(reader: Reader, readings: Readings) -> Section:

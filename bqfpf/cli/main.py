@@ -43,21 +43,38 @@ def _parser() -> argparse.ArgumentParser:
             help="mean, variance or a whole number: a moment of g, not the failure probability",
         )
 
+    def add_question(add: Callable[..., object]) -> None:
+        add("--method", metavar="NAME", help=f"{METHOD_NAMES}, or {_OWN} (default: the study's)")
+        add_statistic(add)
+        add("--quantile", type=float, metavar="LEVEL", help="that quantile of g, such as 0.98")
+        add(
+            "--max-pf",
+            type=float,
+            metavar="P",
+            help="a target for the verdict (default: the study's)",
+        )
+        add("--min-beta", type=float, metavar="B", help="the same as a reliability index")
+        add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
+
     add = command("init", "write a small study that runs as it is", study=False)
     add("folder", type=Path, metavar="DIR")
 
     add = command("check", "validate a study, show its inputs and make one trial call")
 
     add = command("run", "analyse a study, or find its best design")
-    add("--method", metavar="NAME", help=f"{METHOD_NAMES}, or {_OWN} (default: the study's)")
-    add_statistic(add)
-    add("--quantile", type=float, metavar="LEVEL", help="that quantile of g, such as 0.98")
-    add("--max-pf", type=float, metavar="P", help="a target for the verdict (default: the study's)")
-    add("--min-beta", type=float, metavar="B", help="the same as a reliability index")
+    add_question(add)
     add("--require-pass", action="store_true", help='exit with 3 unless the verdict is "passes"')
-    add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
     add("--out", type=Path, metavar="DIR", help="write the report, figures and result here")
     add("--json", action="store_true", help="print JSON, and nothing else, on standard output")
+
+    add = command("ask", "write the runs that an offline solver should make next")
+    add("--count", type=int, metavar="N", help="the size of a round (default: that of the last)")
+    add_question(add)
+    add("--out", type=Path, metavar="CSV", help="the table (default: JOURNAL-asked.csv)")
+
+    add = command("tell", "take in an offline solver's runs, and print the answer so far")
+    text = "a CSV file or a workbook, or the folder of the runs' folders (the default)"
+    add("table", type=Path, nargs="?", metavar="TABLE", help=text)
 
     add = command("compare", "run several methods with several seeds")
     add("--methods", required=True, metavar="A,B", help=f"names of methods, or {_OWN}")

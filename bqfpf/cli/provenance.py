@@ -20,7 +20,7 @@ def criterion_of(system: System) -> tuple[str, ...]:
     g = system.model.fn
     if isinstance(g, Solver):
         if g.margin.function is None:
-            return tuple(f"g = {name}, as it is read" for name in g.reader.names)
+            return tuple(f"g = {name}, as it is read" for name in g.reader.names) or ("g, as told",)
         g = g.margin.function
     if isinstance(g, Formula):
         return (f"g = {g.text}",)
@@ -56,9 +56,9 @@ def files_of(study: Path, system: System, measurements: Iterable[Path] = ()) -> 
             data = template.text.encode(template.encoding, "surrogateescape")
             found.append(File(name, "template", hashlib.sha256(data).hexdigest()))
         paths |= dict.fromkeys(solver.files.values(), "copied to each run")
-        program, *words = (argument.text for argument in solver.arguments)
-        paths |= {Path(w): "argument" for w in words if os.path.isabs(w) and os.path.isfile(w)}
-        paths[Path(program)] = "program"
+        words = [argument.text for argument in solver.arguments]  # none if it is offline
+        paths |= {Path(w): "argument" for w in words[1:] if os.path.isabs(w) and os.path.isfile(w)}
+        paths |= {Path(program): "program" for program in words[:1]}
     own = [file for path, role in paths.items() for file in _digests(path, role, folder)]
     return (*own[:1], *found, *own[1:])
 

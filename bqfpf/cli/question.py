@@ -2,9 +2,10 @@
 
 from argparse import Namespace
 from dataclasses import dataclass, replace
+from typing import cast
 
 from bqfpf.analysis.verdict import target_pf
-from bqfpf.api import Progress, analyse, optimize
+from bqfpf.api import DesignGoal, Progress, analyse, next_runs, optimize
 from bqfpf.cli.specification import Study
 from bqfpf.cli.study import load_method
 from bqfpf.cli.terminal import warn
@@ -16,6 +17,7 @@ from bqfpf.methods.auto import Auto
 from bqfpf.report import digits
 from bqfpf.report.optimum import Optimum
 from bqfpf.report.result import Result
+from bqfpf.simulators.ledger import Request
 
 _NO_FLAGS = Namespace(method=None, statistic=None, quantile=None, max_pf=None, min_beta=None)
 
@@ -68,6 +70,11 @@ class Question:
                 return f"{text} It finds the {sweep} at which the upper bound crosses {target}."
             text += f" It passes if the upper bound is at most {target}."
         return text
+
+    def next_runs(self, seed: int, count: int | None) -> list[Request]:
+        """Of an offline solver."""
+        sought = cast(DesignGoal | None, self.study.design) or self.statistic
+        return next_runs(self.study.problem, self.method, sought, seed, count)
 
     def answered(self, seed: int, progress: Progress) -> Result | Optimum:
         problem, design = self.study.problem, self.study.design

@@ -25,8 +25,9 @@ from bqfpf.method_names import METHODS
 from bqfpf.problem import Problem
 from bqfpf.report.comparison import QUANTITIES
 from bqfpf.report.context import Context
-from bqfpf.simulators.black_box import Submitter
+from bqfpf.simulators.black_box import BlackBox, Submitter
 from bqfpf.simulators.command import Command
+from bqfpf.simulators.offline import Offline
 from bqfpf.simulators.responses import Function
 from bqfpf.simulators.solver import Files
 
@@ -35,7 +36,9 @@ _TOP = "format inputs solver method design target title author reference".split(
 _TIME = "time"  # the name under which formulas and templates find the times
 _LABELS = "unit", "source"  # of an input: for the report alone
 _SOLVER = """command templates files output read margin timeout retries on_error workers scheduler
-journal earlier decimal folder keep fail_on gradient noise version verify""".split()
+journal earlier decimal folder keep fail_on gradient noise version verify offline""".split()
+_OFFLINE = """offline templates files output read margin on_error workers journal earlier decimal
+folder fail_on noise version verify""".split()
 
 
 def read_study(path: Path) -> Study:
@@ -132,14 +135,18 @@ def _target(table: Settings) -> float:
     return max_pf
 
 
-def _solver(table: Settings, path: Path) -> Function | Command:
+def _solver(table: Settings, path: Path) -> Function | BlackBox:
     folder, margin = path.parent, table.get("margin", str, dict, default=None)
     if margin is not None:
         margin = Formula(margin) if isinstance(margin, str) else _Modes(table.texts("margin"))
-    if "command" not in table:
+    is_offline = table.get("offline", bool, default=False)
+    if "command" not in table and not is_offline:
         if margin is None:
-            raise table.mistake("give a command, or just a margin that is a formula of the inputs.")
-        if idle := sorted(set(table.values) - {"margin", "on_error"}):
+            raise table.mistake(
+                "give a command, or just a margin that is a formula of the inputs. For a solver "
+                "that someone else runs, write offline = true."
+            )
+        if idle := sorted(set(table.values) - {"margin", "on_error", "offline"}):
             raise table.mistake(f"give a command, or remove {', '.join(idle)}, which need one.")
         return margin
 
@@ -147,9 +154,6 @@ def _solver(table: Settings, path: Path) -> Function | Command:
         named = {name: folder / source for name, source in table.texts(key).items()}
         return named if isinstance(table.values.get(key), dict) else list(named.values())
 
-    command = table.get("command", list, str)
-    if isinstance(command, list) and command and os.sep in str(command[0]):
-        command = [folder / os.path.expanduser(command[0]), *command[1:]]
     journal = table.get("journal", str, bool, default=True)
     journal = f"{path.stem}.journal" if journal is True else journal
     kinds: dict[str, Sequence[type]] = {
@@ -160,19 +164,36 @@ def _solver(table: Settings, path: Path) -> Function | Command:
     }
     kinds |= {"retries": [int], "workers": [int], "verify": [bool], "version": [str, int]}
     kinds["noise"] = [str, *NUMBER]
+    shared = {key: table.get(key, *kind) for key, kind in kinds.items() if key in table}
+    shared |= {
+        "templates": copied("templates"),
+        "files": copied("files"),
+        "margin": margin,
+        "fail_on": list(table.texts("fail_on").values()),
+        "earlier": [folder / name for name in table.texts("earlier").values()],
+    }
+    if is_offline:
+        if idle := sorted(set(table.values).difference(_OFFLINE)):
+            raise table.mistake(f"an offline solver is not run here. Remove {', '.join(idle)}.")
+        if not journal:
+            raise table.mistake("an offline solver needs its journal. Remove journal = false.")
+        return Offline(
+            folder / journal,
+            read=table.get("read", str, dict, default=None),
+            folder=folder / table.get("folder", str) if "folder" in table else None,
+            **shared,
+        )
+    command = table.get("command", list, str)
+    if isinstance(command, list) and command and os.sep in str(command[0]):
+        command = [folder / os.path.expanduser(command[0]), *command[1:]]
     return Command(
         command,
         read=table.get("read", str, dict),
-        templates=copied("templates"),
-        files=copied("files"),
-        margin=margin,
         gradient=table.get("gradient", dict, default=None),
-        fail_on=list(table.texts("fail_on").values()),
         folder=folder / table.get("folder", str, default="runs"),
         journal=folder / journal if journal else None,
-        earlier=[folder / name for name in table.texts("earlier").values()],
         executor=_cluster(table.get("scheduler", str)) if "scheduler" in table else None,
-        **{key: table.get(key, *kind) for key, kind in kinds.items() if key in table},
+        **shared,
     )
 
 

@@ -275,12 +275,25 @@ class Table:
             )
         return cells
 
-    def numbers(self, names: Sequence[str], infinite: Sequence[str] = ()) -> np.ndarray:
-        """Return row × name, with NaN for an empty cell. Columns in `infinite` may hold inf."""
+    def take_words(self, name: str, words: Collection[str]) -> dict[int, str]:
+        """Empty the cells of a column that hold one of these words. Return them by their line."""
+        found = {line: text for line, text in self.texts(name).items() if folded(text) in words}
+        for line, row in self.rows:
+            if line in found:
+                row[self._index(name)] = ""
+        return found
+
+    def numbers(
+        self, names: Sequence[str], infinite: Sequence[str] = (), remedy: str = ""
+    ) -> np.ndarray:
+        """Return row × name, with NaN for an empty cell. Columns in `infinite` may hold inf.
+
+        `remedy` says what to do about a cell that stands for no value.
+        """
         if len(set(map(self._index, names))) < len(names):
             raise InputError(f"{self.path} needs a column for each of {list(names)}.")
         columns = {name: self.texts(name) for name in names}
-        return np.transpose(self._read(columns, infinite)).reshape(-1, len(names))
+        return np.transpose(self._read(columns, infinite, remedy=remedy)).reshape(-1, len(names))
 
     def measurements(self, name: str, missing: Collection[float | str] = ()) -> Measured:
         """Return the measurements in a column, without the codes in `missing`.
@@ -323,6 +336,7 @@ class Table:
         columns: dict[str, dict[int, str]],
         infinite: Sequence[str] = (),
         missing: Collection[float | str] = (),
+        remedy: str = "",
     ) -> list[list[float]]:
         """Read these columns of cells, all with the same decimal mark."""
         shown = self.decimal or _shown_mark(t for c in columns.values() for t in c.values())
@@ -334,11 +348,12 @@ class Table:
                 if value is None and name in infinite and _NOT_FINITE.fullmatch(text):
                     value = float(text)
                 if value is None:
-                    remedy = "list it under missing" if self.with_units else "remove the row"
+                    other = "list it under missing" if self.with_units else "remove the row"
+                    remedy = remedy or f"leave the cell empty or {other}"
                     raise InputError(
                         f"{self.path}, line {line}, column {name!r}: {text!r} is not a number with "
                         f"the decimal mark {decimal!r}. Write it with no unit. If it stands for "
-                        f"no value, leave the cell empty or {remedy}."
+                        f"no value, {remedy}."
                     )
                 values.append(value)
             if self.decimal is None:

@@ -8,12 +8,15 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.runs import Runs
+from bqfpf.driver.earlier import earlier_runs, with_tables_checked
 from bqfpf.driver.gradient_check import checked, runs_at
+from bqfpf.driver.rounds import FEWEST_RUNS, gathering, made, require_enough
+from bqfpf.driver.table_check import near_any
 from bqfpf.gp.derivatives import Gradients
 from bqfpf.gp.inputs import Inputs
 from bqfpf.gp.subspace import MOST_DIRECTIONS
 from bqfpf.gp.training import Assumptions
-from bqfpf.learning.initial_design import bearing_runs, first_points
+from bqfpf.learning.initial_design import first_points
 from bqfpf.learning.learner import Quantity, State, Wanted, step, told
 from bqfpf.learning.redundancy import without_redundant
 from bqfpf.learning.response import ResponseModel
@@ -22,12 +25,14 @@ from bqfpf.learning.states import categories, first_scores
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
+from bqfpf.simulators.runs import packed
 
 DEFAULT_CALLS = 500
 MOST_LEARNED = 1000  # a GP's cost grows as the cube of its runs
 FIRST_WITH_GRADIENTS = 6  # runs: enough to leave one out, and still see how the gradient turns
 _HOPELESS = 1.5  # early forecasts are rough, so a budget is given up only when it falls well short
 _RECHECK = 3.0  # growth of the runs, after which gradients that fit less than exactly are checked
+_MOST_HELD_OUT = 32  # runs: a surrogate's record of its errors remembers no more
 _FARTHEST_SCORE = 4.5  # of a first run
 # Samples among which an output that can fail does: they reach an index of 7 in any direction.
 _FAR_POINTS, _FAR_STRETCH, _FARTHEST_FAILURE = 1024, 2.8, 7.5
@@ -49,34 +54,41 @@ def learn(
     """
     state = State(surrogate, quantity, key)
     while True:
-        left = max(max_calls - runner.calls, 0)
+        left = 0 if runner.is_waiting else max(max_calls - runner.calls, 0)
         wanted, state = step(state, runner.batch, left)
         assert (proposal := state.proposal) is not None
         runner.report(proposal.estimate, proposal.measure, proposal.target, proposal.measure_name)
-        wanted = wanted._replace(points=wanted.points[:left])
+        wanted = _feasible(runner, wanted, proposal.points, left)
         is_hopeless = wanted.purpose == "learn" and proposal.runs_needed > _HOPELESS * max_calls
         if not len(wanted.points) or (gives_up and is_hopeless):
             return state
         if evaluate:
             state = told(state, wanted, Runs(wanted.points, evaluate(wanted.points)))
             continue
-        runs = _with_table_rows(runner, state.surrogate, _made(runner, state.surrogate, wanted))
-        state = told(state, wanted, runs)
+        skipped = len(runner.skipped)
+        runs, purposes = made(runner, state.surrogate, wanted)
+        if runner.is_waiting and not runs.size:
+            return state
+        runs = _with_table_rows(runner, state.surrogate, runs)
+        for purpose in dict.fromkeys(purposes.tolist()):
+            own = runs.rows(purposes == purpose)
+            state = told(state, Wanted(own.points, purpose), own)
+        # More runs would go where the others crashed, since the surrogate learns nothing there.
+        if gives_up and len(runner.skipped) > skipped and gathering(runner, state.surrogate):
+            return state
         # Gradients that were right where g is safe may be wrong at its limit state.
         if wanted.purpose == "learn" and _check_is_due(state.surrogate):
+            runs = runs.rows(~runs.is_probe)
             surrogate, beside = _gradients_checked(runner, state.surrogate, runs, max_calls)
             state = state._replace(surrogate=surrogate.told(beside) if beside.size else surrogate)
 
 
-def _made(runner: Runner, surrogate: Surrogate, wanted: Wanted) -> Runs:
-    if wanted.purpose not in ("probe", "follow"):
-        return runs_at(runner, wanted.points, surrogate.takes_gradients)
-    # These lie where a solver may give no answer. That is no error, and no evidence of safety.
-    with runner.lenient():
-        runs = runs_at(runner, wanted.points, surrogate.takes_gradients)
-    responses = np.where(np.isposinf(runs.responses), np.nan, runs.responses)
-    is_probe = np.isnan(responses).any(axis=1) | (wanted.purpose == "probe")
-    return runs._replace(responses=responses, probes=np.asarray(is_probe))
+def _feasible(runner: Runner, wanted: Wanted, others: np.ndarray, left: int) -> Wanted:
+    """Within the budget, and with `others` in place of runs that have crashed before."""
+    if runner.skipped and set(map(packed, wanted.points)) & set(map(packed, runner.skipped)):
+        wanted = Wanted(others, "check" if wanted.purpose == "check" else "learn")
+    beyond = max(len(wanted.points) - left, 0)
+    return wanted._replace(points=wanted.points[:left], probes=max(wanted.probes - beyond, 0))
 
 
 def _with_table_rows(runner: Runner, surrogate: Surrogate, runs: Runs) -> Runs:
@@ -106,28 +118,11 @@ def _gradients_checked(
     return surrogate, runs
 
 
-def earlier_runs(runner: Runner, surrogate: Surrogate) -> Runs:
-    """The runs on record that bear on this surrogate's inputs."""
-    runs, inputs = runner.cache.earlier if runner.cache else [], len(surrogate.inputs.scaling[0])
-    if not runs:
-        return Runs.none(inputs)
-    points = np.array([run.point for run in runs])
-    responses = np.array([run.response for run in runs])
-    rows = bearing_runs(surrogate, points, responses)
-    runner.earlier_runs = len(rows)
-    gradients = np.full((len(rows), responses.shape[1], inputs), np.nan)
-    for place, row in enumerate(rows):
-        if (gradient := runs[row].gradient) is not None:
-            gradients[place] = np.where(np.isfinite(gradient), gradient, np.nan)
-    return Runs(
-        points[rows], responses[rows], gradients=gradients if surrogate.takes_gradients else None
-    )
-
-
 def started(runner: Runner, surrogate: Surrogate, known: Runs, points: np.ndarray) -> Surrogate:
     """Fitted afresh to the `known` runs, and to new ones at these points."""
     if len(points):
-        known = known.joined(runs_at(runner, points, surrogate.takes_gradients))
+        known = known.joined(made(runner, surrogate, Wanted(points, "learn"))[0])
+    require_enough(runner, known)
     rule = runner.system.rule(runner.mode_names)  # a black box names its modes once it has answered
     surrogate = replace(surrogate, rule=rule, models=())
     if surrogate.takes_gradients and surrogate.unfitted.follows:
@@ -151,14 +146,21 @@ def start(
         return max(count, min(count + -count % runner.batch, max_calls // 2))
 
     size, known = for_all_workers(size), earlier_runs(runner, surrogate)
+    if not max_calls:
+        return _from_the_record(runner, surrogate, known)
+    if known.size and runner.cache and runner.cache.tables:
+        others = first_points(surrogate, candidates, size, known.points)
+        surrogate, known = with_tables_checked(runner, surrogate, others, max_calls)
+    covered = candidates[:0] if surrogate.takes_gradients else known.points
+    design = first_points(surrogate, candidates, size, covered)
+    if runner.cache and runner.cache.tables:  # whose check has made some runs already
+        design = design[~near_any(surrogate, design, known.points[runner.earlier_runs :])]
+        design = design[: max_calls - runner.calls]
     if not surrogate.takes_gradients:
-        return started(
-            runner, surrogate, known, first_points(surrogate, candidates, size, known.points)
-        )
-    design = first_points(surrogate, candidates, size, candidates[:0])
+        return started(runner, surrogate, known, design)
     first, done = min(for_all_workers(FIRST_WITH_GRADIENTS), size), 0
     # On a plateau the first gradients say nothing, and the design grows until one does.
-    while done < size and not (known.size >= first and _have_slopes(surrogate, known)):
+    while done < len(design) and not (known.size >= first and _have_slopes(surrogate, known)):
         more = design[done : max(2 * done, first)]
         known, done = known.joined(runs_at(runner, more, True)), done + len(more)
     if not _have_slopes(surrogate, known):
@@ -166,6 +168,20 @@ def start(
     surrogate, beside = _gradients_checked(runner, surrogate, known, max_calls)
     rest = design[:0] if surrogate.takes_gradients else design[done:][: max_calls - runner.calls]
     return started(runner, surrogate, known.joined(beside), rest)
+
+
+def _from_the_record(runner: Runner, surrogate: Surrogate, known: Runs) -> Surrogate:
+    """With no run to spend, the outer runs test the surrogate of the inner ones.
+
+    That shows how far it errs where it extrapolates, as it must towards the limit state.
+    """
+    require_enough(runner, known)
+    known = known.rows(np.linalg.norm(surrogate.inputs.standard(known.points), axis=1).argsort())
+    inner = max(known.size - min(known.size // 3, _MOST_HELD_OUT), FEWEST_RUNS)
+    surrogate = started(runner, surrogate, known.rows(slice(inner)), known.points[:0])
+    if inner == known.size:
+        return surrogate
+    return surrogate.told(_with_table_rows(runner, surrogate, known.rows(slice(inner, None))))
 
 
 def _have_slopes(surrogate: Surrogate, runs: Runs) -> bool:
@@ -190,11 +206,13 @@ def robust_surrogate(runner: Runner, typical: np.ndarray, sign: float = 1.0) -> 
     inputs = Inputs.like(typical, logs=True).with_states(categories(runner.system))
     assumptions = Assumptions(signs_suffice=signs_suffice, noise=noise)
     unfitted = ResponseModel(without_redundant(inputs), assumptions, True, follows=signs_suffice)
-    return Surrogate(unfitted, True, runner.allows_gradients and model.has_gradient, sign=sign)
+    # The check of the gradients needs an answer from each of its runs.
+    may_take = runner.allows_gradients and runner.system.on_error != "skip"
+    return Surrogate(unfitted, True, may_take and model.has_gradient, sign=sign)
 
 
 def _able_to_share(runner: Runner, surrogate: Surrogate, whole: Space, w: np.ndarray) -> Surrogate:
-    """With a model for many outputs. That takes no gradients, which are worth more among many inputs."""
+    """With a model for many outputs. It takes no gradients, which many inputs need more."""
     unfitted, system = surrogate.unfitted, runner.system
     noise = 0.0 if unfitted.assumptions.noise == 0 else None  # each output has its own
     assumptions = unfitted.assumptions._replace(bends=False, noise=noise)

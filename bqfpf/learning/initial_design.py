@@ -11,14 +11,22 @@ _FARTHEST = 12.0  # spreads from the centre, beyond which an earlier run would o
 _MOST_CANDIDATES = 200_000
 
 
+def have_the_constants(surrogate: Surrogate, points: np.ndarray) -> np.ndarray:
+    """Flags the runs in which each input that is constant now had its present value."""
+    middle, spread = (surrogate.inputs.whole or surrogate.inputs).scaling
+    return (np.isfinite(spread) | np.isclose(points, middle, 1e-9, 0)).all(axis=1)
+
+
+def are_in_reach(surrogate: Surrogate, points: np.ndarray) -> np.ndarray:
+    """Flags the points that these inputs could give."""
+    is_near = (np.abs(surrogate.inputs.standard(points)) < _FARTHEST).all(axis=1)
+    is_possible = have_the_constants(surrogate, points) & follow_the_rest(surrogate.inputs, points)
+    return is_near & is_possible
+
+
 def bearing_runs(surrogate: Surrogate, points: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """The rows of those earlier runs that are of use for these inputs."""
-    inputs = surrogate.inputs
-    middle, spread = (inputs.whole or inputs).scaling
-    # An input that is constant now may have had another value then.
-    usable = (np.isfinite(spread) | np.isclose(points, middle, 1e-9, 0)).all(axis=1)
-    usable &= (np.abs(inputs.standard(points)) < _FARTHEST).all(axis=1)
-    usable &= follow_the_rest(inputs, points)
+    inputs, usable = surrogate.inputs, are_in_reach(surrogate, points)
     rows = np.flatnonzero(usable & np.isfinite(responses).all(axis=1))
     if len(rows) <= _MOST_EARLIER:
         return rows

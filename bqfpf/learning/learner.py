@@ -71,6 +71,7 @@ class State(NamedTuple):
     has_looked: bool = False  # for unseen failure, at least once
     has_tried_states: bool = False  # of discrete inputs, since the targets last moved
     converged: bool = False
+    is_refuted: bool = False  # by the latest runs that could test it
 
 
 class Wanted(NamedTuple):
@@ -78,6 +79,11 @@ class Wanted(NamedTuple):
 
     points: np.ndarray
     purpose: str  # "follow", "look", "probe", "learn" or "check"
+    probes: int = 0  # how many of the last points are probes, which share the round
+
+    @property
+    def purposes(self) -> list[str]:
+        return [self.purpose] * (len(self.points) - self.probes) + ["probe"] * self.probes
 
 
 def step(state: State, batch: int, budget: float = np.inf) -> tuple[Wanted, State]:
@@ -94,7 +100,7 @@ def step(state: State, batch: int, budget: float = np.inf) -> tuple[Wanted, Stat
         is_tested = proposal.settled and _is_tested(surrogate, proposal, passed)
         if proposal.guards and (not state.has_looked or (is_tested and proposal.is_final)):
             if wanted := _look(state, proposal.targets, proposal.guards, next(keys)):
-                return wanted, state
+                return _filled(wanted, surrogate, proposal, is_tested, batch), state
             state = state._replace(has_looked=True)
         if not proposal.settled:
             return Wanted(_to_learn(surrogate, proposal, budget), "learn"), state
@@ -117,6 +123,7 @@ def told(state: State, wanted: Wanted, runs: Runs) -> State:
         surrogate=surrogate,
         passed=0.0 if surrogate.check.refuted else passed,
         has_tried_states=wanted.purpose == "look" or (state.has_tried_states and not have_moved),
+        is_refuted=surrogate.check.refuted or (state.is_refuted and wanted.purpose == "probe"),
     )
 
 
@@ -164,6 +171,18 @@ def _look(
         if len(points := Coverage(guard, surrogate.runs, surrogate.inputs).probes(random)):
             return Wanted(points, "probe")
     return None
+
+
+def _filled(
+    look: Wanted, surrogate: Surrogate, proposal: Proposal, is_tested: bool, batch: int
+) -> Wanted:
+    """Workers that the probes leave idle make the runs that would have come next."""
+    room = -len(look.points) % batch
+    if look.purpose != "probe" or is_tested or not room:
+        return look
+    purpose = "check" if proposal.settled else "learn"
+    others = (_to_check(surrogate, proposal) if proposal.settled else proposal.points)[:room]
+    return Wanted(np.vstack([others, look.points]), purpose, len(look.points))
 
 
 def _to_learn(surrogate: Surrogate, proposal: Proposal, budget: float) -> np.ndarray:

@@ -63,6 +63,7 @@ class Auto:
         rtol: it stops when the 95% intervals of the average and both bounds are within this share
             of them.
         max_calls: the most calls of g. For a surrogate it is 500 by default, and 1,000 at most.
+            With 0 it answers from the journal and the `earlier` runs alone.
         max_pf: a target for the upper bound of the failure probability. It then stops as soon as
             the verdict is settled, or else when that bound is within `rtol`.
         min_beta: the same target as a reliability index.
@@ -92,7 +93,7 @@ class Auto:
         check_fraction("rtol", self.rtol)
         check_fraction("floor", self.floor)
         if self.max_calls is not None:
-            check_count(self, "max_calls", 4)
+            check_count(self, "max_calls", 0 if self.max_calls == 0 else 4)
         target_pf(self.max_pf, self.min_beta)
         if not isinstance(self.gradients, bool):
             raise InputError(f"gradients must be True or False, not {self.gradients!r}.")
@@ -213,13 +214,15 @@ class Auto:
 
     @property
     def _learning_calls(self) -> int:
-        return min(self.max_calls or DEFAULT_CALLS, MOST_LEARNED)
+        return min(DEFAULT_CALLS if self.max_calls is None else self.max_calls, MOST_LEARNED)
 
     def _samples(self, runner: Runner) -> bool:
         """Choose the route, and hold the runner to the budget."""
         runner.allows_gradients, runner.takes_vectors = self.gradients, True
         if runner.for_moment:
             runner.check_responses()
+        if runner.replay or runner.system.on_error == "skip":
+            return False
         is_traced = runner.system.model.black_box is None
         if self.max_calls is None or (runner.system.free and not is_traced):
             return is_traced
@@ -241,6 +244,8 @@ class Auto:
         sentences = [_SAMPLED]
         if learned:
             sentences = [_LEARNED, *remarks(learned.surrogate, runner.mode_names)]
+        if learned and self.max_calls == 0:
+            sentences += filter(None, [learned.advice])
         is_exact = settled or error <= self.rtol
         converged = is_exact and (learned is None or not learned.doubt)
         if converged and settled:
@@ -252,8 +257,13 @@ class Auto:
         if converged:
             return findings
         remedy = self._remedy(runner, learned)
+        if learned and learned.crashes:
+            remedy = 'Mend g there, or count them with on_error="failed" or "safe"'
+            return replace(
+                findings, shortfall=f"After {runner.calls:,} calls {learned.crashes}. {remedy}."
+            )
         if is_exact and learned:
-            if learned.lacks_detection:
+            if learned.lacks_detection and not runner.is_waiting:
                 remedy = (
                     "Raise max_calls, or lower" if runner.calls >= self._learning_calls else "Lower"
                 )
@@ -279,6 +289,8 @@ class Auto:
         otherwise = "Loosen rtol, or cross-check with 'double-loop'"
         if learned is None:
             return otherwise if self.max_calls is None else "Raise max_calls"
+        if runner.is_waiting:
+            return learned.advice
         sample = f"Loosen rtol, or sample g itself with max_calls={_large(runner):,} or more"
         if self._learning_calls < learned.runs_needed < math.inf:
             needed = int(float(f"{learned.runs_needed:.2g}"))

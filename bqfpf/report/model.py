@@ -10,6 +10,7 @@ from bqfpf.report.context import Context
 from bqfpf.report.digits import digits_for, number
 from bqfpf.report.failure import shown
 from bqfpf.report.layout import Section
+from bqfpf.simulators.offline import OfflineSolver
 from bqfpf.simulators.solver import Solver
 from bqfpf.simulators.system import System
 
@@ -17,6 +18,7 @@ _NO_ANSWER = {
     "stop": "A run that gives no answer stops the analysis.",
     "failed": "A run that gives no answer counts as failed.",
     "safe": "A run that gives no answer counts as safe.",
+    "skip": "A run that gives no answer is skipped, unless such runs gather in one region.",
 }
 
 
@@ -45,7 +47,7 @@ def solver_data(system: System) -> dict[str, object] | None:
         "read": read,
         "fail_on": [pattern.pattern for pattern in reader.fail_on],
         "timeout": solver.timeout,
-    }
+    } | ({"offline": True} if isinstance(solver, OfflineSolver) else {})
 
 
 def solver_sections(system: System) -> list[Section]:
@@ -62,12 +64,12 @@ def solver_sections(system: System) -> list[Section]:
     if reader.fail_on:
         patterns = " or ".join(pattern.pattern for pattern in reader.fail_on)
         no_answer = f"A run whose output matches {patterns} has no answer. {no_answer}"
-    return [
-        Section(
-            text=f"Each run is this command,{filled or ' in a folder of its own'}:", code=[command]
-        ),
-        Section(rows=rows if reader.patterns else (), notes=[*notes, no_answer]),
-    ]
+    how = Section(
+        text=f"Each run is this command,{filled or ' in a folder of its own'}:", code=[command]
+    )
+    if isinstance(solver, OfflineSolver):
+        how = Section(text=f"The runs were made elsewhere{filled}, and their answers were told.")
+    return [how, Section(rows=rows if reader.patterns else (), notes=[*notes, no_answer])]
 
 
 def input_data(system: System, context: Context) -> dict[str, dict[str, str]]:

@@ -13,8 +13,11 @@ from bqfpf.simulators.black_box import BlackBox
 from bqfpf.simulators.claim import Claim
 from bqfpf.simulators.identity import digest
 from bqfpf.simulators.journal import Journal, is_journal
+from bqfpf.simulators.ledger import Ledger
 from bqfpf.simulators.machine import in_lines
+from bqfpf.simulators.offline import Offline
 from bqfpf.simulators.ownership import Owner
+from bqfpf.simulators.replay import Asking, Replay
 from bqfpf.simulators.run_table import read_table
 from bqfpf.simulators.runs import Call, Entry, Run, packed
 from bqfpf.simulators.subject import SolverSubject, Subject
@@ -33,12 +36,15 @@ class Archive:
     ) -> None:
         self.box, self.subject, self._repeat = box, subject, repeat
         self.earlier: list[Run] = []
+        self.tables: dict[Path, list[Run]] = {}  # those of them that nothing has verified
+        self.journalled: list[Run] = []  # the others
         self._earlier_files = cast(tuple[Path, ...], box.earlier)
         self._given: dict[bytes, list[Entry]] = {}
         self._journal: Journal | None = None
         self._claim: Claim | None = None
         self._analysis: tuple[str, ...] = ()
         self._has_recorded = False
+        self.replay: Replay | None = None  # of an offline solver
 
     def open(
         self,
@@ -47,6 +53,7 @@ class Archive:
         checks: bool,
         anew: bool,
         from_earlier: bool,
+        asking: Asking | None = None,
     ) -> None:
         """`settings` decide which points are asked for, and `samples` are a few such points."""
         sources = [self._read(path, checks) for path in self._earlier_files]
@@ -54,8 +61,18 @@ class Archive:
         for entry in given:
             self._given.setdefault(packed(entry.run.point), []).append(entry)
         runs = self._answers(given, samples) if from_earlier else []
+        for path, (source, entries) in zip(self._earlier_files, sources, strict=True):
+            if from_earlier:
+                answers = self._answers([e for e in entries if _is_answered(e)], samples)
+                (self.journalled if source else self.tables.setdefault(path, [])).extend(answers)
         is_resumed = anew  # which follows a first attempt that has verified the runs
-        if claim := self._open_journal(checks):
+        claim = self._open_journal(checks)
+        if claim and isinstance(self.box, Offline):
+            question = digest(*settings, [run[:2] for run in runs], self.subject.margin)
+            self.replay = self._replay(claim, question, samples, asking, anew)
+            self._start_from(runs, [run for run in self.replay.earlier if not run.fault])
+            return
+        if claim:
             own = self._usable(claim)
             name = [*settings, [run[:2] for run in runs], from_earlier]
             if isinstance(self.subject, SolverSubject) and not self._goes_on_from_format_1(claim):
@@ -66,14 +83,39 @@ class Archive:
         for source, entries in sources:
             if source and not is_resumed:
                 self._verify(source, entries, samples)
+        before: list[Entry] = []
         if claim:
             with claim.journal.writing():
                 claim.settle()
                 claim.journal.begin(self._analysis[0], anew)
             self._claim = claim
             before = [entry for entry in own if entry.number <= claim.journal.last_earlier]
-            runs += self._answers(before, samples) if from_earlier else []
-        self.earlier = list({packed(run.point): run for run in runs}.values())
+        self._start_from(runs, self._answers(before, samples) if from_earlier else [])
+
+    def _start_from(self, given: list[Run], own: list[Run]) -> None:
+        self.journalled += own
+        self.earlier = list({packed(run.point): run for run in [*given, *own]}.values())
+
+    def doubt(self, point: np.ndarray) -> None:
+        """From now on a table's row at this point does not answer for the solver."""
+        for stored in (self.subject.key(point), packed(point)):
+            self._given.pop(stored, None)
+
+    def _replay(
+        self, claim: Claim, question: str, samples: np.ndarray, asking: Asking | None, anew: bool
+    ) -> Replay:
+        with claim.journal.writing():  # so that the runs and the ledger are of one moment
+            claim.settle()
+            entries, ledger = claim.journal.entries(), Ledger(claim.journal)
+        self._claim, subject = claim, self.subject
+        runs = [subject.restore(entry, subject.point_of(entry, samples)) for entry in entries]
+        if lost := runs.count(None):
+            raise InputError(
+                f"{lost} runs in {claim.journal.path} were told under another margin, and lack "
+                "what this one needs. Put that margin back, or name a new journal."
+            )
+        told = [entry._replace(run=run) for entry, run in zip(entries, runs, strict=True) if run]
+        return Replay(claim.journal, ledger, told, question, self.box.workers or 1, asking, anew)
 
     def open_for_trial(self) -> None:
         """Show now what would stop an analysis, but bind the journal to no model."""

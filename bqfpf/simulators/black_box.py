@@ -40,7 +40,8 @@ class BlackBox:
             runs, and 0 says that there is none.
         version: your own name for the model. A journal then knows it by this name, and not by
             its code and values. Change it whenever the responses change.
-        verify: whether one stored run is made again, and compared, when a journal is reused.
+        verify: whether one stored run is made again, and compared, when a journal is reused,
+            and two rows of each table under `earlier`.
         gradient: whether `fn` returns a pair: g, and a dict of its derivatives by input name, as
             from an adjoint solver. Each has the shape of the response followed by that of the
             input; a dict of modes has a dict of such dicts. One that is left out, None or NaN is

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from functools import partial
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -14,7 +15,9 @@ from bqfpf.simulators.black_box import BlackBox
 from bqfpf.simulators.derivatives import differentiated
 from bqfpf.simulators.dispatch import Outcome, dispatch
 from bqfpf.simulators.executors import worker_count
+from bqfpf.simulators.offline import Offline
 from bqfpf.simulators.reader import Readings
+from bqfpf.simulators.replay import Asking, Replay
 from bqfpf.simulators.runs import Call, Entry, Run, packed
 from bqfpf.simulators.solver import Solver
 from bqfpf.simulators.subject import SolverSubject, Subject
@@ -59,7 +62,11 @@ class EvaluationCache:
         self.first_rows: Rows | None = None  # of the first run that `rows` found any in
 
     def open(
-        self, analysis: Callable[[], Sequence[object]], anew: bool, from_earlier: bool
+        self,
+        analysis: Callable[[], Sequence[object]],
+        anew: bool,
+        from_earlier: bool,
+        asking: Asking | None = None,
     ) -> None:
         """`analysis` gives all that decides which points will be asked for.
 
@@ -72,7 +79,9 @@ class EvaluationCache:
         samples = np.asarray(probe[1])[:, -self.arguments.size :]
         # Where a run that raises is counted, a check in g decides its answer.
         checks = on_error != "stop"
-        self._archive.open([settings, self.workers], samples, checks, anew, from_earlier)
+        # An offline solver's rounds go on after a change of their size, or of what a crash means.
+        name = list(settings[:2]) if isinstance(self.box, Offline) else [settings, self.workers]
+        self._archive.open(name, samples, checks, anew, from_earlier, asking)
         for modes in {run.modes for run in self.earlier}:
             self._agree(modes)
         self._read |= {packed(run.point): run.read for run in self.earlier if run.read}
@@ -83,6 +92,8 @@ class EvaluationCache:
 
     def finish(self) -> None:
         """The analysis has ended as it should."""
+        if self.replay and not self.replay.is_replayed:
+            raise Diverged
         self._archive.finish()
 
     def close(self) -> None:
@@ -92,6 +103,36 @@ class EvaluationCache:
     def earlier(self) -> list[Run]:
         """The answers that were on record when the analysis first began."""
         return self._archive.earlier
+
+    @property
+    def tables(self) -> dict[Path, list[Run]]:
+        """Those of the earlier runs that are to be checked against the solver."""
+        return self._archive.tables if self.box.verify else {}
+
+    @property
+    def journalled(self) -> list[Run]:
+        """The earlier runs that come from journals."""
+        return self._archive.journalled
+
+    def doubt(self, points: np.ndarray) -> None:
+        """Let the solver, and no table, answer at these points."""
+        for point in points:
+            self._archive.doubt(point)
+
+    @property
+    def replay(self) -> Replay | None:
+        return self._archive.replay
+
+    def taken(self, runs: Sequence[Run]) -> np.ndarray:
+        """Run × mode, of runs that an offline solver was told to have made."""
+        for run in runs:
+            if run.response is not None:
+                self._accept(Call(run.point[None], run.response[None], "", run.modes, run.read))
+        self.recalled += len(runs)
+        if self._on_runs:
+            self._on_runs(len(runs))
+        unknown = np.full(len(self.modes or [""]), np.nan)
+        return np.array([unknown if run.response is None else run.response for run in runs])
 
     def finished_runs(self) -> list[tuple[dict[str, np.ndarray], np.ndarray]]:
         """The arguments and responses of every run that gave an answer."""
@@ -106,15 +147,17 @@ class EvaluationCache:
         self,
         points: np.ndarray,
         tolerate: Tolerate,
-        keep_faults: bool,
+        keep_faults: Callable[[np.ndarray], bool],
         gradients: dict[int, np.ndarray] | None = None,
     ) -> np.ndarray:
-        """Point × mode, NaN where there is no answer. Old faults stand only if `keep_faults`.
+        """Point × mode, NaN where there is no answer. Old faults stand where `keep_faults`.
 
         `gradients` receives those that there are, by row.
         """
         recalled = self._recall(points, keep_faults)
         missing = np.delete(np.arange(len(points)), list(recalled))
+        if len(missing) and self.replay:
+            self.replay.wait_for(points[missing])
         if len(missing) and not self._archive.replayed:
             raise Diverged
         found: list[tuple[int | np.ndarray, np.ndarray]] = [
@@ -162,7 +205,9 @@ class EvaluationCache:
         unknown = np.full(len(first.names), np.nan)
         return np.array([one.margins if one and one[:2] == first[:2] else unknown for one in found])
 
-    def _recall(self, points: np.ndarray, keep_faults: bool) -> dict[int, Run]:
+    def _recall(
+        self, points: np.ndarray, keep_faults: Callable[[np.ndarray], bool]
+    ) -> dict[int, Run]:
         if not self._recalls or self._archive.is_empty:
             return {}
         found = {}
@@ -170,7 +215,7 @@ class EvaluationCache:
             run = self._archive.find(point)
             if run and run.response is not None:
                 self._accept(Call(point[None], run.response[None], modes=run.modes, read=run.read))
-            if run and (keep_faults or not run.fault):
+            if run and (not run.fault or keep_faults(point) or self.replay):
                 found[row] = run
         if self.modes is None:  # faults alone may be those of a g that has since been mended
             return {}

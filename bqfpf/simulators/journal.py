@@ -7,7 +7,8 @@ surrogate, and its own come back as it asks for them, so an interrupted analysis
 Format 2 adds `details` to a run, and the notes "owner", "margin" and "interrupted". Format 3 adds a
 function's `gradient`, mode by mode; a solver's derivatives are among what was read. So are the rows
 of a table whose extreme was taken, though a run may lack them. A journal of an earlier format is
-read as it is, and migrated when it is first written to.
+read as it is, and migrated when it is first written to. An offline solver's ledger is among
+the notes (`ledger.py`).
 """
 
 import errno
@@ -181,6 +182,11 @@ class Journal:
                 self._format = FORMAT
             yield
 
+    def undo(self) -> None:
+        """End the present transaction, and leave the file as it was."""
+        self._db.rollback()
+        self._read_format()
+
     def note(self, name: str) -> tuple[str, ...]:
         rows = self._ask("SELECT value FROM about WHERE name = ?", name) if self._format else []
         return tuple(json.loads(rows[0][0])) if rows else ()
@@ -194,7 +200,12 @@ class Journal:
         if self._format > 1:
             answered += """ OR details NOT LIKE '{"read": null%'"""
         query = f"SELECT 1 FROM runs WHERE analysis != {TRIAL} AND ({answered}) LIMIT 1"
-        return bool(self._format and self._ask(query))
+        # Runs that have been handed out are as good as answers: their ids must keep their meaning.
+        return bool(self._format and (self._ask(query) or self.note("rounds")))
+
+    def last_number(self) -> int:
+        """Of the latest run, or zero."""
+        return self._ask("SELECT coalesce(max(id), 0) FROM runs")[0][0]
 
     def clear(self) -> None:
         """Forget the faults and trials of a model that has since been mended."""
@@ -208,7 +219,7 @@ class Journal:
 
     def begin(self, analysis: str, anew: bool) -> None:
         """Start this analysis, or take it up again. `anew` counts its runs so far as earlier."""
-        last = self._ask("SELECT coalesce(max(id), 0) FROM runs")[0][0]
+        last = self.last_number()
         verb = "REPLACE" if anew else "IGNORE"
         self._ask(f"INSERT OR {verb} INTO analyses VALUES (NULL, ?, ?)", analysis, last)
         query = "SELECT id, last_earlier FROM analyses WHERE digest = ?"

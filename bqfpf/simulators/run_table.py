@@ -11,7 +11,7 @@ import numpy as np
 
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import write_csv
-from bqfpf.core.tables import Table
+from bqfpf.core.tables import Table, folded
 from bqfpf.simulators.journal import DamagedJournal, Journal, is_journal, salvaged
 from bqfpf.simulators.ownership import Owner
 from bqfpf.simulators.reader import ROWS
@@ -76,7 +76,7 @@ def write_runs(path: str | Path, inputs: Sequence[str], runs: Iterable[Run]) -> 
 
 def _write(path: str | Path, inputs: Sequence[str], rows: list[Row]) -> None:
     inputs = list(dict.fromkeys([*inputs, *(name for row in rows for name in row[0])]))
-    g, readings, responses = _response_name(inputs), [], []
+    g, readings, responses = response_name(inputs), [], []
     for _, read, run, is_latest in rows:
         parts = (columns(_reading_name(name, inputs), value) for name, value in read.items())
         readings.append({name: number for part in parts for name, number in part.items()})
@@ -92,23 +92,21 @@ def _write(path: str | Path, inputs: Sequence[str], rows: list[Row]) -> None:
     write_csv(path, [[*header, "fault"], *lines])
 
 
-def _response_name(inputs: Sequence[str]) -> str:
+def response_name(inputs: Sequence[str]) -> str:
     return "response" if any(re.match(r"(?i)g($|[.\[])", name) for name in inputs) else "g"
 
 
 def _reading_name(name: str, inputs: Sequence[str]) -> str:
-    taken = {"fault", _response_name(inputs), *(label.partition("[")[0] for label in inputs)}
+    taken = {"fault", response_name(inputs), *(label.partition("[")[0] for label in inputs)}
     return f"read.{name}" if name.casefold() in map(str.casefold, taken) else name
 
 
 def read_table(path: Path, subject: "Subject", decimal: str | None) -> list[Entry]:
     """Rows with no answer are left out. What a solver gave counts before g, which may be stale."""
     inputs, table = subject.arguments.labels, Table(path, subject.labels, decimal)
-    g = _response_name(inputs)
-    matches = [re.fullmatch(rf"(?i){g}(?:\.(.+)|(\[.+\]))?", cell) for cell in table.header]
-    by_mode = {match[1] or match[2] or "": match[0] for match in matches if match}
-    modes = tuple(sorted(by_mode, key=_rank))
-    by_reading = _reading_columns(table, subject)
+    g = response_name(inputs)
+    by_mode = mode_columns(table.header, inputs)
+    modes, by_reading = tuple(by_mode), reading_columns(table.header, subject)
     if not (modes or by_reading):
         raise InputError(
             f"{path} has no column of responses. Name it {g}, or for several failure modes "
@@ -119,7 +117,7 @@ def read_table(path: Path, subject: "Subject", decimal: str | None) -> list[Entr
     names, entries = [*present, *answers], []
     for (line, _), row in zip(table.rows, table.numbers(names, infinite=answers), strict=True):
         cells = {name: x for name, x in zip(names, row.tolist(), strict=True) if not np.isnan(x)}
-        read = _read_from(cells, by_reading)
+        read = read_from(cells, by_reading)
         if read is None and not (modes and cells.keys() >= set(by_mode.values())):
             continue
         needed = subject.labels if read else inputs
@@ -138,19 +136,28 @@ def read_table(path: Path, subject: "Subject", decimal: str | None) -> list[Entr
     return entries
 
 
-def _reading_columns(table: Table, subject: "Subject") -> dict[str, list[str]]:
+def mode_columns(header: Sequence[str], inputs: Sequence[str]) -> dict[str, str]:
+    """The column of each mode, in the order in which g gives them."""
+    pattern = rf"(?i){response_name(inputs)}(?:\.(.+)|(\[.+\]))?"
+    matches = [re.fullmatch(pattern, cell) for cell in header]
+    found = {match[1] or match[2] or "": match[0] for match in matches if match}
+    return {mode: found[mode] for mode in sorted(found, key=_rank)}
+
+
+def reading_columns(header: Sequence[str], subject: "Subject") -> dict[str, list[str]]:
     """The columns of each value that the solver reads; none unless the table has them all."""
     if not isinstance(subject.fn, Solver):
         return {}
     found = {}
     for name in subject.fn.reader.names:
         column = _reading_name(name, subject.arguments.labels)
-        parts = [c for c in table.header if re.fullmatch(rf"{re.escape(column)}(\[\d+\]|\.\w+)", c)]
-        found[name] = [column] if table.has(column) else sorted(parts, key=_rank)
+        parts = [c for c in header if re.fullmatch(rf"{re.escape(column)}(\[\d+\]|\.\w+)", c)]
+        is_whole = folded(column) in map(folded, header)
+        found[name] = [column] if is_whole else sorted(parts, key=_rank)
     return found if all(found.values()) else {}
 
 
-def _read_from(cells: Cells, by_reading: dict[str, list[str]]) -> dict[str, object] | None:
+def read_from(cells: Cells, by_reading: dict[str, list[str]]) -> dict[str, object] | None:
     read: dict[str, object] = {}
     for name, labels in by_reading.items():
         filled = [label for label in labels if label in cells]

@@ -1,6 +1,6 @@
 """The one place where an analysis calls g, counts the calls and reports its progress."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import NamedTuple, Protocol, SupportsFloat, runtime_checkable
 
@@ -12,11 +12,19 @@ from bqfpf.core.errors import InputError, SimulatorError
 from bqfpf.core.limit_state import OutOfCalls, with_stand_ins
 from bqfpf.core.system_rule import SystemRule, system_margin
 from bqfpf.simulators.cache import EvaluationCache
+from bqfpf.simulators.replay import Asking, Replay, Returned
+from bqfpf.simulators.runs import packed
 from bqfpf.simulators.signals import sigterm_interrupts
 from bqfpf.simulators.system import System
 from bqfpf.simulators.table_rows import Rows
 
-_REMEDY = 'Mend g or the inputs, set retries, or count such runs with on_error="failed" or "safe".'
+_REMEDY = (
+    'Mend g or the inputs, set retries, or count such runs with on_error="failed" or "safe". If '
+    'they say nothing about the structure, use on_error="skip".'
+)
+_OFFLINE_REMEDY = (
+    'Make it again and tell its answer, or set on_error to "skip", "failed" or "safe".'
+)
 
 
 class Step(NamedTuple):
@@ -50,11 +58,15 @@ class Runner:
         system: System,
         progress: Callable[[Step], object] | None = None,
         for_moment: bool = False,
+        asking: Asking | None = None,
     ) -> None:
+        self._asking = asking
         self.system, self.for_moment = system, for_moment
         self.calls = 0
         self.limit: int | None = None
         self._lenient = self._strict = False
+        self._spared: set[bytes] = set()
+        self.skipped: list[np.ndarray] = []  # the points of runs that on_error="skip" passed over
         self.gradient_calls = 0
         self.allows_gradients = False  # whether a surrogate may learn from them
         self.takes_vectors = False  # whether a moment may be of several responses
@@ -83,7 +95,9 @@ class Runner:
             return
         system = self.system
         with sigterm_interrupts(), closing(self.cache):
-            self.cache.open(lambda: [settings, system.probe, system.on_error], anew, from_earlier)
+            self.cache.open(
+                lambda: [settings, system.probe, system.on_error], anew, from_earlier, self._asking
+            )
             yield
             self.cache.finish()
 
@@ -111,6 +125,36 @@ class Runner:
         finally:
             self._lenient = False
 
+    @contextmanager
+    def sparing(self, points: np.ndarray) -> Iterator[None]:
+        """Be lenient at these points alone."""
+        self._spared = set(map(packed, points)) if self.system.on_error == "stop" else set()
+        try:
+            yield
+        finally:
+            self._spared = set()
+
+    @property
+    def replay(self) -> Replay | None:
+        """Of an offline solver's rounds."""
+        return self.cache.replay if self.cache else None
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the analysis has used all that an offline solver was told, and wants more."""
+        return self.replay is not None and self.replay.is_waiting
+
+    def book_returned(self, returned: Sequence[Returned]) -> np.ndarray:
+        """Their modes, as if they had been called here."""
+        assert self.cache is not None
+        for run, _, number in returned:
+            if run.fault and not self._tolerates(run.point):
+                name = "A run that was not asked for" if number is None else f"Run {number}"
+                inputs = self.system.model.arguments.split(run.point)
+                raise SimulatorError(f"{name} {run.fault}. {_OFFLINE_REMEDY}", inputs)
+        runs = [one.run for one in returned]
+        return self._booked(np.array([run.point for run in runs]), self.cache.taken(runs))
+
     def trial(self, points: ArrayLike) -> np.ndarray:
         """Real calls, whatever is on record, that must give an answer, whatever `on_error` is."""
         self._strict = True
@@ -126,7 +170,7 @@ class Runner:
         return system_margin(modes, rule or self.system.rule(self.mode_names))
 
     def modes(self, points: ArrayLike) -> np.ndarray:
-        """g of each failure mode. A run counted as failed gives -inf, and as safe +inf."""
+        """g of each mode. A run gives -inf if counted as failed, +inf as safe, NaN if skipped."""
         return self._modes(np.asarray(points), None)
 
     def modes_and_gradients(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +190,7 @@ class Runner:
         model = self.system.model
         self.require(len(points))
         if self.cache is not None:
-            responses = self.cache.responses(points, self._tolerate, self._tolerant, gradients)
+            responses = self.cache.responses(points, self._tolerate, self._tolerates, gradients)
             if not self.calls:
                 model.notice_constant_modes(responses.shape[1])
         elif gradients is not None and model.differentiated:
@@ -158,12 +202,20 @@ class Runner:
             responses = np.concatenate([model.batch(point[None]) for point in points])
         else:
             responses = in_chunks(model.batch, points, chunk=model.chunk)
+        return self._booked(points, responses)
+
+    def _booked(self, points: np.ndarray, responses: np.ndarray) -> np.ndarray:
         invalid = np.isnan(responses).any(axis=1)
+        if self._spared:
+            invalid &= [packed(point) not in self._spared for point in points]
         self.account(len(points), 0, int(invalid.sum()), points[invalid.argmax()])
         if self.for_moment:
             self.check_responses()
             if np.isinf(responses).any():
                 self.refuse_infinity(points[np.isinf(responses).any(axis=1).argmax()])
+        if self.system.on_error == "skip":
+            self.skipped += list(points[invalid])
+            return np.where(invalid[:, None], np.nan, responses)
         return with_stand_ins(responses, self.system.on_error)
 
     def check_responses(self) -> None:
@@ -178,7 +230,8 @@ class Runner:
             )
 
     def refuse_infinity(self, point: np.ndarray) -> None:
-        """No moment has a use for it."""
+        """No moment has a use for it, and it is no crash that could be skipped."""
+        self._strict = True
         self._tolerate(point, "returned infinity")
 
     def account(
@@ -207,6 +260,8 @@ class Runner:
     @property
     def batch(self) -> int:
         """How many calls are best asked for at once."""
+        if self.replay:
+            return self.replay.batch
         return self.cache.workers if self.cache else 1
 
     @property
@@ -219,15 +274,15 @@ class Runner:
         """Of a solver's tables, once a surrogate has asked for them."""
         return self.cache.first_rows if self.cache else None
 
-    @property
-    def _tolerant(self) -> bool:
-        return (self._lenient or self.system.on_error != "stop") and not self._strict
+    def _tolerates(self, point: np.ndarray) -> bool:
+        is_excused = self._lenient or packed(point) in self._spared
+        return (is_excused or self.system.on_error != "stop") and not self._strict
 
     def _tolerate(
         self, point: np.ndarray | None, what: str, cause: BaseException | None = None
     ) -> None:
         """Stop on an invalid run, unless the user chose to count it."""
-        if self._tolerant and point is not None:
+        if point is not None and self._tolerates(point):
             return
         if point is None:
             raise SimulatorError(f"g {what} on a batch. Return NaN for the bad rows.") from cause

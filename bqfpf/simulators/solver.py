@@ -29,7 +29,7 @@ Files = Mapping[str, File] | Sequence[File]
 _SCRIPTS = (".py", ".sh", ".tcl", ".m", ".jl", ".r", ".pl")
 
 
-def _by_name(files: Files, setting: str) -> dict[str, Path]:
+def files_by_name(files: Files, setting: str) -> dict[str, Path]:
     files = [files] if isinstance(files, str | os.PathLike) else files
     pairs = files.items() if isinstance(files, Mapping) else [(Path(f).name, f) for f in files]
     found: dict[str, Path] = {}
@@ -74,8 +74,8 @@ class Solver:
         self.reader, self.margin, self.gradient_reader = reader, margin, gradient_reader
         self.timeout, self.folder, self.keep = timeout, folder, keep
         self.arguments = [Template(word, f"argument {i}") for i, word in enumerate(arguments)]
-        self.files = _by_name(files, "files")
-        sources = _by_name(templates, "templates")
+        self.files = files_by_name(files, "files")
+        sources = files_by_name(templates, "templates")
         self.templates = {name: Template.read(path) for name, path in sources.items()}
         if reader.output in (*self.files, *self.templates):
             raise InputError(
@@ -172,15 +172,19 @@ class Solver:
 
     def _prepare(self, run: RunFolder, inputs: Values) -> None:
         run.clear()
+        self.fill(run.path, inputs)
+
+    def fill(self, folder: Path, inputs: Values) -> None:
+        """Write a run's files."""
         for name in (*self.files, *self.templates):
-            (run.path / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
         for name, source in self.files.items():
             if source.is_dir():
-                shutil.copytree(source, run.path / name, dirs_exist_ok=True)
+                shutil.copytree(source, folder / name, dirs_exist_ok=True)
             else:
-                shutil.copy(source, run.path / name)
+                shutil.copy(source, folder / name)
         for name, template in self.templates.items():
-            (run.path / name).write_bytes(template.encoded(inputs))
+            (folder / name).write_bytes(template.encoded(inputs))
 
     def _answer(self, run: RunFolder, status: str | None) -> Readings:
         if status is None:  # a full disk, too, keeps the status from being written

@@ -113,7 +113,7 @@ class SolverSubject(Subject):
 
     def finished(self, points: np.ndarray, outcome: Outcome) -> Call:
         if isinstance(outcome.response, Readings):
-            return self._with_margin(outcome.response.kept(), points[0])
+            return self.with_margin(outcome.response.kept(), points[0])
         return super().finished(points, outcome)
 
     def entries(self, call: Call) -> list[Entry]:
@@ -127,7 +127,7 @@ class SolverSubject(Subject):
             return run
         if details.read is not None:
             has_all = set(self.solver.reader.names) <= details.read.keys()
-            return self._with_margin(details.read, point).runs()[0] if has_all else None
+            return self.with_margin(details.read, point).runs()[0] if has_all else None
         is_same = details.margin == self.margin and details.others == self._others_at(point)
         return run if is_same or run.fault else None
 
@@ -148,7 +148,7 @@ class SolverSubject(Subject):
     def _others_at(self, point: np.ndarray) -> dict[str, float]:
         return {self.arguments.labels[i]: float(point[i]) for i in self._others}
 
-    def _with_margin(self, read: dict[str, object], point: np.ndarray) -> Call:
+    def with_margin(self, read: dict[str, object], point: np.ndarray) -> Call:
         """A margin that fails is a fault of this point, and what was read is kept all the same."""
         try:
             # Copies, so that a margin which writes to its arguments cannot change the record.
