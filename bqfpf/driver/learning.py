@@ -1,7 +1,7 @@
 """The one loop of active learning: it calls g where the step wants, counts, and reports."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cache
 
 import numpy as np
@@ -16,6 +16,7 @@ from bqfpf.gp.derivatives import Gradients
 from bqfpf.gp.inputs import Inputs
 from bqfpf.gp.subspace import MOST_DIRECTIONS
 from bqfpf.gp.training import Assumptions
+from bqfpf.learning.extrapolation import Extrapolating
 from bqfpf.learning.initial_design import first_points
 from bqfpf.learning.learner import Quantity, State, Wanted, step, told
 from bqfpf.learning.redundancy import without_redundant
@@ -146,7 +147,7 @@ def start(
         return max(count, min(count + -count % runner.batch, max_calls // 2))
 
     size, known = for_all_workers(size), earlier_runs(runner, surrogate)
-    if not max_calls:
+    if not max_calls or (runner.replay and runner.replay.has_only_earlier):
         return _from_the_record(runner, surrogate, known)
     if known.size and runner.cache and runner.cache.tables:
         others = first_points(surrogate, candidates, size, known.points)
@@ -176,6 +177,9 @@ def _from_the_record(runner: Runner, surrogate: Surrogate, known: Runs) -> Surro
     That shows how far it errs where it extrapolates, as it must towards the limit state.
     """
     require_enough(runner, known)
+    if (unfitted := surrogate.unfitted).assumptions.signs_suffice:
+        parts = {field.name: getattr(unfitted, field.name) for field in fields(unfitted)}
+        surrogate = replace(surrogate, unfitted=Extrapolating(**parts))
     known = known.rows(np.linalg.norm(surrogate.inputs.standard(known.points), axis=1).argsort())
     inner = max(known.size - min(known.size // 3, _MOST_HELD_OUT), FEWEST_RUNS)
     surrogate = started(runner, surrogate, known.rows(slice(inner)), known.points[:0])

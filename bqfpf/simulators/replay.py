@@ -88,6 +88,11 @@ class Replay:
         return self._next is None
 
     @property
+    def has_only_earlier(self) -> bool:
+        """Whether this analysis has no round, and will not ask for one."""
+        return not self._rounds and self._asking is None
+
+    @property
     def _next(self) -> Round | None:
         later = self._rounds[self._place :]
         return next((one for one in later if one.requests[0].purpose != EXACT), None)
