@@ -4,9 +4,11 @@ import csv
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
 from contextlib import chdir
 from functools import partial
 from pathlib import Path
@@ -130,6 +132,50 @@ def crashing(where: str, seed: int) -> Outcome:
     return outcome(bq.failure_probability(problem, key=seed), [TRUTH])
 
 
+class SimulatedCluster(Executor):
+    """Its runs take a minute on average, by a clock that jumps ahead whenever one is waited for."""
+
+    def __init__(self, seed: int) -> None:
+        self.random, self.busy = np.random.default_rng(seed), 0.0
+        self.ends: dict[Future[object], tuple[float, object]] = {}
+        self.origin, self.is_open = time.monotonic(), True
+        threading.Thread(target=self._tick, daemon=True).start()
+
+    @property
+    def clock(self) -> float:
+        return time.monotonic() - self.origin
+
+    def submit(self, fn: Callable[..., object], /, *args: object, **named: object) -> Future:
+        future, spread = Future[object](), np.sqrt(np.log1p(0.5**2))
+        seconds = 60 * self.random.lognormal(-(spread**2) / 2, spread)
+        future.set_running_or_notify_cancel()
+        self.busy += seconds
+        self.ends[future] = self.clock + seconds, fn(*args, **named)
+        return future
+
+    def _tick(self) -> None:
+        while self.is_open:
+            time.sleep(0.01)
+            ends = dict(self.ends)
+            if any(future._waiters for future in ends):
+                self.origin -= max(min(end for end, _ in ends.values()) - self.clock, 0.0)
+            for future in [future for future, (end, _) in ends.items() if end <= self.clock]:
+                future.set_result(self.ends.pop(future)[1])
+
+
+def busy_workers(name: str, seed: int) -> str:
+    (problem, truths), cells, walls = case_of(name), [], []
+    for asynchronous in (False, True):
+        cluster = SimulatedCluster(seed)
+        box = boxed(problem, executor=cluster, workers=WORKERS, asynchronous=asynchronous)
+        found = outcome(bq.failure_probability(box, key=seed), truths)
+        walls.append(cluster.clock)
+        cluster.is_open = False
+        busy = cluster.busy / WORKERS / walls[-1]
+        cells.append(f"{found.calls} calls, {busy:.0%} busy, error {found.error:+.1%}")
+    return f"in rounds {cells[0]}; asynchronous {cells[1]}; {walls[1] / walls[0]:.2f} of the time"
+
+
 def rows() -> Iterator[Row]:
     """For the scoreboard."""
     for name in (*BENCHMARKS, "wide cubic"):
@@ -217,10 +263,12 @@ def kills(seed: int, count: int = 5) -> str:
     return f"{sound} of {count} sound; {early} came before the commit"
 
 
-BY_COMMAND: dict[str, Callable[[int], str]] = {
+OTHER_FIGURES: dict[str, Callable[[int], str]] = {
     "same as Auto": same_as_auto,
     "time to ask": time_to_ask,
     "kills": kills,
+    "busy workers, four-branch I": partial(busy_workers, "four-branch I"),
+    "busy workers, oscillator": partial(busy_workers, "oscillator"),
 }
 
 
@@ -235,7 +283,7 @@ def main() -> None:
             converged, held = sum(o.converged for o in found), sum(all(o.held) for o in found)
             verdicts = ", ".join(filter(None, (one.verdict for one in found)))
             row([group, name, counts, converged, errors, f"{held}/{len(found)}", verdicts])
-    for name, measure in BY_COMMAND.items():
+    for name, measure in OTHER_FIGURES.items():
         for seed in chosen.keys if chosen.wants(name) else ():
             with tempfile.TemporaryDirectory() as folder, chdir(folder):
                 Path("study.toml").write_text(STUDY)

@@ -15,7 +15,11 @@ _MOST_INPUTS = 20  # beyond which a sentence cannot hold a run
 
 def most_helpful(runner: Runner, state: State, key: Array) -> str:
     """A sentence that lists the runs that the learner would make next."""
-    points = step(state._replace(key=key), _LISTED)[0].points[:_LISTED]
+    wanted, state = step(state._replace(key=key), _LISTED)
+    assert (proposal := state.proposal) is not None
+    # With no budget the step turns to probes at once, but a wide interval is the greater lack.
+    is_early = wanted.purposes[-1:] == ["probe"] and not proposal.settled
+    points = (proposal.points if is_early else wanted.points)[:_LISTED]
     labels, inputs = runner.system.model.arguments.labels, state.surrogate.inputs
     varying = np.flatnonzero((inputs.whole or inputs).varies)
     if not len(points):

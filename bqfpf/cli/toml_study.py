@@ -36,7 +36,8 @@ _TOP = "format inputs solver method design target title author reference".split(
 _TIME = "time"  # the name under which formulas and templates find the times
 _LABELS = "unit", "source"  # of an input: for the report alone
 _SOLVER = """command templates files output read margin timeout retries on_error workers scheduler
-journal earlier decimal folder keep fail_on gradient noise version verify offline""".split()
+journal earlier decimal folder keep fail_on gradient noise version verify offline
+asynchronous""".split()
 _OFFLINE = """offline templates files output read margin on_error workers journal earlier decimal
 folder fail_on noise version verify""".split()
 
@@ -163,7 +164,7 @@ def _solver(table: Settings, path: Path) -> Function | BlackBox:
         "timeout": NUMBER,
     }
     kinds |= {"retries": [int], "workers": [int], "verify": [bool], "version": [str, int]}
-    kinds["noise"] = [str, *NUMBER]
+    kinds |= {"noise": [str, *NUMBER], "asynchronous": [bool]}
     shared = {key: table.get(key, *kind) for key, kind in kinds.items() if key in table}
     shared |= {
         "templates": copied("templates"),

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.runs import Runs
+from bqfpf.driver.asynchronous import for_free_workers
 from bqfpf.driver.earlier import earlier_runs, with_tables_checked
 from bqfpf.driver.gradient_check import checked, runs_at
 from bqfpf.driver.rounds import FEWEST_RUNS, gathering, made, require_enough
@@ -53,21 +54,23 @@ def learn(
     It `gives_up`, if told to, once the quantity foresees that those will not do. `evaluate` gives
     the responses at some points, by default those of g.
     """
-    state = State(surrogate, quantity, key)
+    state, crashes_gather = State(surrogate, quantity, key), False
     while True:
-        left = 0 if runner.is_waiting else max(max_calls - runner.calls, 0)
+        left = 0 if runner.is_waiting else max(max_calls - runner.calls - len(runner.under_way), 0)
         wanted, state = step(state, runner.batch, left)
         assert (proposal := state.proposal) is not None
         runner.report(proposal.estimate, proposal.measure, proposal.target, proposal.measure_name)
         wanted = _feasible(runner, wanted, proposal.points, left)
         is_hopeless = wanted.purpose == "learn" and proposal.runs_needed > _HOPELESS * max_calls
-        if not len(wanted.points) or (gives_up and is_hopeless):
+        if gives_up and (is_hopeless or crashes_gather):
+            wanted = Wanted(wanted.points[:0], wanted.purpose)
+        if not len(wanted.points) and not runner.under_way:
             return state
         if evaluate:
             state = told(state, wanted, Runs(wanted.points, evaluate(wanted.points)))
             continue
         skipped = len(runner.skipped)
-        runs, purposes = made(runner, state.surrogate, wanted)
+        runs, purposes = made(runner, state.surrogate, *for_free_workers(runner, state, wanted))
         if runner.is_waiting and not runs.size:
             return state
         runs = _with_table_rows(runner, state.surrogate, runs)
@@ -75,8 +78,8 @@ def learn(
             own = runs.rows(purposes == purpose)
             state = told(state, Wanted(own.points, purpose), own)
         # More runs would go where the others crashed, since the surrogate learns nothing there.
-        if gives_up and len(runner.skipped) > skipped and gathering(runner, state.surrogate):
-            return state
+        if gives_up and (crashes_gather or len(runner.skipped) > skipped):
+            crashes_gather = bool(gathering(runner, state.surrogate))
         # Gradients that were right where g is safe may be wrong at its limit state.
         if wanted.purpose == "learn" and _check_is_due(state.surrogate):
             runs = runs.rows(~runs.is_probe)
@@ -119,10 +122,15 @@ def _gradients_checked(
     return surrogate, runs
 
 
-def started(runner: Runner, surrogate: Surrogate, known: Runs, points: np.ndarray) -> Surrogate:
-    """Fitted afresh to the `known` runs, and to new ones at these points."""
+def started(
+    runner: Runner, surrogate: Surrogate, known: Runs, points: np.ndarray, enough: int | None = None
+) -> Surrogate:
+    """Fitted afresh to the `known` runs, and to new ones at these points.
+
+    Of asynchronous runs, it waits for `enough`.
+    """
     if len(points):
-        known = known.joined(made(runner, surrogate, Wanted(points, "learn"))[0])
+        known = known.joined(made(runner, surrogate, Wanted(points, "learn"), enough)[0])
     require_enough(runner, known)
     rule = runner.system.rule(runner.mode_names)  # a black box names its modes once it has answered
     surrogate = replace(surrogate, rule=rule, models=())
@@ -146,7 +154,7 @@ def start(
         """Workers that would stand idle may as well explore."""
         return max(count, min(count + -count % runner.batch, max_calls // 2))
 
-    size, known = for_all_workers(size), earlier_runs(runner, surrogate)
+    enough, size, known = size, for_all_workers(size), earlier_runs(runner, surrogate)
     if not max_calls or (runner.replay and runner.replay.has_only_earlier):
         return _from_the_record(runner, surrogate, known)
     if known.size and runner.cache and runner.cache.tables:
@@ -158,7 +166,7 @@ def start(
         design = design[~near_any(surrogate, design, known.points[runner.earlier_runs :])]
         design = design[: max_calls - runner.calls]
     if not surrogate.takes_gradients:
-        return started(runner, surrogate, known, design)
+        return started(runner, surrogate, known, design, enough)
     first, done = min(for_all_workers(FIRST_WITH_GRADIENTS), size), 0
     # On a plateau the first gradients say nothing, and the design grows until one does.
     while done < len(design) and not (known.size >= first and _have_slopes(surrogate, known)):

@@ -6,6 +6,7 @@ import numpy as np
 
 from bqfpf.core.errors import InputError, SimulatorError
 from bqfpf.core.runs import Runs
+from bqfpf.driver.asynchronous import exchanged, works_ahead
 from bqfpf.driver.gradient_check import runs_at
 from bqfpf.learning.crashes import crashes_gather
 from bqfpf.learning.initial_design import are_in_reach, have_the_constants
@@ -20,14 +21,21 @@ _FAR_OUT = ("probe", "follow")
 _MOST_NAMED = 6  # inputs, in a message
 
 
-def made(runner: Runner, surrogate: Surrogate, wanted: Wanted) -> tuple[Runs, np.ndarray]:
-    """The runs that came of those wanted, and the purpose of each. Skipped ones are left out."""
+def made(
+    runner: Runner, surrogate: Surrogate, wanted: Wanted, enough: int | None = None
+) -> tuple[Runs, np.ndarray]:
+    """The runs that came of those wanted, and the purpose of each. Skipped ones are left out.
+
+    Asynchronous workers give those that have ended once `enough` have, and by default all.
+    """
     if runner.replay:
         runs, purposes = _returned(runner, runner.replay, surrogate, wanted)
     else:
-        purposes = np.array(wanted.purposes)
-        with runner.sparing(wanted.points[np.isin(purposes, _FAR_OUT)]):
-            runs = runs_at(runner, wanted.points, surrogate.takes_gradients)
+        points, purposes = wanted.points, np.array(wanted.purposes)
+        if works_ahead(runner, surrogate):
+            points, purposes = exchanged(runner, wanted, enough)
+        with runner.sparing(points[np.isin(purposes, _FAR_OUT)]):
+            runs = runs_at(runner, points, surrogate.takes_gradients)
     is_far = np.isin(purposes, _FAR_OUT)
     if is_far.any():
         responses = np.where(is_far[:, None] & np.isposinf(runs.responses), np.nan, runs.responses)

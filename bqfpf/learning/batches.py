@@ -1,7 +1,9 @@
 """Several runs for one round, chosen so that no two tell the same."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy.spatial.distance import cdist
 
 from bqfpf.core.compiling import compiled_with
 
@@ -26,3 +28,12 @@ def diverse(gains: Array, correlation: Array, count: int) -> Array:
 
     start = correlation, jnp.maximum(gains, -1e300)
     return lax.scan(choose, start, length=min(count, len(gains)))[1]
+
+
+def apart_from(pending: np.ndarray, batch: np.ndarray, count: int) -> list[int]:
+    """Rows of a batch, each the furthest from the pending runs and from those chosen before it."""
+    gaps, chosen = cdist(batch, pending).min(axis=1, initial=np.inf), list[int]()
+    while len(chosen) < count and gaps.max(initial=0.0) > 0:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(batch - batch[chosen[-1]], axis=1))
+    return chosen

@@ -123,6 +123,7 @@ def told(state: State, wanted: Wanted, runs: Runs) -> State:
         surrogate=surrogate,
         passed=0.0 if surrogate.check.refuted else passed,
         has_tried_states=wanted.purpose == "look" or (state.has_tried_states and not have_moved),
+        converged=False,
         is_refuted=surrogate.check.refuted or (state.is_refuted and wanted.purpose == "probe"),
     )
 

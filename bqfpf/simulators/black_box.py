@@ -46,6 +46,8 @@ class BlackBox:
             from an adjoint solver. Each has the shape of the response followed by that of the
             input; a dict of modes has a dict of such dicts. One that is left out, None or NaN is
             unknown. The surrogate checks them against the values, and learns from both.
+        asynchronous: whether Auto gives a free worker its next run at once, and does not wait for
+            the slowest of a round. The digits then depend on the order in which runs end.
 
     Example:
         >>> g = bq.BlackBox(lambda load: 25 - deflection(load), journal="beam.journal", workers=4)
@@ -65,6 +67,7 @@ class BlackBox:
     version: str | None = None
     verify: bool = True
     gradient: bool = False
+    asynchronous: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.fn, BlackBox):
@@ -88,8 +91,11 @@ class BlackBox:
             warnings.warn("decimal has no effect without a table under earlier.", stacklevel=3)
         if self.version is not None:
             object.__setattr__(self, "version", _version(self.version))
-        if not isinstance(self.verify, bool):
-            raise InputError(f"verify must be True or False, not {self.verify!r}.")
+        for name in ("verify", "asynchronous"):
+            if not isinstance(flag := getattr(self, name), bool):
+                raise InputError(f"{name} must be True or False, not {flag!r}.")
+        if self.asynchronous and self.vectorized:
+            raise InputError("A vectorized g makes a round in one call. Remove asynchronous.")
         if not isinstance(self.gradient, bool):
             raise InputError(
                 f"gradient must be True or False, not {self.gradient!r}. With True, fn itself "

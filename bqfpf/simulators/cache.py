@@ -1,6 +1,7 @@
 """The runs of a black box in one analysis: those that are known already, and the new ones."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,7 @@ from bqfpf.inputs.program import Layout
 from bqfpf.simulators.archive import Archive
 from bqfpf.simulators.black_box import BlackBox
 from bqfpf.simulators.derivatives import differentiated
-from bqfpf.simulators.dispatch import Outcome, dispatch
+from bqfpf.simulators.dispatch import Outcome, Pool, dispatch, side_by_side
 from bqfpf.simulators.executors import worker_count
 from bqfpf.simulators.offline import Offline
 from bqfpf.simulators.reader import Readings
@@ -60,6 +61,8 @@ class EvaluationCache:
         self._last_fault = ""
         self._read: dict[bytes, dict[str, object]] = {}  # what a solver gave, by point
         self.first_rows: Rows | None = None  # of the first run that `rows` found any in
+        self._pool: Pool[np.ndarray] | None = None
+        self._ended: dict[bytes, tuple[Call, Outcome]] = {}  # started ahead, and not yet asked for
 
     def open(
         self,
@@ -134,6 +137,34 @@ class EvaluationCache:
         unknown = np.full(len(self.modes or [""]), np.nan)
         return np.array([unknown if run.response is None else run.response for run in runs])
 
+    @contextmanager
+    def working_ahead(self) -> Iterator[None]:
+        """While this lasts, runs can be started before their responses are asked for."""
+
+        def finish(point: np.ndarray, outcome: Outcome) -> None:
+            self._ended[packed(point)] = self._keep(point[None], outcome), outcome
+            if self._on_runs:
+                self._on_runs(1)
+
+        with side_by_side(self.box, self._call, self.workers, finish) as self._pool:
+            yield
+
+    def start(self, point: np.ndarray) -> bool:
+        """Start a run when a worker is free. False if it need not be, since it is on record."""
+        assert self._pool is not None
+        if not self._archive.is_empty and (run := self._archive.find(point)) and not run.fault:
+            return False
+        if not self._archive.replayed:
+            raise Diverged
+        self._pool.start(point, self.arguments.split(point))
+        return True
+
+    def have_ended(self, points: Sequence[np.ndarray]) -> list[bool]:
+        """Flags these started runs, after waiting a moment for one."""
+        assert self._pool is not None
+        self._pool.collect()
+        return [packed(point) in self._ended for point in points]
+
     def finished_runs(self) -> list[tuple[dict[str, np.ndarray], np.ndarray]]:
         """The arguments and responses of every run that gave an answer."""
         return [
@@ -155,7 +186,9 @@ class EvaluationCache:
         `gradients` receives those that there are, by row.
         """
         recalled = self._recall(points, keep_faults)
-        missing = np.delete(np.arange(len(points)), list(recalled))
+        keys = map(packed, points if self._ended else ())
+        ended = {row: self._ended.pop(key) for row, key in enumerate(keys) if key in self._ended}
+        missing = np.delete(np.arange(len(points)), [*recalled, *ended])
         if len(missing) and self.replay:
             self.replay.wait_for(points[missing])
         if len(missing) and not self._archive.replayed:
@@ -168,16 +201,21 @@ class EvaluationCache:
 
         def finish(rows: np.ndarray, outcome: Outcome) -> None:
             call = self._keep(points[rows], outcome)
+            if self._on_runs:
+                self._on_runs(len(rows))
+            take(rows, call, outcome)
+
+        def take(rows: np.ndarray, call: Call, outcome: Outcome) -> None:
             found.append((rows, call.responses))
             if gradients is not None and call.gradients is not None:
                 gradients.update(zip(rows.tolist(), call.gradients, strict=True))
-            if self._on_runs:
-                self._on_runs(len(rows))
             if (invalid := np.isnan(call.responses).any(axis=1)).any():
                 whole_batch = outcome.fault and self.box.vectorized
                 point = None if whole_batch else call.points[invalid.argmax()]
                 tolerate(point, call.fault or "returned NaN", outcome.cause)
 
+        for row, (call, outcome) in ended.items():
+            take(np.array([row]), call, outcome)
         dispatch(self.box, self._call, self.workers, self._calls(points, missing), finish)
         if self.modes is None:
             raise SimulatorError(f"No run of g has given an answer; the last {self._last_fault}.")
@@ -212,7 +250,7 @@ class EvaluationCache:
             return {}
         found = {}
         for row, point in enumerate(points):
-            run = self._archive.find(point)
+            run = None if packed(point) in self._ended else self._archive.find(point)
             if run and run.response is not None:
                 self._accept(Call(point[None], run.response[None], modes=run.modes, read=run.read))
             if run and (not run.fault or keep_faults(point) or self.replay):

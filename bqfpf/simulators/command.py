@@ -31,6 +31,7 @@ class Options(TypedDict, total=False):
     noise: float | str
     version: str | None
     verify: bool
+    asynchronous: bool
 
 
 class Command(BlackBox):

@@ -2,11 +2,11 @@
 
 import os
 import subprocess
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import NamedTuple, TypeVar, cast
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -115,6 +115,23 @@ def dispatch(
                     finish(tag, outcome)
                 raise
         return
+    with side_by_side(box, fn, workers, finish) as pool:
+        for tag, arguments in calls:
+            pool.start(tag, arguments)
+
+
+class Pool(NamedTuple, Generic[Tag]):
+    """Both of these raise the first error that any call has led to."""
+
+    start: Callable[[Tag, Arguments], None]  # as soon as a worker is free
+    collect: Callable[[], None]  # hands over the calls that have ended, or waits a moment for one
+
+
+@contextmanager
+def side_by_side(
+    box: BlackBox, fn: Callable[..., object], workers: int, finish: Callable[[Tag, Outcome], None]
+) -> Iterator[Pool[Tag]]:
+    """As for `dispatch`. On leaving, every call that was started has been handed over."""
     running: dict[Future[Outcome], Tag] = {}
     errors: list[BaseException] = []
     waiting, client = Wait(box), dask_client(box)
@@ -151,14 +168,22 @@ def dispatch(
         if hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
         local = isinstance(executor, ThreadPoolExecutor)
-        try:
-            for tag, arguments in calls:
-                while len(running) >= workers:
+
+        def collect_or_raise() -> None:
+            collect()
+            if errors:
+                while running:
                     collect()
-                if errors:
-                    break
-                call = partial(attempt, fn, arguments, box.retries, local, os.getpid())
-                running[_submit(executor, call)] = tag
+                raise errors[0]
+
+        def start(tag: Tag, arguments: Arguments) -> None:
+            while len(running) >= workers:
+                collect_or_raise()
+            call = partial(attempt, fn, arguments, box.retries, local, os.getpid())
+            running[_submit(executor, call)] = tag
+
+        try:
+            yield Pool(start, collect_or_raise)
             while running:
                 collect()
         except BaseException as error:

@@ -1,7 +1,7 @@
 """The one place where an analysis calls g, counts the calls and reports its progress."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from typing import NamedTuple, Protocol, SupportsFloat, runtime_checkable
 
 import numpy as np
@@ -66,6 +66,7 @@ class Runner:
         self.limit: int | None = None
         self._lenient = self._strict = False
         self._spared: set[bytes] = set()
+        self.under_way: list[tuple[np.ndarray, str]] = []  # asynchronous runs, with their purposes
         self.skipped: list[np.ndarray] = []  # the points of runs that on_error="skip" passed over
         self.gradient_calls = 0
         self.allows_gradients = False  # whether a surrogate may learn from them
@@ -98,7 +99,8 @@ class Runner:
             self.cache.open(
                 lambda: [settings, system.probe, system.on_error], anew, from_earlier, self._asking
             )
-            yield
+            with self.cache.working_ahead() if self.is_asynchronous else nullcontext():
+                yield
             self.cache.finish()
 
     def require(self, calls: int) -> None:
@@ -138,6 +140,10 @@ class Runner:
     def replay(self) -> Replay | None:
         """Of an offline solver's rounds."""
         return self.cache.replay if self.cache else None
+
+    @property
+    def is_asynchronous(self) -> bool:
+        return self.cache is not None and self.cache.box.asynchronous and self.cache.workers > 1
 
     @property
     def is_waiting(self) -> bool:
