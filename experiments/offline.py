@@ -268,6 +268,7 @@ OTHER_FIGURES: dict[str, Callable[[int], str]] = {
     "time to ask": time_to_ask,
     "kills": kills,
     "busy workers, four-branch I": partial(busy_workers, "four-branch I"),
+    "busy workers, rare cubic": partial(busy_workers, "rare cubic"),
     "busy workers, oscillator": partial(busy_workers, "oscillator"),
 }
 

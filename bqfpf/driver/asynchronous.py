@@ -34,7 +34,7 @@ def for_free_workers(runner: Runner, state: State, wanted: Wanted) -> tuple[Want
 def exchanged(runner: Runner, wanted: Wanted, enough: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Start the wanted runs. Gives the points and purposes of those that end, `enough` or all."""
     assert (cache := runner.cache) is not None
-    ended = []
+    ended: list[tuple[np.ndarray, str]] = []
     for point, purpose in zip(wanted.points, wanted.purposes, strict=True):
         if not any((point == other).all() for other, _ in runner.under_way + ended):
             (runner.under_way if cache.start(point) else ended).append((point, purpose))

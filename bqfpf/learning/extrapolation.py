@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
+from jax import Array
 
 from bqfpf.estimators.estimate import Z95
 from bqfpf.estimators.surrogate_error import ALLOWANCE
@@ -31,4 +33,4 @@ class Extrapolating(ResponseModel):
         distances = posterior_at(SystemGP.of([Mode((piece,))]), self.runs.points).distance
         half_way = np.abs(distances).min() * piece.slope / 2
         error = np.maximum(piece.zero_error, half_way / (Z95 * ALLOWANCE))
-        return replace(piece, zero_error=np.asarray(error))
+        return replace(piece, zero_error=cast(Array, error))
