@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 import bqfpf as bq
+from bqfpf.cli.study import load_study
 from experiments import hidden_problems
 from experiments.references import MOMENTS, REFERENCES, as_black_box, holds
 from experiments.rough_problems import Case
@@ -195,9 +196,9 @@ def command(*words: object) -> str:
     return subprocess.run(line, check=True, capture_output=True, text=True).stdout
 
 
-def answer(table: str, most: int | None = None) -> list[tuple[float, float]]:
+def answer(table: str) -> list[tuple[float, float]]:
     with open(table, newline="") as file:
-        runs = [(x["id"], float(x["r"]), float(x["s"])) for x in csv.DictReader(file)][:most]
+        runs = [(x["id"], float(x["r"]), float(x["s"])) for x in csv.DictReader(file)]
     Path("runs.csv").write_text("id,g\n" + "".join(f"{i},{margin(r, s)}\n" for i, r, s in runs))
     return [(r, s) for _, r, s in runs]
 
@@ -213,8 +214,6 @@ def same_as_auto(seed: int) -> str:
         called.append((float(r), float(s)))
         return margin(float(r), float(s))
 
-    from bqfpf.cli.study import load_study
-
     offline = load_study("study.toml").problem
     online = bq.Problem(offline._inputs._program, bq.BlackBox(logged, workers=8))
     first, second = (bq.failure_probability(p, key=seed).bounds().upper for p in (offline, online))
@@ -225,21 +224,23 @@ def same_as_auto(seed: int) -> str:
 def time_to_ask(seed: int) -> str:
     """With a tolerance that keeps it asking. The timed ask plans a new round."""
     Path("study.toml").write_text(f"{STUDY}method.rtol = 1e-7\n")
-    ask, made = partial(command, "ask", "study.toml", "--count", WORKERS, "--seed", seed), 0
+    study, made, journal = load_study("study.toml"), 0, Path("study.journal")
     while made < 100:
-        if "No further" in ask():
+        runs = bq.ask(study.problem, study.method, key=seed, count=WORKERS)
+        if not runs:
             return f"done after {made} runs"
-        made += len(answer("study-asked.csv"))
-        command("tell", "study.toml", "runs.csv")
-    start = time.perf_counter()
-    ask()
+        made += bq.tell(study.problem, [x | {"g": margin(x["r"], x["s"])} for x in runs]).new
+    told = journal.read_bytes()
+    for _ in ("to warm the cache", "to be timed"):
+        journal.write_bytes(told)
+        Path("study-asked.csv").unlink(missing_ok=True)
+        start = time.perf_counter()
+        command("ask", "study.toml", "--count", WORKERS, "--seed", seed)
     return f"{time.perf_counter() - start:.1f} s with {made} runs"
 
 
 def kills(seed: int, count: int = 5) -> str:
     """Each leaves all of a table's runs or none, and telling it again leaves each once."""
-    from bqfpf.cli.study import load_study
-
     random, sound, early = np.random.default_rng(seed), 0, 0
     command("ask", "study.toml", "--count", 200, "--seed", seed)
     size, journal = len(answer("study-asked.csv")), Path("study.journal")
@@ -267,9 +268,9 @@ OTHER_FIGURES: dict[str, Callable[[int], str]] = {
     "same as Auto": same_as_auto,
     "time to ask": time_to_ask,
     "kills": kills,
-    "busy workers, four-branch I": partial(busy_workers, "four-branch I"),
-    "busy workers, rare cubic": partial(busy_workers, "rare cubic"),
-    "busy workers, oscillator": partial(busy_workers, "oscillator"),
+    "busy workers on four-branch I": partial(busy_workers, "four-branch I"),
+    "busy workers on rare cubic": partial(busy_workers, "rare cubic"),
+    "busy workers on oscillator": partial(busy_workers, "oscillator"),
 }
 
 

@@ -20,6 +20,7 @@ from bqfpf.sampling.designs import generator, split
 from bqfpf.sampling.space import Space
 
 _BLIND = "no run has failed, and the responses give no hint of where one would"
+_WITHOUT_CRASHES = "any earlier runs that gave no answer are left out, and may have been failures"
 
 
 class Learned(NamedTuple):
@@ -53,6 +54,8 @@ def learn_over_the_box(quantity: OverTheBox, key: Array) -> Learned:
         doubt = doubt_of(surrogate, detection, guards[-1].detection)
         lacks_detection = detection < guards[-1].detection
     crashes = gathering(runner, surrogate)
+    if not runner.calls and runner.system.on_error in ("failed", "skip"):
+        doubt = _WITHOUT_CRASHES
     doubt = crashes or doubt
     if findings.scale == "probability":
         findings = replace(findings, doubt=crashes or _against_a_verdict(state) or doubt)

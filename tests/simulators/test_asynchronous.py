@@ -81,4 +81,4 @@ def test_pending_runs_count_against_the_budget(tmp_path):
     solver = Solver()
     solver.is_overtaken.set()
     with pytest.warns(bq.AccuracyWarning):
-        assert analyse(solver, None, max_calls=10).calls == len(solver.ended) == 10
+        assert analyse(solver, None, max_calls=7).calls == len(solver.ended) == 7

@@ -66,6 +66,16 @@ def test_a_table_alone_gives_an_answer_and_no_pass():
 
 
 @slow
+@pytest.mark.parametrize(("on_error", "verdict"), [("stop", "passes"), ("failed", "undecided")])
+def test_a_table_that_reaches_all_round_passes_unless_crashes_would_count(on_error, verdict):
+    r, s = np.random.default_rng(0).uniform([6, 2], [18, 13], (60, 2)).T
+    np.savetxt("runs.csv", np.column_stack([r, s, g(r, s)]), delimiter=",", header="r,s,g")
+    problem = bq.Problem(INPUTS, bq.BlackBox(never, earlier="runs.csv"), on_error=on_error)
+    result = bq.failure_probability(problem, bq.Auto(max_calls=0), key=0)
+    assert result.verdict(max_pf=1e-2) == verdict
+
+
+@slow
 @pytest.mark.parametrize("table", [lambda r, s: g(r, 1.03 * s), lambda r, s: 1.03 * g(r, s)])
 def test_a_biased_table_is_named_and_does_not_bias_the_answer(table):
     write_table(table)
