@@ -152,8 +152,8 @@ class Auto:
         for rtol in rtols:
             search.rtol = rtol
             with runner.allowed(share):
-                findings = reweighted_findings(integrator, rtol, search_key)
-                findings = findings or findings_along(search, self.floor)
+                reweighted = reweighted_findings(integrator, rtol, search_key)
+                findings = reweighted or findings_along(search, self.floor)
             if is_enough(findings, self.rtol, self.target):
                 break
         return with_time_curve(with_failure_shares(findings, integrator), search, self.floor)
