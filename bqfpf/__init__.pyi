@@ -1,12 +1,14 @@
 from . import gp as gp
 from . import mcmc as mcmc
 from .analysis.curve import Curve as Curve
+from .api import ask as ask
 from .api import estimate as estimate
 from .api import failure_probability as failure_probability
 from .api import load as load
 from .api import moment as moment
 from .api import optimize as optimize
 from .api import quantile as quantile
+from .api import tell as tell
 from .comparison import compare as compare
 from .core.errors import AccuracyWarning as AccuracyWarning
 from .core.errors import InputError as InputError
@@ -65,6 +67,7 @@ from .sampling.monte_carlo import MonteCarlo as MonteCarlo
 from .sampling.subset import SubsetSimulation as SubsetSimulation
 from .simulators.black_box import BlackBox as BlackBox
 from .simulators.command import Command as Command
+from .simulators.offline import Offline as Offline
 from .simulators.run_table import export_journal as export_journal
 
 __version__: str

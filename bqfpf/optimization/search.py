@@ -93,7 +93,7 @@ class DesignSearch:
 
     @property
     def spent(self) -> bool:
-        return self.learning and self.runner.calls >= self.max_calls
+        return self.learning and (self.runner.calls >= self.max_calls or self.runner.is_waiting)
 
     def requirements(self, design: np.ndarray) -> dict[TargetName, Requirement]:
         system_gp = self.surrogate.system if self.surrogate else None

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bqfpf.auto.further_runs import still_to_make
 from bqfpf.core.system_rule import in_words
 from bqfpf.driver.learning import MOST_LEARNED
+from bqfpf.driver.rounds import gathering
 from bqfpf.driver.shortfalls import detection_in_words, doubt_of
 from bqfpf.learning.remarks import remarks
 from bqfpf.optimization.goal import SYSTEM
@@ -40,6 +42,10 @@ class Optimum:
         self.detection, self._doubt = state.detection, ""
         if search.surrogate and state.detection is not None:
             self._doubt = doubt_of(search.surrogate, state.detection, search.detection)
+        if search.surrogate:
+            self._doubt = gathering(runner, search.surrogate) or self._doubt
+        if runner.is_waiting:
+            self._doubt = "runs that would test it are still to be told"
         self.feasible = not self._missed and not self._doubt
         ends = zip(goal.box.names, state.design, goal.box.free, strict=True)
         self.active = (
@@ -63,7 +69,11 @@ class Optimum:
 
     def _sentences(self) -> list[str]:
         search = self._search
-        if search.spent and not self.converged:
+        if search.runner.is_waiting:
+            verdict = f"The design has not settled. {still_to_make(search.runner, 0.0)}."
+        elif search.surrogate and gathering(search.runner, search.surrogate):
+            verdict = f"The design is not known to be feasible: {self._doubt}. Mend g there."
+        elif search.spent and not self.converged:
             remedy = "Raise max_calls" if self.calls < MOST_LEARNED else "Loosen rtol"
             verdict = f"All {self.calls} calls were spent before the design settled. {remedy}."
             verdict += f" This design misses: {', '.join(self._missed)}." * bool(self._missed)
@@ -83,9 +93,8 @@ class Optimum:
         else:
             verdict = f"The design meets its targets to {search.rtol:.0%}, on fresh samples."
         route = "a surrogate learned near the designs" if search.learner else "g itself"
-        invalid = (
-            f"{self._invalid} runs gave no answer and were counted as {search.system.on_error}."
-        )
+        fate = "skipped" if (rule := search.system.on_error) == "skip" else f"counted as {rule}"
+        invalid = f"{self._invalid} runs gave no answer and were {fate}."
         found = remarks(search.surrogate, search.runner.mode_names) if search.surrogate else []
         rule = "" if search.goal.by_mode else in_words(search.system.kind, search.runner.mode_names)
         found += [] if self.detection is None else [detection_in_words(self.detection)]

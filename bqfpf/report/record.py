@@ -151,7 +151,8 @@ class Record:
 
     @property
     def cautions(self) -> list[str]:
-        invalid = f"{self.invalid_calls} runs gave no answer and were counted as {self.on_error}."
+        fate = "skipped" if self.on_error == "skip" else f"counted as {self.on_error}"
+        invalid = f"{self.invalid_calls} runs gave no answer and were {fate}."
         return self.unresolved + [invalid] * bool(self.invalid_calls)
 
     @property
