@@ -48,9 +48,9 @@ class Curve:
     Example:
         >>> inputs = {"crest": bq.normal(mean=4, std=0.4), "level": bq.Sweep(2, 5)}
         >>> problem = bq.Problem(inputs, lambda crest, level: crest - level)
-        >>> curve = bq.failure_probability(problem, key=0).curve([3.0, 4.0])
+        >>> curve = bq.failure_probability(problem, key=0).curve([3.0, 3.6])
         >>> curve.index.round(1)
-        array([2.5, 0. ])
+        array([2.5, 1. ])
     """
 
     at: AnyArray

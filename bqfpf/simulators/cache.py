@@ -1,8 +1,10 @@
 """The runs of a black box in one analysis: those that are known already, and the new ones."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from functools import partial
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -12,9 +14,11 @@ from bqfpf.inputs.program import Layout
 from bqfpf.simulators.archive import Archive
 from bqfpf.simulators.black_box import BlackBox
 from bqfpf.simulators.derivatives import differentiated
-from bqfpf.simulators.dispatch import Outcome, dispatch
+from bqfpf.simulators.dispatch import Outcome, Pool, dispatch, side_by_side
 from bqfpf.simulators.executors import worker_count
+from bqfpf.simulators.offline import Offline
 from bqfpf.simulators.reader import Readings
+from bqfpf.simulators.replay import Asking, Replay
 from bqfpf.simulators.runs import Call, Entry, Run, packed
 from bqfpf.simulators.solver import Solver
 from bqfpf.simulators.subject import SolverSubject, Subject
@@ -57,9 +61,15 @@ class EvaluationCache:
         self._last_fault = ""
         self._read: dict[bytes, dict[str, object]] = {}  # what a solver gave, by point
         self.first_rows: Rows | None = None  # of the first run that `rows` found any in
+        self._pool: Pool[np.ndarray] | None = None
+        self._ended: dict[bytes, tuple[Call, Outcome]] = {}  # started ahead, and not yet asked for
 
     def open(
-        self, analysis: Callable[[], Sequence[object]], anew: bool, from_earlier: bool
+        self,
+        analysis: Callable[[], Sequence[object]],
+        anew: bool,
+        from_earlier: bool,
+        asking: Asking | None = None,
     ) -> None:
         """`analysis` gives all that decides which points will be asked for.
 
@@ -72,7 +82,9 @@ class EvaluationCache:
         samples = np.asarray(probe[1])[:, -self.arguments.size :]
         # Where a run that raises is counted, a check in g decides its answer.
         checks = on_error != "stop"
-        self._archive.open([settings, self.workers], samples, checks, anew, from_earlier)
+        # An offline solver's rounds go on after a change of their size, or of what a crash means.
+        name = list(settings[:2]) if isinstance(self.box, Offline) else [settings, self.workers]
+        self._archive.open(name, samples, checks, anew, from_earlier, asking)
         for modes in {run.modes for run in self.earlier}:
             self._agree(modes)
         self._read |= {packed(run.point): run.read for run in self.earlier if run.read}
@@ -83,6 +95,8 @@ class EvaluationCache:
 
     def finish(self) -> None:
         """The analysis has ended as it should."""
+        if self.replay and not self.replay.is_replayed:
+            raise Diverged
         self._archive.finish()
 
     def close(self) -> None:
@@ -92,6 +106,64 @@ class EvaluationCache:
     def earlier(self) -> list[Run]:
         """The answers that were on record when the analysis first began."""
         return self._archive.earlier
+
+    @property
+    def tables(self) -> dict[Path, list[Run]]:
+        """Those of the earlier runs that are to be checked against the solver."""
+        return self._archive.tables if self.box.verify else {}
+
+    @property
+    def journalled(self) -> list[Run]:
+        """The earlier runs that come from journals."""
+        return self._archive.journalled
+
+    def doubt(self, points: np.ndarray) -> None:
+        """Let the solver, and no table, answer at these points."""
+        for point in points:
+            self._archive.doubt(point)
+
+    @property
+    def replay(self) -> Replay | None:
+        return self._archive.replay
+
+    def taken(self, runs: Sequence[Run]) -> np.ndarray:
+        """Run × mode, of runs that an offline solver was told to have made."""
+        for run in runs:
+            if run.response is not None:
+                self._accept(Call(run.point[None], run.response[None], "", run.modes, run.read))
+        self.recalled += len(runs)
+        if self._on_runs:
+            self._on_runs(len(runs))
+        unknown = np.full(len(self.modes or [""]), np.nan)
+        return np.array([unknown if run.response is None else run.response for run in runs])
+
+    @contextmanager
+    def working_ahead(self) -> Iterator[None]:
+        """While this lasts, runs can be started before their responses are asked for."""
+
+        def finish(point: np.ndarray, outcome: Outcome) -> None:
+            self._ended[packed(point)] = self._keep(point[None], outcome), outcome
+            if self._on_runs:
+                self._on_runs(1)
+
+        with side_by_side(self.box, self._call, self.workers, finish) as self._pool:
+            yield
+
+    def start(self, point: np.ndarray) -> bool:
+        """Start a run when a worker is free. False if it need not be, since it is on record."""
+        assert self._pool is not None
+        if not self._archive.is_empty and (run := self._archive.find(point)) and not run.fault:
+            return False
+        if not self._archive.replayed:
+            raise Diverged
+        self._pool.start(point, self.arguments.split(point))
+        return True
+
+    def have_ended(self, points: Sequence[np.ndarray]) -> list[bool]:
+        """Flags these started runs, after waiting a moment for one."""
+        assert self._pool is not None
+        self._pool.collect()
+        return [packed(point) in self._ended for point in points]
 
     def finished_runs(self) -> list[tuple[dict[str, np.ndarray], np.ndarray]]:
         """The arguments and responses of every run that gave an answer."""
@@ -106,15 +178,19 @@ class EvaluationCache:
         self,
         points: np.ndarray,
         tolerate: Tolerate,
-        keep_faults: bool,
+        keep_faults: Callable[[np.ndarray], bool],
         gradients: dict[int, np.ndarray] | None = None,
     ) -> np.ndarray:
-        """Point × mode, NaN where there is no answer. Old faults stand only if `keep_faults`.
+        """Point × mode, NaN where there is no answer. Old faults stand where `keep_faults`.
 
         `gradients` receives those that there are, by row.
         """
         recalled = self._recall(points, keep_faults)
-        missing = np.delete(np.arange(len(points)), list(recalled))
+        keys = map(packed, points if self._ended else ())
+        ended = {row: self._ended.pop(key) for row, key in enumerate(keys) if key in self._ended}
+        missing = np.delete(np.arange(len(points)), [*recalled, *ended])
+        if len(missing) and self.replay:
+            self.replay.wait_for(points[missing])
         if len(missing) and not self._archive.replayed:
             raise Diverged
         found: list[tuple[int | np.ndarray, np.ndarray]] = [
@@ -125,16 +201,21 @@ class EvaluationCache:
 
         def finish(rows: np.ndarray, outcome: Outcome) -> None:
             call = self._keep(points[rows], outcome)
+            if self._on_runs:
+                self._on_runs(len(rows))
+            take(rows, call, outcome)
+
+        def take(rows: np.ndarray, call: Call, outcome: Outcome) -> None:
             found.append((rows, call.responses))
             if gradients is not None and call.gradients is not None:
                 gradients.update(zip(rows.tolist(), call.gradients, strict=True))
-            if self._on_runs:
-                self._on_runs(len(rows))
             if (invalid := np.isnan(call.responses).any(axis=1)).any():
                 whole_batch = outcome.fault and self.box.vectorized
                 point = None if whole_batch else call.points[invalid.argmax()]
                 tolerate(point, call.fault or "returned NaN", outcome.cause)
 
+        for row, (call, outcome) in ended.items():
+            take(np.array([row]), call, outcome)
         dispatch(self.box, self._call, self.workers, self._calls(points, missing), finish)
         if self.modes is None:
             raise SimulatorError(f"No run of g has given an answer; the last {self._last_fault}.")
@@ -162,15 +243,17 @@ class EvaluationCache:
         unknown = np.full(len(first.names), np.nan)
         return np.array([one.margins if one and one[:2] == first[:2] else unknown for one in found])
 
-    def _recall(self, points: np.ndarray, keep_faults: bool) -> dict[int, Run]:
+    def _recall(
+        self, points: np.ndarray, keep_faults: Callable[[np.ndarray], bool]
+    ) -> dict[int, Run]:
         if not self._recalls or self._archive.is_empty:
             return {}
         found = {}
         for row, point in enumerate(points):
-            run = self._archive.find(point)
+            run = None if packed(point) in self._ended else self._archive.find(point)
             if run and run.response is not None:
                 self._accept(Call(point[None], run.response[None], modes=run.modes, read=run.read))
-            if run and (keep_faults or not run.fault):
+            if run and (not run.fault or keep_faults(point) or self.replay):
                 found[row] = run
         if self.modes is None:  # faults alone may be those of a g that has since been mended
             return {}

@@ -295,6 +295,8 @@ def _sampled() -> Iterator[Row]:
 @cache
 def rows() -> dict[str, Row]:
     """Every row, by its group and name."""
+    from experiments import offline  # whose rows are built from this module's
+
     found = [*_of_black_boxes(), *_with_gradients(), *_of_other_questions()]
-    found += [*_of_whole_responses(), *_sampled()]
+    found += [*_of_whole_responses(), *offline.rows(), *_sampled()]
     return {f"{row.group}/{row.name}": row for row in found}
