@@ -1,5 +1,6 @@
 """One verb for each question."""
 
+import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

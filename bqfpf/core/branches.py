@@ -26,7 +26,7 @@ class Branches(NamedTuple):
         return Branches(function(self.value), function(self.alternatives), self.labels)
 
     def at(self, index: tuple[int, ...]) -> "Branches":
-        of_each = (slice(None), *index)
+        of_each: tuple[slice | int, ...] = (slice(None), *index)
         return Branches(self.value[index], self.alternatives[of_each], self.labels[of_each])
 
     def absolute(self) -> "Branches":
