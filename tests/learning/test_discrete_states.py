@@ -46,8 +46,10 @@ def test_a_state_is_not_made_a_piece():
         TrainingSet(inputs, Assumptions(), points, seen) for inputs in (INPUTS, UNDECLARED)
     )
     whole = search(declared)[0]
-    assert find_pieces(undeclared, whole, None) is not None
     assert find_pieces(declared, whole, None) is None
+    assert find_pieces(undeclared, whole, None) is None  # as at the two ends of an interval
+    distinct = points + np.outer(np.arange(len(points)), [0, 0, 1e-9])
+    assert find_pieces(TrainingSet(UNDECLARED, Assumptions(), distinct, seen), whole, None)
 
 
 @pytest.mark.parametrize("shift, runs, untested", [(1.5, 3, True), (1.5, 4, False), (0, 0, False)])
