@@ -35,6 +35,10 @@ FIRST_WITH_GRADIENTS = 6  # runs: enough to leave one out, and still see how the
 _HOPELESS = 1.5  # early forecasts are rough, so a budget is given up only when it falls well short
 _RECHECK = 3.0  # growth of the runs, after which gradients that fit less than exactly are checked
 _MOST_HELD_OUT = 32  # runs: a surrogate's record of its errors remembers no more
+_NO_ROWS = (
+    "Only the worst row of its tables was learned, since its first runs have kept no others, or "
+    "the margin is not the least of the rows' margins."
+)
 _FARTHEST_SCORE = 4.5  # of a first run
 # Samples among which an output that can fail does: they reach an index of 7 in any direction.
 _FAR_POINTS, _FAR_STRETCH, _FARTHEST_FAILURE = 1024, 2.8, 7.5
@@ -96,10 +100,14 @@ def _feasible(runner: Runner, wanted: Wanted, others: np.ndarray, left: int) -> 
 
 
 def _with_table_rows(runner: Runner, surrogate: Surrogate, runs: Runs) -> Runs:
-    is_series = surrogate.rule is None and surrogate.unfitted.assumptions.signs_suffice
-    if runner.cache is None or surrogate.unfitted_shared is None or not is_series:
+    if runner.cache is None or not _takes_rows(surrogate):
         return runs
     return runs._replace(table_rows=runner.cache.rows(runs.points))
+
+
+def _takes_rows(surrogate: Surrogate) -> bool:
+    is_series = surrogate.rule is None and surrogate.unfitted.assumptions.signs_suffice
+    return is_series and surrogate.unfitted_shared is not None
 
 
 def _check_is_due(surrogate: Surrogate) -> bool:
@@ -139,6 +147,8 @@ def started(
     known = _with_table_rows(runner, surrogate, known)
     if rows := runner.table_rows:
         surrogate = replace(surrogate, row_modes=np.array(rows.modes))
+    elif runner.reads_extremes and _takes_rows(surrogate) and _NO_ROWS not in surrogate.notes:
+        surrogate = replace(surrogate, notes=(*surrogate.notes, _NO_ROWS))
     return surrogate.told(known)
 
 

@@ -12,9 +12,11 @@ from bqfpf.core.errors import InputError, SimulatorError
 from bqfpf.core.limit_state import OutOfCalls, with_stand_ins
 from bqfpf.core.system_rule import SystemRule, system_margin
 from bqfpf.simulators.cache import EvaluationCache
+from bqfpf.simulators.patterns import EXTREMES
 from bqfpf.simulators.replay import Asking, Replay, Returned
 from bqfpf.simulators.runs import packed
 from bqfpf.simulators.signals import sigterm_interrupts
+from bqfpf.simulators.solver import Solver
 from bqfpf.simulators.system import System
 from bqfpf.simulators.table_rows import Rows
 
@@ -274,6 +276,13 @@ class Runner:
     def mode_names(self) -> tuple[str, ...]:
         """Of a black box, once it has answered."""
         return (self.cache.modes or ()) if self.cache else self.system.model.mode_names
+
+    @property
+    def reads_extremes(self) -> bool:
+        """Whether g is a solver of which the extreme of some table is taken."""
+        solver = self.system.model.fn
+        patterns = solver.reader.patterns.values() if isinstance(solver, Solver) else ()
+        return any(pattern.take in EXTREMES for pattern in patterns)
 
     @property
     def table_rows(self) -> Rows | None:
