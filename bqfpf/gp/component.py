@@ -100,12 +100,16 @@ def component_of(
     # Fisher's information, of the logarithm of its size.
     information = 2 * counted @ (fitted.nugget * precision) ** 2 @ gp.data.of_values
     by_noise = jnp.diag(precision) * gp.data.noise / variance * (noise > 0)
-    no_value = jnp.zeros(2)
+    no_value, nearest_signs = jnp.zeros(2), jnp.zeros(2)
     if (intervals := training.intervals) is not None:
         failed = (training.high <= 0) & ~intervals.open_high
         sides, censored = near & jnp.stack([failed, ~failed]), intervals.censored
         counts = (sides & censored).sum(axis=1) + 1e-3 * (near & censored).any()
         no_value = counts / (sides.sum(axis=1) + 1e-3)
+        are_signs = jnp.stack([failed, ~failed]) & censored
+        sizes = abs(gp.data.y_shift + gp.data.y_scale * fitted.means)
+        nearest = jnp.where(are_signs, sizes, jnp.inf).min(axis=1)
+        nearest_signs = jnp.where(are_signs.any(axis=1), nearest, 0.0)
     return Component(
         gp,
         warp,
@@ -113,17 +117,21 @@ def component_of(
         noise_error=(own * jax.lax.rsqrt(information + 1) + unfitted[1]) / (noise + 1e-300),
         interpolated=1 - near @ by_noise / near.sum(),
         slope=slope,
-        zero_error=_zero_error(parts, warp, seen),
+        zero_error=_zero_error(parts, warp, seen, nearest_signs),
         no_value=no_value,
     )
 
 
-def _zero_error(parts: WarpParts, warp: OutputWarp, seen: ResponseRange) -> Array:
+def _zero_error(
+    parts: WarpParts, warp: OutputWarp, seen: ResponseRange, nearest_signs: Array
+) -> Array:
     """The standard deviation of the place of zero, which no run shows of a fitted warp.
 
     It is half the way to the nearest value, or where the response jumps, between the nearest two.
+    On a side with no value, that is the nearest run of that sign.
     """
     distances = abs(warp(jnp.array([-1, 1]) * seen.nearest))
     nearest = jnp.where(seen.farthest > 0, distances, distances.max()).min()
     flexible = jnp.logical_or(parts.poles, parts.power)
-    return jnp.where(parts.sides, distances.sum(), jnp.where(flexible, nearest, 0.0)) / 2
+    bracket = jnp.where(seen.farthest > 0, distances, nearest_signs).sum()
+    return jnp.where(parts.sides, bracket, jnp.where(flexible, nearest, 0.0)) / 2

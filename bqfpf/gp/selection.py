@@ -196,7 +196,9 @@ def _neighbours(runs: TrainingSet, best: Model) -> Iterator[Start]:
         return
     for limits in _sign_limits(runs.observations, choice.sign_limits):
         if not runs.usable_gradients or relaxed(runs.observations, limits)[0].located.any():
-            yield choice._replace(sign_limits=limits), smooth._replace(warp=cold.warp)
+            # A gap at zero may have been there only to reach the runs that are now signs.
+            other = form._replace(warp=form.warp._replace(sides=False))
+            yield choice._replace(form=other, sign_limits=limits), smooth._replace(warp=cold.warp)
     kept = relaxed(runs.observations, choice.sign_limits)[0]
     derivatives = len(best.layout.runs) - len(best.runs.points)
     distinct = len(np.unique(kept.low[kept.located]))

@@ -132,3 +132,12 @@ def test_a_solver_that_diverges_where_the_margin_is_ample():
     result = bq.failure_probability(problem, bq.Auto(max_calls=90), key=0)
     assert result.converged and "region where it gives no margin" in result.message
     assert_holds(result.constant, 1 - ndtr(3) * ndtr(3.2), within=0.1)
+
+
+@pytest.mark.slow
+def test_a_lone_sentinel_is_not_taken_for_a_jump_beside_the_nearest_value():
+    """With this key the first design holds one failure."""
+    problem, (lower, upper) = CASES["sentinel"]
+    result = bq.failure_probability(problem, key=0)
+    assert_holds(result.bounds().lower, lower, within=0.06)
+    assert_holds(result.bounds().upper, upper, within=0.06)
