@@ -18,6 +18,7 @@ from bqfpf.analysis.remedies import Remedies
 from bqfpf.core.compiling import is_tracing, make_room
 from bqfpf.core.errors import AccuracyWarning, InputError, SimulatorError
 from bqfpf.core.garbage import few_full_collections
+from bqfpf.core.host_only import refuse_transformation
 from bqfpf.core.precision import require_float64
 from bqfpf.core.randomness import as_key
 from bqfpf.driver.learning import DEFAULT_CALLS
@@ -292,6 +293,7 @@ def search_design(
     asking: Asking | None = None,
 ) -> Optimum:
     system, jax_key, max_pf = checked(problem)._system, as_key(key), design["max_pf"]
+    refuse_transformation((key, max_pf, design.get("start")))
     if budget.max_calls == 0:
         raise InputError("A design search must test its design by runs. Raise max_calls.")
     if system.on_error == "skip" and budget.max_calls is None:
@@ -391,11 +393,9 @@ def _design_budget(method: object, design: object) -> Auto:
     if not {"cost", "max_pf"} <= names <= {"cost", "max_pf", "constraints", "start"}:
         raise InputError("design must be a dict of cost, max_pf, and any constraints and start.")
     budget = resolve(method, "failure_probability")
-    if not isinstance(budget, Auto) or budget.target is not None:
-        raise InputError("A design takes no method but 'auto', and its target from max_pf.")
-    return Auto(
-        budget.rtol, budget.max_calls, gradients=budget.gradients, detection=budget.detection
-    )
+    if not isinstance(budget, Auto):
+        raise InputError("A design takes no method but 'auto'.")
+    return budget._for_a_design()
 
 
 def tell(problem: Problem, runs: ToldRuns = None) -> Receipt:
@@ -450,6 +450,7 @@ def analyse(
     asking: Asking | None = None,
 ) -> Result:
     system = checked(problem)._system
+    refuse_transformation(key)
     verb = "failure_probability"
     if statistic:
         verb = "quantile" if isinstance(statistic, Quantile) else "moment"

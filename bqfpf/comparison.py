@@ -13,6 +13,7 @@ from typing import Any
 from bqfpf.api import analyse, checked
 from bqfpf.core.errors import InputError, check_choice
 from bqfpf.core.files import read_text, write_text
+from bqfpf.core.host_only import refuse_transformation
 from bqfpf.core.limits import TABLE_BYTES
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.method_names import resolve, settings_of
@@ -47,6 +48,7 @@ def compare(
     Each row keeps the history of its estimates, from which `plot` draws error against calls.
     """
     system = checked(problem)._system
+    refuse_transformation(seeds)
     moment = None if statistic is None else Statistic.named(statistic)
     verb = "moment" if moment else "failure_probability"
     labelled = {label: resolve(method, verb) for label, method in _labelled(methods).items()}
@@ -54,7 +56,8 @@ def compare(
     log = _Log(Path(path), system, moment) if path else None
     rows = []
     for (label, method), seed in product(labelled.items(), seeds):
-        name = digest(settings_of(method), seed)
+        callbacks = filter(None, [getattr(method, "callback", None)])  # one may end a run early
+        name = digest(settings_of(method), seed, *callbacks)
         row = log.rows.get(name) if log else None
         if row is None:
             row = _one_run(problem, method, moment, seed)

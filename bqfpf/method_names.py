@@ -83,5 +83,8 @@ def resolve(method: object, verb: str) -> Method:
 
 
 def settings_of(method: object) -> object:
-    """All that decides what a method will do, for a digest."""
-    return method.estimate if isinstance(method, OwnMethod) else repr(method)
+    """All that decides which runs a method will make, for a digest."""
+    if isinstance(method, OwnMethod):
+        return method.estimate
+    parts = [getattr(method, name, None) for name in ("kernel", "acquisition")]
+    return [repr(method), *parts] if any(map(callable, parts)) else repr(method)

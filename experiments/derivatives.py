@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import time
@@ -98,15 +97,15 @@ def timed(function: Callable, *arguments: object) -> list[float]:
 
 
 def speed(chosen: argparse.Namespace) -> None:
-    """The loop runs the package in the folder BQFPF_PEER, by default this one."""
+    """The loop runs in a process of its own, so that its first call compiles."""
     header("Pf", "Way", "First call", "Then", "Its CPU time", "Share of the loop's time, CPU time")
-    peer = os.environ.get("BQFPF_PEER", str(Path(bq.__file__).parent.parent))
+    root = Path(bq.__file__).parent.parent
     ways = {"vmap": over_keys(SUBSET, False, False), "with derivatives": over_keys(SUBSET, False)}
     for probability in PROBABILITIES:
         p, keys = point_at(probability, False), jnp.array(chosen.keys)
         settings = json.dumps([float(p[2]), SUBSET.samples, list(chosen.keys)])
         command = [sys.executable, "-c", LOOP, settings]
-        done = subprocess.run(command, cwd=peer, capture_output=True, check=True)
+        done = subprocess.run(command, cwd=root, capture_output=True, check=True)
         times = {"loop": json.loads(done.stdout)}
         for way, run in ways.items():
             first = timed(run, p, keys)

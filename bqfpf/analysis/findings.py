@@ -58,7 +58,9 @@ class Findings:
     error: float | None = None  # with design variables: the relative error of the worst case
     remedies: Remedies = Remedies()
     doubt: str = ""  # why the bounds' intervals can carry no verdict
-    surrogate: SystemGP | None = None  # of g, if it was learned
+    surrogate: SystemGP | None = None  # if one was learned: of sign × g - offset
+    surrogate_sign: float = 1.0
+    surrogate_offset: float = 0.0
     runs: Runs | None = None
     detection: float | None = None  # the chance that they would have shown a hidden region
     history: tuple[Stage, ...] = ()  # before the final bounds

@@ -9,9 +9,11 @@ from bqfpf.analysis.findings import Findings
 from bqfpf.auto.elements import EachElement
 from bqfpf.auto.further_runs import most_helpful, still_to_make
 from bqfpf.auto.over_the_box import OverTheBox
-from bqfpf.driver.learning import first_runs, learn
+from bqfpf.driver.kept_surrogate import with_surrogate
+from bqfpf.driver.learning import Callback, first_runs, learn
 from bqfpf.driver.rounds import gathering
 from bqfpf.driver.shortfalls import UNTESTED, doubt_of
+from bqfpf.gp.kernels import Kernel
 from bqfpf.learning.detection import Coverage
 from bqfpf.learning.learner import State
 from bqfpf.learning.probability_error import CHECKS_OF_A_ROUGH_FIT
@@ -32,20 +34,22 @@ class Learned(NamedTuple):
     runs_needed: float  # for the tolerance, where noise lets that be foreseen
     crashes: str = ""  # where skipped runs gather, if they do
     advice: str = ""  # on further runs, where it could make none
+    is_stopped: bool = False  # by the callback
 
 
-def learn_over_the_box(quantity: OverTheBox, key: Array) -> Learned:
+def learn_over_the_box(
+    quantity: OverTheBox, kernel: str | Kernel, callback: Callback | None, key: Array
+) -> Learned:
     runner, (start_key, loop_key, end_key) = quantity.runner, split(key, 3)
     whole, calls = Space.whole(runner.system), quantity.max_calls
-    first = first_runs(runner, whole, quantity.stretch, calls, generator(start_key), quantity.sign)
+    random = generator(start_key)
+    first = first_runs(runner, whole, quantity.stretch, calls, random, quantity.sign, kernel)
     if first.shared and runner.for_moment:
         quantity = EachElement.of(quantity)
-    state = learn(runner, first, quantity, loop_key, calls, gives_up=True)
+    state = learn(runner, first, quantity, loop_key, calls, gives_up=True, callback=callback)
     assert isinstance(state.quantity, OverTheBox) and state.proposal is not None
     surrogate, review = state.surrogate, state.quantity.concluded(state.surrogate, end_key)
-    findings = replace(
-        review.findings, runs=surrogate.runs._replace(gradients=None, table_rows=None)
-    )
+    findings = with_surrogate(review.findings, surrogate)
 
     doubt, lacks_detection = "", False
     if guards := state.quantity.guards(surrogate, review):
@@ -64,9 +68,8 @@ def learn_over_the_box(quantity: OverTheBox, key: Array) -> Learned:
     advice = "" if calls else most_helpful(runner, state, end_key)
     if runner.is_waiting:
         advice = still_to_make(runner, needed)
-    return Learned(
-        findings, review.error, surrogate, doubt, lacks_detection, needed, crashes, advice
-    )
+    doubts = doubt, lacks_detection, needed, crashes, advice
+    return Learned(findings, review.error, surrogate, *doubts, state.is_stopped)
 
 
 def _against_a_verdict(state: State) -> str:

@@ -99,4 +99,5 @@ class LearnedMoment(OverTheBox):
             thetas = [curve.thetas[place] for place in places]
             scales = _scales_along(findings, np.array([findings.constant.value, *values])) / Z95
         spaces = [Space.whole(system), *(Space.at(system, theta) for theta in thetas)]
-        return MomentError(self.statistic, spaces, lambda *_: scales, self.local_rtol)
+        settings = self.local_rtol, self.acquisition
+        return MomentError(self.statistic, spaces, lambda *_: scales, *settings)

@@ -102,7 +102,7 @@ class LearnedProbability(OverTheBox):
 
     def _of(self, targets: list[Target]) -> ProbabilityError:
         settings = self.local_rtol, self.detection, self.max_pf, self.tightening
-        return ProbabilityError(tuple(targets), *settings)
+        return ProbabilityError(tuple(targets), *settings, acquisition=self.acquisition)
 
     def placed(self, surrogate: Surrogate, key: Array) -> ProbabilityError:
         is_alike = self.review and self.placed_for[1] == surrogate.form

@@ -12,6 +12,7 @@ from bqfpf.auto.quantiles import Quantiles, QuantileSearch, Tails, error_length,
 from bqfpf.auto.sweep import findings_along, sketched_along
 from bqfpf.core.randomness import seeded
 from bqfpf.estimators.estimate import Assessment
+from bqfpf.learning.acquisition import Acquisition
 from bqfpf.learning.detection import MATTERS, Guard
 from bqfpf.learning.learner import Proposal, Quantity
 from bqfpf.learning.probability_error import ProbabilityError
@@ -42,6 +43,7 @@ class QuantileError(Quantity):
     targets: tuple[Target, ...]
     rtol: float
     detection: float
+    acquisition: Acquisition | None
     threshold: float = 0.0  # of the target whose quantile lies furthest out, as sign × g
 
     def propose(self, surrogate: Surrogate, batch: int, key: Array) -> tuple[Proposal, Self]:
@@ -53,9 +55,8 @@ class QuantileError(Quantity):
             threshold = tail.quantile(tails.probability)
             decay = max(tail.decay_length(tails.probability), 1e-300)
             allowance = self.rtol * (error_length(tail, tails.probability) / decay - 1)
-            own = ProbabilityError(
-                (Target(tails.sliced(target.space), mixture, allowance),), self.rtol
-            )
+            beyond = Target(tails.sliced(target.space), mixture, allowance)
+            own = ProbabilityError((beyond,), self.rtol, acquisition=self.acquisition)
             proposal, own = own.propose_on(tails.system_at(threshold), surrogate, batch, next(keys))
             proposals.append(proposal)
             targets.append(own.targets[0]._replace(space=target.space))
@@ -116,7 +117,8 @@ class LearnedQuantile(OverTheBox):
             thetas = sketched_along(search, _ALONG)
         spaces = [Space.at(system, theta) for theta in thetas]
         targets = tuple(Target(one, search.integrator.regions(one)[0].mixture) for one in spaces)
-        return QuantileError(self.runner, self.level, targets, self.local_rtol, self.detection)
+        settings = self.local_rtol, self.detection, self.acquisition
+        return QuantileError(self.runner, self.level, targets, *settings)
 
     def placed(self, surrogate: Surrogate, key: Array) -> QuantileError:
         return self._local(self._search(surrogate, key))

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 from jax import Array
 
 from bqfpf.analysis.findings import Findings
+from bqfpf.learning.acquisition import Acquisition
 from bqfpf.learning.detection import Guard
 from bqfpf.learning.learner import Proposal, Quantity
 from bqfpf.learning.surrogate import Surrogate
@@ -41,6 +42,7 @@ class OverTheBox(Quantity, ABC):
     rtol: float
     max_calls: int
     detection: float = 0.0
+    acquisition: Acquisition | None = None
     tightening: float = 1.0  # of the local tolerance, after reviews that fell short
     local: Quantity | None = None
     is_near: bool = False

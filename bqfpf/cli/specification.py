@@ -29,12 +29,7 @@ class Study(NamedTuple):
             raise InputError(
                 "A design study takes no statistic, and no method but auto. Remove it."
             )
-        if budget.target is not None:
-            raise InputError(
-                "Of its method, a design study takes only rtol and max_calls, gradients and "
-                "detection."
-            )
-        return budget
+        return budget._for_a_design()
 
     def settings_lost_by(self, flag: str) -> str:
         """A warning, if the study's method has settings of its own."""

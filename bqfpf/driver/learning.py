@@ -15,6 +15,7 @@ from bqfpf.driver.rounds import FEWEST_RUNS, gathering, made, require_enough
 from bqfpf.driver.table_check import near_any
 from bqfpf.gp.derivatives import Gradients
 from bqfpf.gp.inputs import Inputs
+from bqfpf.gp.kernels import Kernel
 from bqfpf.gp.subspace import MOST_DIRECTIONS
 from bqfpf.gp.training import Assumptions
 from bqfpf.learning.extrapolation import Extrapolating
@@ -26,8 +27,10 @@ from bqfpf.learning.shared import SharedModel
 from bqfpf.learning.states import categories, first_scores
 from bqfpf.learning.surrogate import Surrogate
 from bqfpf.sampling.space import Space
-from bqfpf.simulators.runner import Runner
+from bqfpf.simulators.runner import Runner, Step
 from bqfpf.simulators.runs import packed
+
+Callback = Callable[[Step], object]  # it stops the learning by returning True
 
 DEFAULT_CALLS = 500
 MOST_LEARNED = 1000  # a GP's cost grows as the cube of its runs
@@ -52,11 +55,13 @@ def learn(
     max_calls: int,
     evaluate: Callable[[np.ndarray], np.ndarray] | None = None,
     gives_up: bool = False,
+    callback: Callback | None = None,
 ) -> State:
     """Make the runs that each step wants, until it wants none or there have been `max_calls` calls.
 
     It `gives_up`, if told to, once the quantity foresees that those will not do. `evaluate` gives
-    the responses at some points, by default those of g.
+    the responses at some points, by default those of g. A `callback` may stop it at any step. Runs
+    that are under way are then still waited for.
     """
     state, crashes_gather = State(surrogate, quantity, key), False
     while True:
@@ -66,7 +71,9 @@ def learn(
         runner.report(proposal.estimate, proposal.measure, proposal.target, proposal.measure_name)
         wanted = _feasible(runner, wanted, proposal.points, left)
         is_hopeless = wanted.purpose == "learn" and proposal.runs_needed > _HOPELESS * max_calls
-        if gives_up and (is_hopeless or crashes_gather):
+        if callback and not state.is_stopped:
+            state = state._replace(is_stopped=bool(callback(runner.history[-1])))
+        if state.is_stopped or (gives_up and (is_hopeless or crashes_gather)):
             wanted = Wanted(wanted.points[:0], wanted.purpose)
         if not len(wanted.points) and not runner.under_way:
             return state
@@ -220,16 +227,19 @@ def candidate_count(dimension: int) -> int:
     return int(np.clip(2_000_000 // dimension, 1024, 10_000))
 
 
-def robust_surrogate(runner: Runner, typical: np.ndarray, sign: float = 1.0) -> Surrogate:
+def robust_surrogate(
+    runner: Runner, typical: np.ndarray, sign: float = 1.0, kernel: str | Kernel = "auto"
+) -> Surrogate:
     """The default surrogate, with no runs yet. `typical` sets the scale of each input."""
     model, signs_suffice = runner.system.model, not runner.for_moment
     box = model.black_box
     noise = None if box is None or isinstance(box.noise, str) else float(box.noise)
     inputs = Inputs.like(typical, logs=True).with_states(categories(runner.system))
-    assumptions = Assumptions(signs_suffice=signs_suffice, noise=noise)
+    assumptions = Assumptions(signs_suffice=signs_suffice, noise=noise).with_kernel(kernel)
     unfitted = ResponseModel(without_redundant(inputs), assumptions, True, follows=signs_suffice)
-    # The check of the gradients needs an answer from each of its runs.
-    may_take = runner.allows_gradients and runner.system.on_error != "skip"
+    # The check of the gradients needs an answer from each of its runs, and their covariances a
+    # kernel whose derivatives are known.
+    may_take = runner.allows_gradients and runner.system.on_error != "skip" and not callable(kernel)
     return Surrogate(unfitted, True, may_take and model.has_gradient, sign=sign)
 
 
@@ -254,6 +264,7 @@ def first_runs(
     max_calls: int,
     random: np.random.Generator,
     sign: float = 1.0,
+    kernel: str | Kernel = "auto",
 ) -> Surrogate:
     """The default surrogate, after runs at the centre and the rim of a sample of this space.
 
@@ -261,7 +272,8 @@ def first_runs(
     """
     whole = Space.whole(runner.system)
     w = random.standard_normal((candidate_count(space.dimension), space.dimension))
-    surrogate = robust_surrogate(runner, whole.samples(first_scores(space, w, random)).points, sign)
+    typical = whole.samples(first_scores(space, w, random)).points
+    surrogate = robust_surrogate(runner, typical, sign, kernel)
     surrogate = _able_to_share(runner, surrogate, whole, w)
     size = min(surrogate.inputs.dimension + 6, max(2 * max_calls // 3, 3))
     stretched = (stretch * w).clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)

@@ -6,6 +6,7 @@ from bqfpf.learning.learner import State
 from bqfpf.learning.surrogate import Surrogate
 
 UNTESTED = "the surrogate has not yet predicted fresh runs as well as it claims"
+STOPPED = "The callback stopped the learning: let it go on"
 
 
 def detection_in_words(detection: float) -> str:
@@ -33,6 +34,9 @@ def out_of_calls(calls: int, measure: str, state: State) -> str:
     proposal = state.proposal
     if state.converged or proposal is None:
         return ""
+    if state.is_stopped:
+        reached = f"{measure} is {proposal.measure:.3g}, and the target is {proposal.target:g}"
+        return f"After {calls} calls {UNTESTED if proposal.settled else reached}. {STOPPED}."
     if proposal.settled:
         return f"After {calls} calls {UNTESTED}. Raise max_calls, or use 'auto' if g is rough."
     return (

@@ -139,7 +139,8 @@ def _ridge(runs: TrainingSet, best: Model) -> Start:
     start = runs.cold_start(_FLAT)._replace(
         directions=directions, mixing=np.diag([0.4, 0.05]), warp=at.warp
     )
-    form = form._replace(kernel=0, noisy=False, rotated=True, ridge=True)
+    kernel = KERNELS.index(runs.assumptions.kernels[0])
+    form = form._replace(kernel=kernel, noisy=False, rotated=True, ridge=True)
     return best.choice._replace(form=form), start
 
 

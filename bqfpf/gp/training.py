@@ -16,7 +16,7 @@ from bqfpf.gp.data import Data
 from bqfpf.gp.derivatives import Gradients, Layout
 from bqfpf.gp.fitting import SETS_SCALE, Coordinates, Fitted, Form, Training, fit_gp
 from bqfpf.gp.inputs import Inputs
-from bqfpf.gp.kernels import KERNELS, Kernel
+from bqfpf.gp.kernels import KERNELS, Differentiable, Kernel
 from bqfpf.gp.observations import Observations, relaxed
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.predictive import standardised
@@ -60,6 +60,12 @@ class Assumptions(NamedTuple):
     @property
     def is_robust(self) -> bool:
         return self.trend == "proper"
+
+    def with_kernel(self, kernel: str | Kernel) -> "Assumptions":
+        """Held to the kernel that a user has named or written, unless that is "auto"."""
+        if callable(kernel):
+            return self._replace(kernels=KERNELS[:1], own_kernel=Differentiable(kernel))
+        return self if kernel == "auto" else self._replace(kernels=(kernel,))
 
 
 def interpolating(trend: str, kernels: tuple[str, ...] = KERNELS) -> Assumptions:

@@ -58,6 +58,20 @@ class OutputWarp(NamedTuple):
         y = self.knee * jnp.sinh(self.power * jnp.arcsinh(y / self.knee)) / self.power
         return jnp.where(y <= 0, self.failure_scale * y, y)
 
+    def inverse(self, z: Array) -> Array:
+        """A value beyond the map's range gives a response at its pole."""
+        lower, upper = 1 / self.poles
+        y = jnp.where(z <= 0, z / self.failure_scale, z)
+        angle = jnp.arcsinh(self.power * y / self.knee) / self.power
+        y = self.knee * jnp.sinh(angle.clip(-200.0, 200.0))
+        t = (lower + upper) * y
+        t = jnp.where(self.exponent * t > _NEAR_POLE, t, _NEAR_POLE / (self.exponent + 1e-100))
+        logit = jnp.minimum(t * log1p_ratio(self.exponent * t), 200.0)
+        y = jnp.expm1(logit) / (lower + upper * jnp.exp(logit))
+        y = y * _expm1_ratio(self.bend * y)
+        gap = jnp.where(y <= 0, self.gaps[0], self.gaps[1])
+        return jnp.where(1e6 * abs(y) < abs(y) + gap, 1e6 * y, y + jnp.sign(y) * gap)
+
     def slope(self, y: Array) -> Array:
         return jax.jvp(self.__call__, (y,), (jnp.ones_like(y),))[1]
 

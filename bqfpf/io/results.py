@@ -57,7 +57,10 @@ def _signature(system: System) -> dict[str, Any]:
 
 
 def save_record(path: str | Path, record: Record) -> None:
-    system, arrays = record.system, dict[str, Any]()
+    system, arrays, surrogate = record.system, dict[str, Any](), record.findings.surrogate
+    if surrogate is not None and surrogate.components.gp.data.kernel:  # a file holds no code
+        findings = dataclasses.replace(record.findings, surrogate=None)
+        record = dataclasses.replace(record, findings=findings)
     references = {id(thing): name for name, thing in _references(system).items()}
     kinds: dict[object, str] = {entry.target: name for name, entry in KINDS.items()}
 

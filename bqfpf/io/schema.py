@@ -86,13 +86,14 @@ KINDS = {
     "record": _entry(
         Record,
         """system findings method quantity calls gradient_calls invalid_calls on_error history
-        earlier_runs seed versions journal_calls repeated_calls max_pf modes threshold""",
+        earlier_runs seed versions journal_calls repeated_calls max_pf modes threshold
+        readings""",
     ),
     "step": _entry(Step, "calls estimate measure target measure_name"),
     "findings": _entry(
         Findings,
         """box estimator constant bounds shortfall scale decompose constant_name spread remark
-        mode_shares data_ends row_shares hot_spots stations elements
+        mode_shares data_ends row_shares hot_spots stations elements surrogate_sign surrogate_offset
         at_threshold typical_responses error remedies doubt surrogate known_points detection""",
         run_table="runs",
         course="history",

@@ -1,7 +1,7 @@
 """The papers' criteria, which choose the next run from a pool of samples."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from bqfpf.core.compiling import compiled, compiled_with
-from bqfpf.core.errors import InputError
 from bqfpf.core.randomness import resampled
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.signs import indicator_moments
+from bqfpf.learning.acquisition import Acquisition, scores_of
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal, Quantity
 from bqfpf.learning.pool import Pool, Taken, predict_pool, take
@@ -22,13 +22,6 @@ from bqfpf.sampling.subset import next_threshold
 _SURE_U = 2.0  # the U function's usual limit, at which a sign is right 97.7% of the time
 _RESTING = 4.0  # standard deviations from the limit state, beyond which a point is not watched
 _WATCHED = 2048
-
-
-class Acquisition(Protocol):
-    """A learning function: pure JAX, with one score for each candidate. The highest is run next."""
-
-    def __call__(self, mean: Array, std: Array, points: Array, /) -> Array:
-        """From the GP's posterior mean and standard deviation of g at the rows of `points`."""
 
 
 def upvc(mean: Array, std: Array, points: Array) -> Array:
@@ -50,13 +43,7 @@ def _choose(
     acquisition: Acquisition, count: int, gp: GP | None, pool: Pool, mean: Array, std: Array
 ) -> Array:
     """Rows of the pool: the acquisition's best, and then others that the first leave in doubt."""
-    scores = jnp.asarray(acquisition(mean, std, pool.points), float)
-    if scores.shape != mean.shape:
-        raise InputError(
-            f"The acquisition function gave shape {scores.shape} for {len(mean)} points. It must "
-            "return one score for each."
-        )
-    scores = jnp.nan_to_num(scores, nan=-1e300)
+    scores = scores_of(acquisition, mean, std, pool.points)
     best = jnp.where(pool.used, -jnp.inf, scores).argmax(keepdims=True)
     if count == 1 or gp is None:
         return best

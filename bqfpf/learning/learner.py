@@ -72,6 +72,7 @@ class State(NamedTuple):
     has_tried_states: bool = False  # of discrete inputs, since the targets last moved
     converged: bool = False
     is_refuted: bool = False  # by the latest runs that could test it
+    is_stopped: bool = False  # by the user's callback
 
 
 class Wanted(NamedTuple):

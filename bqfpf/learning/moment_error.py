@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,11 +17,13 @@ from bqfpf.gp.data import PLAIN, SQUEEZED
 from bqfpf.gp.many_points import Nodes
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.training import interpolating
+from bqfpf.learning.acquisition import Acquisition, gains_of
 from bqfpf.learning.batches import CANDIDATES, diverse
+from bqfpf.learning.checks import least_visited
 from bqfpf.learning.learner import Proposal, Quantity
 from bqfpf.learning.response import ResponseModel
 from bqfpf.learning.surrogate import Surrogate
-from bqfpf.sampling.designs import keys_from, normal_design
+from bqfpf.sampling.designs import generator, keys_from, normal_design
 from bqfpf.sampling.space import Space
 
 _CANDIDATES = 512  # the first of each space's nodes
@@ -44,13 +47,15 @@ class MomentError(Quantity):
 
     `error_scales` takes the moments and their integrands' spreads, and gives what each standard
     deviation is measured against. With one space, and while the error is far from `tol`, a round
-    plans several runs, each as if the earlier ones had been made.
+    plans several runs, each as if the earlier ones had been made. Once it is within `tol`, the runs
+    test the surrogate, and so go where there are fewest.
     """
 
     statistic: Statistic
     spaces: Sequence[Space]
     error_scales: Callable[[np.ndarray, np.ndarray], np.ndarray]
     tol: float
+    acquisition: Acquisition | None = None  # the user's, which then ranks the candidates
 
     def prepared(self, surrogate: Surrogate) -> Surrogate:
         """A rough response is fitted as it is: only then do its errors cancel in an integral."""
@@ -61,7 +66,10 @@ class MomentError(Quantity):
         if surrogate.moment_gp.noise or not is_rough(gp, inputs.typical):
             return surrogate
         warps = tuple(np.full(len(inputs.varies), warp) for warp in (PLAIN, SQUEEZED))
-        assumptions = interpolating("linear")._replace(signs_suffice=False)
+        before = surrogate.unfitted.assumptions
+        assumptions = interpolating("linear", before.kernels)._replace(
+            signs_suffice=False, own_kernel=before.own_kernel
+        )
         unfitted = ResponseModel(inputs._replace(warps=warps), assumptions, calibrated=True)
         return replace(surrogate, unfitted=unfitted, takes_gradients=False).refitted()
 
@@ -73,7 +81,8 @@ class MomentError(Quantity):
         # The sum's own noise must stay below the GP's, which falls as the runs grow.
         targets = [points[: 1024 if runs < 128 else None] for points in targets]
         fresh = cdist(candidates, surrogate.points, "hamming").min(axis=1) > 0
-        ahead = 1 if batch > 1 else int(np.clip(runs * _PLANNED_SHARE, 1, _MOST_PLANNED))
+        may_plan = batch == 1 and not self.acquisition
+        ahead = int(np.clip(runs * _PLANNED_SHARE, 1, _MOST_PLANNED)) if may_plan else 1
         found = [
             _reductions(model, self.statistic, points, candidates, fresh, ahead)
             for points in targets
@@ -84,6 +93,9 @@ class MomentError(Quantity):
         scales = self.error_scales(values, spreads)
         errors = np.sqrt(variances) / scales
         gains = (reductions / scales[:, None] ** 2 * errors[:, None]).sum(axis=0)
+        if self.acquisition:
+            mean, std = _predicted(model, candidates)
+            gains = gains_of(self.acquisition, mean, std, candidates)
         gains[~fresh] = -1.0
         rows = np.argsort(-gains, kind="stable")[:CANDIDATES]
         if batch > 1:
@@ -93,11 +105,22 @@ class MomentError(Quantity):
         planned = plans[0][error**2 * left[0] > (_FAR * self.tol) ** 2]
         if len(planned) > 1:
             best = candidates[planned]
+        # A GP that wrongly takes an input for idle would never choose a run that shows it.
+        if error < self.tol and fresh.any():
+            mixed = generator(next(keys)).choice(candidates[fresh], CANDIDATES)
+            best = least_visited(surrogate, mixed, batch)
         # Under noise the error falls as the root of the runs, once they outnumber the unknowns.
         std = np.median(stds[0])
         foreseeable = model.noise > 2 * std and runs >= 8 * (surrogate.inputs.dimension + 3)
         needed = runs * (error / self.tol) ** 2 if foreseeable else 0.0
         return Proposal(values[0], error, self.tol, "error", error < self.tol, best, needed), self
+
+
+@compiled
+def _predicted(model: MomentGP, points: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation in the response's own units, to first order."""
+    mean, std = model.gp.predict(points)
+    return jax.jvp(model.response, (mean,), (std,))
 
 
 class _Reductions(NamedTuple):

@@ -26,6 +26,7 @@ from bqfpf.gp.component import WELL_MEASURED
 from bqfpf.gp.predictive import correlations, posterior_at
 from bqfpf.gp.subspace import MOST_GRADIENTS
 from bqfpf.gp.system import Posterior, SystemGP
+from bqfpf.learning.acquisition import Acquisition, gains_of
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.checks import least_visited, on_untested_branches
 from bqfpf.learning.detection import MATTERS, NEGLIGIBLE, Guard
@@ -110,6 +111,7 @@ class ProbabilityError(Quantity):
     tightening: float = 1.0  # of the error that a verdict allows
     rule: SystemRule | None = None  # in place of the system's
     checks: int = CHECKS
+    acquisition: Acquisition | None = None  # the user's, which then ranks the candidates
 
     def guard(self, surrogate: Surrogate, space: Space, value: float) -> Guard:
         """Against a region that would add a quarter to this value, or overturn a pass."""
@@ -157,7 +159,7 @@ class ProbabilityError(Quantity):
         else:
             candidates = _mixed([one.candidates for one in found], excess**2, random)
             boundary = _mixed([one.boundary for one in found], excess**2, random)
-            points = most_informative(system, candidates, boundary, batch)
+            points = most_informative(system, candidates, boundary, batch, self.acquisition)
         error = float(excess[worst] if self.max_pf is None else errors.max())
         # A surrogate in signs or pieces has needed so many runs that they have tested it.
         is_rough = self.max_pf is not None and error > 2 * self.rtol and surrogate.is_smooth
@@ -230,7 +232,11 @@ def _mixed(sets: Sequence[Array], shares: np.ndarray, random: np.random.Generato
 
 
 def most_informative(
-    system: SystemGP, samples: np.ndarray, others: np.ndarray, count: int
+    system: SystemGP,
+    samples: np.ndarray,
+    others: np.ndarray,
+    count: int,
+    acquisition: Acquisition | None = None,
 ) -> np.ndarray:
     """The runs that remove most of the error, of which `samples` are drawn in proportion.
 
@@ -241,6 +247,9 @@ def most_informative(
     posterior = posterior_at(system, points)
     # A run tells as much of every output that shares a kernel.
     among = correlations(system, points, posterior.component * (system.outputs is None))
+    if acquisition:
+        gains = gains_of(acquisition, posterior.mean, posterior.std, points)
+        return np.unique(points[np.asarray(diverse(gains, among, count))], axis=0)
     rows = np.array(_ranked(posterior, among, count))
     if _zero_is_extrapolated(system, posterior):
         rows[0] = np.abs(posterior.mean).argmin()

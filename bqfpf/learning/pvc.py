@@ -13,6 +13,7 @@ from bqfpf.core.compiling import compiled, compiled_with
 from bqfpf.core.descent import descend
 from bqfpf.gp.functionals import Functional, average_of_all, covariance, moments
 from bqfpf.gp.posterior import GP
+from bqfpf.learning.acquisition import Acquisition, gains_of
 from bqfpf.learning.batches import CANDIDATES, diverse
 from bqfpf.learning.learner import Proposal, Quantity
 from bqfpf.learning.surrogate import Surrogate
@@ -28,6 +29,7 @@ class PVC(Quantity):
     reach: np.ndarray
     limits: np.ndarray
     tol: float
+    acquisition: Acquisition | None = None  # the user's, in place of the PVC
 
     def design(self, size: int, key: Array) -> np.ndarray:
         """A Latin hypercube."""
@@ -40,7 +42,11 @@ class PVC(Quantity):
             _most_contribution(gp, self.reach, self.limits, candidates)
         )
         points = peaks[:1]
-        if batch > 1:
+        if self.acquisition:
+            centred, stds = gp.predict(candidates)
+            gains = gains_of(self.acquisition, centred + surrogate.offset, stds, candidates)
+            points = candidates[np.asarray(diverse(gains, gp.correlations(candidates), batch))]
+        elif batch > 1:
             points = np.asarray(_batch(gp, self.reach, np.vstack([peaks, candidates]), batch))
         mean = mean + surrogate.offset
         measure = float(std / error_scale(mean, surrogate.runs.responses.std()))

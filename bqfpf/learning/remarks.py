@@ -13,6 +13,8 @@ from bqfpf.learning.response import ResponseModel
 from bqfpf.learning.shared import SharedModel
 from bqfpf.learning.surrogate import Surrogate
 
+IN_THE_UNIT_OF_G = "in the unit of g"
+
 
 def remarks(surrogate: Surrogate, names: Sequence[str]) -> list[str]:
     models, subjects = surrogate.models, [f"Mode {name}" for name in names]
@@ -98,7 +100,8 @@ def _of_noise(model: ResponseModel, is_rounded: bool, has_values: bool) -> Itera
         size = f"about {noise:.2g}" if has_values else "an unknown size"
     else:
         return
-    yield f"{verb} noise of {size} (standard deviation), which counts as part of it"
+    kind = f" (a standard deviation, {IN_THE_UNIT_OF_G})" * bool(given or has_values)
+    yield f"{verb} noise of {size}{kind}, which counts as part of it"
 
 
 def _of_pieces(pieces: Pieces) -> Iterator[str]:

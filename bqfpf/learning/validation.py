@@ -3,7 +3,6 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,9 +23,8 @@ _LEAST_MEMORY = 7.0  # runs; and a quarter of all, since a rough g gives its lar
 _LARGEST = 6.0  # a larger residual says that the model was wrong, not by how much its variance was
 _OPEN = 1e3
 _SIGN_WORTH = 0.25  # a sign tests a claim about this much of what a value does
-# A warp is inverted by bisection of arcsinh(response / _FINEST), which spans 1e-30 to 1e30.
-_FINEST, _REACH, _BISECTIONS = 1e-30, 140.0, 56
 _SCALES = np.geomspace(1.0, _LARGEST, 48)
+_unwarped = compiled_quickly(OutputWarp.inverse)
 
 
 class Residual(NamedTuple):
@@ -118,13 +116,3 @@ def forecasts(mode: Mode, points: np.ndarray) -> np.ndarray:
         component = mode.components[posterior.component[row]]
         found[row] = _unwarped(component.warp, latent[row] * float(component.slope))
     return found
-
-
-@compiled_quickly
-def _unwarped(warp: OutputWarp, latent: Array) -> Array:
-    def halve(step: Array, place: Array) -> Array:
-        warped = warp(_FINEST * jnp.sinh(place))
-        is_above = jnp.where(jnp.isnan(warped), place > 0, warped > latent)
-        return place + jnp.where(is_above, -_REACH, _REACH) * 0.5 ** (step + 1)
-
-    return _FINEST * jnp.sinh(jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.zeros_like(latent)))

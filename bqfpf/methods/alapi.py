@@ -12,8 +12,8 @@ from bqfpf.analysis.pointwise import pointwise_findings
 from bqfpf.analysis.remedies import too_few_failures
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
-from bqfpf.driver.detection import with_detection
-from bqfpf.driver.learning import learn, start
+from bqfpf.driver.kept_surrogate import with_detection, with_surrogate
+from bqfpf.driver.learning import Callback, learn, start
 from bqfpf.driver.sampled import sampled
 from bqfpf.driver.shortfalls import out_of_calls
 from bqfpf.estimators.evidence import assemble
@@ -21,24 +21,26 @@ from bqfpf.estimators.programs import assess
 from bqfpf.estimators.reweighting import ratios_in, worst_efficiency
 from bqfpf.estimators.weighted_sum import WeightedSum
 from bqfpf.gp.inputs import Inputs
-from bqfpf.gp.kernels import KERNELS, Differentiable, Kernel
+from bqfpf.gp.kernels import Kernel
 from bqfpf.gp.posterior import GP
 from bqfpf.gp.prior import TRENDS
 from bqfpf.gp.rivals import Rivals
 from bqfpf.gp.selection import Contenders
 from bqfpf.gp.signs import indicator_moments, thinned
 from bqfpf.gp.training import interpolating
-from bqfpf.learning.criteria import Acquisition, Kappa, upvc
+from bqfpf.learning.acquisition import Acquisition
+from bqfpf.learning.criteria import Kappa, upvc
 from bqfpf.learning.pool import Pool, predict_pool
 from bqfpf.learning.response import ResponseModel
 from bqfpf.learning.surrogate import Surrogate
+from bqfpf.methods.own_parts import check_own_parts, described
 from bqfpf.sampling.designs import normal_design, split
 from bqfpf.sampling.monte_carlo import MonteCarlo
 from bqfpf.sampling.space import Samples, Space
 from bqfpf.simulators.runner import Runner
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ALAPI:
     """Active learning augmented probabilistic integration: kriging of g, then its integral.
 
@@ -56,6 +58,9 @@ class ALAPI:
         trend: "linear" or "constant".
         acquisition: a JAX function `acquisition(mean, std, points)` that scores the pool's
             points; the highest is run next. By default it is the paper's UPVC.
+        callback: called at each step of the learning with its entry of the history, which has
+            `.calls`, `.estimate`, `.measure` and `.target`. If it returns True, the learning stops,
+            and the result is that of the runs so far.
 
     Example:
         >>> method = bq.ALAPI(pool=200_000, tol=0.01)
@@ -71,6 +76,7 @@ class ALAPI:
     trend: str = "linear"
     _: KW_ONLY
     acquisition: Acquisition | None = None
+    callback: Callback | None = None
 
     def __post_init__(self) -> None:
         check_count(self, "initial", 3)
@@ -78,15 +84,13 @@ class ALAPI:
         check_count(self, "max_calls", 3)
         GP_POINTS.check(self.max_calls, "ALAPI's max_calls")
         check_fraction("tol", self.tol)
-        if not callable(self.kernel):
-            check_choice("kernel", self.kernel, ("auto", *KERNELS))
-        if not (self.acquisition is None or callable(self.acquisition)):
-            raise InputError(
-                f"acquisition must be a function of (mean, std, points), not {self.acquisition!r}."
-            )
+        check_own_parts(self.kernel, self.acquisition, self.callback)
         check_choice("trend", self.trend, TRENDS)
         if self.max_calls < self.initial:
             raise InputError(f"max_calls is below initial = {self.initial}. Change one of them.")
+
+    def __repr__(self) -> str:
+        return described(self, ())
 
     def failure_probability(self, runner: Runner, key: Array) -> Findings:
         pool_key, integral_key = split(key, 2)
@@ -94,11 +98,11 @@ class ALAPI:
         samples, groups = self._pool(space, pool_key)
         surrogate = self._started(runner, samples.points)
         criterion = Kappa(Pool.of(samples.points), self.pool, self.tol, self.acquisition or upvc)
-        state = learn(runner, surrogate, criterion, key, self.max_calls)
+        state = learn(runner, surrogate, criterion, key, self.max_calls, callback=self.callback)
         findings = self._integrate(runner, state.surrogate.gp, space, samples, groups, integral_key)
         shortfall = out_of_calls(runner.calls, "kappa", state)
         shortfall = shortfall or too_few_failures(findings.constant, "pool")
-        findings = replace(findings, shortfall=shortfall, runs=state.surrogate.runs)
+        findings = with_surrogate(replace(findings, shortfall=shortfall), state.surrogate)
         return with_detection(findings, runner.system, state.surrogate)
 
     def _started(self, runner: Runner, points: np.ndarray) -> Surrogate:
@@ -107,13 +111,7 @@ class ALAPI:
         size, trend = self.initial, "constant"
         if self.trend == "linear" and inputs.dimension + 4 <= min(self.max_calls, self.pool):
             size, trend = max(size, inputs.dimension + 4), "linear"
-        assumptions = interpolating(trend)
-        if callable(self.kernel):
-            assumptions = assumptions._replace(
-                kernels=KERNELS[:1], own_kernel=Differentiable(self.kernel)
-            )
-        elif self.kernel != "auto":
-            assumptions = assumptions._replace(kernels=(self.kernel,))
+        assumptions = interpolating(trend).with_kernel(self.kernel)
         model = ResponseModel(inputs, assumptions, main=Rivals(Contenders(patience=2.0)))
         return start(runner, Surrogate(model), points, size, self.max_calls)
 

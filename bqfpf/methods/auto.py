@@ -26,10 +26,14 @@ from bqfpf.auto.sweep import findings_along
 from bqfpf.auto.worst_case_search import bound_search
 from bqfpf.core.errors import InputError, check_count, check_fraction
 from bqfpf.core.system_rule import SystemRule
-from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED
+from bqfpf.driver.learning import DEFAULT_CALLS, MOST_LEARNED, Callback
+from bqfpf.driver.shortfalls import STOPPED
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.estimators.surface import node_count
+from bqfpf.gp.kernels import Kernel
+from bqfpf.learning.acquisition import Acquisition
 from bqfpf.learning.remarks import remarks
+from bqfpf.methods.own_parts import check_own_parts, described
 from bqfpf.sampling.designs import split
 from bqfpf.sampling.slicing import evaluations
 from bqfpf.sampling.space import Space
@@ -50,6 +54,7 @@ class _Settings(TypedDict):
     rtol: float
     max_calls: int
     detection: float
+    acquisition: Acquisition | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,6 +63,7 @@ class Auto:
 
     It samples g itself if JAX can trace it and `max_calls` is None, or if `max_calls` is large.
     Otherwise it learns a kriging surrogate, which copes with noise, sentinels, kinks and jumps.
+    With a `kernel`, an `acquisition` or a `callback` it always learns one.
 
     Args:
         rtol: it stops when the 95% intervals of the average and both bounds are within this share
@@ -74,6 +80,11 @@ class Auto:
             having shown. With 0 it spends no run on that.
         floor: along a curve, `rtol` holds wherever the failure probability is above this, or
             above a hundredth of the curve's highest value. Below, it is a share of the floor.
+        kernel: as for `ALAPI`. With a function, the surrogate takes no gradients.
+        acquisition: a JAX function `acquisition(mean, std, points)` that scores the candidates for
+            a run that is to lower the error. For a probability or a quantile, `mean` and `std` are
+            of a scaled margin, which is zero at the limit state. Checks and probes stay Auto's.
+        callback: as for `ALAPI`.
 
     Example:
         >>> method = bq.Auto(rtol=0.1, max_calls=80)
@@ -88,6 +99,9 @@ class Auto:
     gradients: bool = True
     detection: float = 0.9
     floor: float = 1e-7
+    kernel: str | Kernel = "auto"
+    acquisition: Acquisition | None = None
+    callback: Callback | None = None
 
     def __post_init__(self) -> None:
         check_fraction("rtol", self.rtol)
@@ -95,6 +109,7 @@ class Auto:
         if self.max_calls is not None:
             check_count(self, "max_calls", 0 if self.max_calls == 0 else 4)
         target_pf(self.max_pf, self.min_beta)
+        check_own_parts(self.kernel, self.acquisition, self.callback)
         if not isinstance(self.gradients, bool):
             raise InputError(f"gradients must be True or False, not {self.gradients!r}.")
         is_number = isinstance(self.detection, numbers.Real) and not isinstance(
@@ -107,9 +122,20 @@ class Auto:
             )
 
     def __repr__(self) -> str:
-        """Journals and comparisons know a method by this, so later settings show only if set."""
-        shown = [f for f in fields(self) if not f.kw_only or getattr(self, f.name) != f.default]
-        return f"Auto({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in shown)})"
+        return described(self, [field.name for field in fields(self) if field.kw_only])
+
+    @property
+    def _has_own_parts(self) -> bool:
+        return (self.kernel, self.acquisition, self.callback) != ("auto", None, None)
+
+    def _for_a_design(self) -> "Auto":
+        """With the settings that a design search takes. It refuses any that it would ignore."""
+        if self.target is not None or self._has_own_parts:
+            raise InputError(
+                "Of its method, a design takes only rtol and max_calls, gradients and detection. "
+                "Its target is its own max_pf."
+            )
+        return Auto(self.rtol, self.max_calls, gradients=self.gradients, detection=self.detection)
 
     @property
     def target(self) -> float | None:
@@ -133,8 +159,8 @@ class Auto:
         else:
             settings = self._settings(runner)
             quantity = LearnedProbability(**settings, max_pf=self.target, floor=self.floor)
-            learned = learn_over_the_box(quantity, key)
-            findings = replace(learned.findings, surrogate=learned.surrogate.system)
+            learned = learn_over_the_box(quantity, self.kernel, self.callback, key)
+            findings = learned.findings
         error = widest_error(findings, self.target)
         settled = self.target is not None and is_settled(findings.bounds.upper, self.target)
         findings = self._judged(runner, findings, error, learned, settled)
@@ -174,7 +200,7 @@ class Auto:
             learned = None
         else:
             quantity = LearnedMoment(**self._settings(runner), statistic=statistic)
-            learned = learn_over_the_box(quantity, key)
+            learned = learn_over_the_box(quantity, self.kernel, self.callback, key)
             findings = learned.findings
         return self._judged(runner, findings, widest_moment_error(findings), learned)
 
@@ -201,12 +227,18 @@ class Auto:
 
             findings = _of_each_response(runner, of, are_shared=False)
             return self._judged(runner, findings, max(errors), None)
-        learned = learn_over_the_box(LearnedQuantile(**self._settings(runner), level=level), key)
+        quantity = LearnedQuantile(**self._settings(runner), level=level)
+        learned = learn_over_the_box(quantity, self.kernel, self.callback, key)
         return self._judged(runner, learned.findings, learned.error, learned)
 
     def _settings(self, runner: Runner) -> _Settings:
-        calls = self._learning_calls
-        return _Settings(runner=runner, rtol=self.rtol, max_calls=calls, detection=self.detection)
+        return _Settings(
+            runner=runner,
+            rtol=self.rtol,
+            max_calls=self._learning_calls,
+            detection=self.detection,
+            acquisition=self.acquisition,
+        )
 
     def _refuse_target(self, quantity: str) -> None:
         if self.target:
@@ -221,7 +253,7 @@ class Auto:
         runner.allows_gradients, runner.takes_vectors = self.gradients, True
         if runner.for_moment:
             runner.check_responses()
-        if runner.replay or runner.system.on_error == "skip":
+        if runner.replay or runner.system.on_error == "skip" or self._has_own_parts:
             return False
         is_traced = runner.system.model.black_box is None
         if self.max_calls is None or (runner.system.free and not is_traced):
@@ -263,7 +295,7 @@ class Auto:
                 findings, shortfall=f"After {runner.calls:,} calls {learned.crashes}. {remedy}."
             )
         if is_exact and learned:
-            if learned.lacks_detection and not runner.is_waiting:
+            if learned.lacks_detection and not (runner.is_waiting or learned.is_stopped):
                 remedy = (
                     "Raise max_calls, or lower" if runner.calls >= self._learning_calls else "Lower"
                 )
@@ -291,6 +323,8 @@ class Auto:
             return otherwise if self.max_calls is None else "Raise max_calls"
         if runner.is_waiting:
             return learned.advice
+        if learned.is_stopped:
+            return STOPPED
         sample = f"Loosen rtol, or sample g itself with max_calls={_large(runner):,} or more"
         if self._learning_calls < learned.runs_needed < math.inf:
             needed = int(float(f"{learned.runs_needed:.2g}"))

@@ -19,7 +19,8 @@ from bqfpf.core.compiling import compiled
 from bqfpf.core.errors import InputError, check_choice, check_count, check_fraction
 from bqfpf.core.limits import GP_POINTS
 from bqfpf.core.runs import Runs
-from bqfpf.driver.learning import earlier_runs, learn, started
+from bqfpf.driver.kept_surrogate import with_surrogate
+from bqfpf.driver.learning import Callback, earlier_runs, learn, started
 from bqfpf.driver.response import Response
 from bqfpf.driver.shortfalls import out_of_calls
 from bqfpf.estimators.estimate import DRAWS, Estimator
@@ -27,16 +28,18 @@ from bqfpf.estimators.quadrature import Quadrature
 from bqfpf.estimators.statistic import Statistic
 from bqfpf.gp.hyperposterior import sample_fits
 from bqfpf.gp.inputs import Inputs
-from bqfpf.gp.kernels import KERNELS
+from bqfpf.gp.kernels import KERNELS, Kernel
 from bqfpf.gp.many_points import trimmed
 from bqfpf.gp.training import interpolating
 from bqfpf.inputs.box import Box
 from bqfpf.inputs.validity import widest_valid
+from bqfpf.learning.acquisition import Acquisition
 from bqfpf.learning.learner import Quantity, State
 from bqfpf.learning.moment_error import MomentError, nodes_of
 from bqfpf.learning.pvc import PVC, error_scale
 from bqfpf.learning.response import ResponseModel
 from bqfpf.learning.surrogate import Surrogate
+from bqfpf.methods.own_parts import check_own_parts, described
 from bqfpf.sampling.designs import generator, keys_from, normal_design, unit_points
 from bqfpf.sampling.space import Space
 from bqfpf.simulators.runner import Runner
@@ -49,7 +52,7 @@ _TOO_SURE = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class NIPI:
     """Non-intrusive imprecise probabilistic integration: Bayesian quadrature of a moment.
 
@@ -65,6 +68,11 @@ class NIPI:
         widen: distribution parameters are sampled beyond their intervals, by this share of the
             width.
         hyperparameters: "fit", or "nuts" to carry the length scales' uncertainty into the error.
+        kernel: as for `ALAPI`. The augmented space's closed forms need the squared exponential.
+        acquisition: a JAX function `acquisition(mean, std, points)` that scores the candidates; the
+            highest is run next. In the augmented space the points are normal scores, and the
+            moments are those of the integrand.
+        callback: as for `ALAPI`.
 
     Example:
         >>> method = bq.NIPI(initial=30, tol=0.02)
@@ -80,6 +88,9 @@ class NIPI:
     space: str = "inputs"
     widen: float = 0.05
     hyperparameters: str = "fit"
+    kernel: str | Kernel = "auto"
+    acquisition: Acquisition | None = None
+    callback: Callback | None = None
 
     def __post_init__(self) -> None:
         check_count(self, "initial", 3)
@@ -89,6 +100,15 @@ class NIPI:
         check_fraction("widen", self.widen)
         check_choice("space", self.space, ("inputs", "augmented"))
         check_choice("hyperparameters", self.hyperparameters, ("fit", "nuts"))
+        check_own_parts(self.kernel, self.acquisition, self.callback)
+        if self.space == "augmented" and self.kernel not in ("auto", KERNELS[0]):
+            raise InputError(
+                "The closed forms of space='augmented' hold for the squared exponential alone. "
+                "Remove the kernel, or use space='inputs'."
+            )
+
+    def __repr__(self) -> str:
+        return described(self, ("kernel", "acquisition"))
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
         # In the augmented space, a point of the variance is a pair of calls.
@@ -115,10 +135,10 @@ class NIPI:
         evaluate: _Integrand | None = None,
     ) -> State:
         if not self.adaptive:
-            state = learn(runner, surrogate, criterion, key, 0)
+            state = learn(runner, surrogate, criterion, key, 0, callback=self.callback)
             return state._replace(converged=bool(state.proposal and state.proposal.settled))
         budget = self.max_calls - calls_each + 1
-        return learn(runner, surrogate, criterion, key, budget, evaluate=evaluate)
+        return learn(runner, surrogate, criterion, key, budget, evaluate, callback=self.callback)
 
     def _over_inputs(
         self, runner: Runner, statistic: Statistic, key: Array
@@ -127,14 +147,14 @@ class NIPI:
         by_density = np.setdiff1d(range(system.box.size), system.structure.direct).tolist()
         space, whole = Space.widened(system, by_density, self.widen), Space.whole(system)
         inputs = Inputs.like(nodes_of(whole, next(keys)), logs=True)
-        assumptions = interpolating("fitted")._replace(signs_suffice=False)
+        assumptions = interpolating("fitted").with_kernel(self.kernel)._replace(signs_suffice=False)
         surrogate = Surrogate(ResponseModel(inputs, assumptions, calibrated=True))
         known = earlier_runs(runner, surrogate)
         # Earlier runs may lie anywhere, so they stand in for three quarters of the design at most.
         size = max(self.initial - known.size, -(-self.initial // 4))
         design = normal_design("latin", next(keys), size, space.dimension, replicates=1)
         surrogate = started(runner, surrogate, known, space.samples(design.points).points)
-        criterion = MomentError(statistic, [whole], error_scale, self.tol)
+        criterion = MomentError(statistic, [whole], error_scale, self.tol, self.acquisition)
         state = self._learn(runner, surrogate, criterion, next(keys))
         fits = [state.surrogate.moment_gp]
         if self.hyperparameters == "nuts":
@@ -145,7 +165,8 @@ class NIPI:
             fits = [fits[0]._replace(gp=jax.tree.map(itemgetter(i), drawn)) for i in kept]
         fits = [fit._replace(gp=trimmed(fit.gp)) for fit in fits]
         integrator = Moments(runner, next(keys), statistic, fits)
-        return state, moment_findings(integrator, max(self.tol, 0.01), next(keys))
+        findings = moment_findings(integrator, max(self.tol, 0.01), next(keys))
+        return state, with_surrogate(findings, state.surrogate)
 
     def _in_closed_form(
         self, runner: Runner, statistic: Statistic, key: Array
@@ -202,7 +223,7 @@ class NIPI:
             values = (y[0] - y[1]) ** 2 / 2 if statistic.central else y[0] ** statistic.order
             return values[:, None]
 
-        return function, PVC(reach, limits.clip(-_FARTHEST, _FARTHEST), self.tol)
+        return function, PVC(reach, limits.clip(-_FARTHEST, _FARTHEST), self.tol, self.acquisition)
 
 
 class ClosedForm(Expansion):

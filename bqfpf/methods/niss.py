@@ -18,7 +18,7 @@ from bqfpf.analysis.single_run import (
 from bqfpf.core.errors import InputError, check_choice, check_count
 from bqfpf.core.limits import GP_POINTS
 from bqfpf.driver.active_sampling import sample_actively
-from bqfpf.driver.detection import with_detection
+from bqfpf.driver.kept_surrogate import with_detection, with_surrogate
 from bqfpf.driver.response import Response
 from bqfpf.estimators.bayes import joint_ratios
 from bqfpf.estimators.evidence import Evidence
@@ -102,7 +102,9 @@ class NISS:
         assert gp is None or isinstance(gp, GP)
         analyse = global_findings if response.space.augmented else local_findings
         findings = conclude(Evidence(response.space, sample, gp), partial(analyse, analysis_key))
-        return with_detection(findings, runner.system, surrogate) if surrogate else findings
+        if surrogate is None:
+            return findings
+        return with_detection(with_surrogate(findings, surrogate), runner.system, surrogate)
 
     def moment(self, runner: Runner, statistic: Statistic, key: Array) -> Findings:
         check_plain("NISS", self.sampler, self.active)

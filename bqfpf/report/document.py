@@ -10,7 +10,7 @@ from bqfpf.core.errors import InputError, SimulatorError
 from bqfpf.report import evidence, model, summary
 from bqfpf.report.answer import answer
 from bqfpf.report.context import Context
-from bqfpf.report.failure import failure_data, failure_sections
+from bqfpf.report.failure import Outputs, failure_data, failure_sections
 from bqfpf.report.layout import Section, plain
 from bqfpf.report.modes import mode_sections
 from bqfpf.report.optimum import Optimum
@@ -58,9 +58,16 @@ class Document:
         if self.record is None or self.record.findings.scale != "probability":
             return ""
         try:
-            return self.record.worst_design_points()
+            return self.record.worst_design_points(self.context.characteristic)
         except (InputError, SimulatorError) as error:
             return f"The design points could not be found: {error}"
+
+    @cached_property
+    def _outputs(self) -> list[Outputs]:
+        """The solver's own, at each of the design points."""
+        if self.record is None or isinstance(points := self._design_points, str):
+            return []
+        return self.record.outputs_at(points)
 
     def as_dict(self) -> dict[str, Any]:
         context, system, points = self.context, self._model[0], self._design_points
@@ -71,6 +78,7 @@ class Document:
             "seed": self.seed,
             "versions": versions(),
             "criterion": context.criterion,
+            "unit": context.margin_unit,
             "on_error": system.on_error,
             "solver": model.solver_data(system),
             "inputs": {
@@ -80,7 +88,8 @@ class Document:
             "files": [file._asdict() for file in context.files],
         }
         if self.record is not None:
-            facts["design_points"] = None if isinstance(points, str) else failure_data(points)
+            found = None if isinstance(points, str) else failure_data(points, self._outputs)
+            facts["design_points"] = found
             facts["runs"] = evidence.run_data(self.record)
         return self.result.to_dict() | plain(facts)
 
@@ -118,9 +127,9 @@ class Document:
     def _what_was_analysed(self) -> list[Chapter]:
         (system, modes), context = self._model, self.context
         quantity = self.record.quantity if self.record else "Pf"
-        criterion = Section(
-            text=model.criterion_text(system, modes, quantity), code=context.criterion
-        )
+        unit = [f"g is in {context.margin_unit}."] * bool(context.margin_unit)
+        text = model.criterion_text(system, modes, quantity)
+        criterion = Section(text=text, code=context.criterion, notes=unit)
         inputs, *parameters = model.input_sections(system, context)
         if self.record and not system.box.design.any():
             parameters = []  # they stand under what to measure
@@ -135,7 +144,7 @@ class Document:
         if isinstance(points, str):
             failure = [Section(text=points)] * bool(points)
         else:
-            failure = failure_sections(record, points, self.context)
+            failure = failure_sections(record, points, self._outputs, self.context)
         bounds = summary.bounds_sections(record, self.context)
         worth = summary.measuring_sections(record, self.context)
         parameters = summary.parameter_sections(record, self.context)
@@ -157,8 +166,9 @@ class Document:
         ]
 
     def _evidence(self, record: Record) -> list[Part]:
+        message = self.context.with_margin_unit(record.message)
         parts: list[Part] = [
-            Section(text=f"{record.method} made {summary.cost(record)}.", notes=[record.message]),
+            Section(text=f"{record.method} made {summary.cost(record)}.", notes=[message]),
             *self._pictures("convergence"),
         ]
         if (found := evidence.outcomes(record)) is None:

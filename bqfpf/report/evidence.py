@@ -88,7 +88,8 @@ def run_section(record: Record, found: Outcomes, context: Context, first: list[s
     table = {"run": [str(row + 1) for row in range(len(runs.points))]}
     for i in columns:
         table[f"{context.labelled(labels[i])} "] = list(map(number, runs.points[:, i]))
-    table["g"] = [_margin(margin) for margin in found.margins]
+    heading = f"g ({context.margin_unit})" if context.margin_unit else "g"
+    table[heading] = [_margin(margin) for margin in found.margins]
     if len(mode_names(record)) > 1:
         table["mode"] = found.modes.tolist()
     if found.was_predicted.any():

@@ -5,6 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from bqfpf.analysis.design_point import DesignPoint
+from bqfpf.estimators.estimate import Z95
 from bqfpf.report.context import Context
 from bqfpf.report.digits import number
 from bqfpf.report.layout import Section
@@ -12,9 +13,14 @@ from bqfpf.report.record import Record
 
 MOST_SHOWN = 3
 _MOST_INPUTS = 20
+_UNSEEN = 5e-5  # a relative error that four digits do not show
+
+Outputs = dict[str, tuple[float, float]]  # a solver's values: mean and standard deviation
 
 
-def failure_sections(record: Record, points: list[DesignPoint], context: Context) -> list[Section]:
+def failure_sections(
+    record: Record, points: list[DesignPoint], outputs: list[Outputs], context: Context
+) -> list[Section]:
     if not points:
         return [Section(text="No design point was found: nothing fails, or everything does.")]
     where = " at the upper bound" if record.varies else ""
@@ -33,6 +39,7 @@ def failure_sections(record: Record, points: list[DesignPoint], context: Context
         text += " The runs do not place it well." * (not point.resolved)
         if point.modes:
             text += f" There it fails by {' and '.join(point.modes[:6])}."
+        text += _of_outputs(outputs[rank - 1], context)
         sections.append(_table(point, context)._replace(title=title, text=text))
     notes = []
     if rest := points[MOST_SHOWN:]:
@@ -44,6 +51,17 @@ def failure_sections(record: Record, points: list[DesignPoint], context: Context
             "inverse for a resistance. It belongs to this design point, and not to a target."
         )
     return [*sections, Section(notes=notes)]
+
+
+def _of_outputs(outputs: Outputs, context: Context) -> str:
+    values = []
+    for name, (mean, std) in outputs.items():
+        error = f" ± {number(Z95 * std, 2)}" * (Z95 * std > _UNSEEN * abs(mean))
+        values.append(f"{name} = {number(mean, 4)}{error} {context.unit(name)}".strip())
+    if not values:
+        return ""
+    text = f" From its runs, the solver is predicted to give {', '.join(values)} there."
+    return text + " Each ± spans a 95% interval." * ("±" in text)
 
 
 def _table(point: DesignPoint, context: Context) -> Section:
@@ -73,8 +91,14 @@ def shown(value: float | np.ndarray) -> str:
     return f"{np.size(value)} values, {number(np.min(value))} to {number(np.max(value))}"
 
 
-def failure_data(points: list[DesignPoint]) -> list[dict[str, object]]:
+def failure_data(points: list[DesignPoint], outputs: list[Outputs]) -> list[dict[str, object]]:
     def levels(point: DesignPoint) -> dict[str, dict[str, float]]:
         return {n: {"level": p, "value": x} for n, (p, x) in point.characteristic.items()}
 
-    return [asdict(point) | {"characteristic": levels(point)} for point in points]
+    def predicted(own: Outputs) -> dict[str, dict[str, float]]:
+        return {name: {"value": mean, "std": std} for name, (mean, std) in own.items()}
+
+    return [
+        asdict(point) | {"characteristic": levels(point), "outputs": predicted(own)}
+        for point, own in zip(points, outputs, strict=True)
+    ]

@@ -3,8 +3,8 @@
 import math
 import platform
 import sys
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
@@ -19,6 +19,7 @@ from bqfpf.analysis.verdict import Verdict, verdict_on
 from bqfpf.core.errors import InputError
 from bqfpf.driver.failure_regions import failure_regions, fitted_to, from_known, kept_runs
 from bqfpf.driver.shortfalls import detection_in_words
+from bqfpf.driver.solver_outputs import predicted_output
 from bqfpf.estimators.estimate import Estimate, stacked
 from bqfpf.gp.system import SystemGP
 from bqfpf.methods.auto import Auto
@@ -57,14 +58,17 @@ class Record:
     max_pf: float | None = None  # the target
     modes: tuple[str, ...] = ()  # the names of g's responses
     threshold: float = 0.0  # that g fails at, in a result of `cdf`
+    # The values that a solver gave and the margin was computed from, in each of the findings' runs.
+    readings: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls, findings: Findings, runner: Runner, method: object, quantity: str, key: jax.Array
     ) -> "Record":
+        runs = findings.runs or kept_runs(runner)
         return cls(
             system=runner.system,
-            findings=findings if findings.runs else replace(findings, runs=kept_runs(runner)),
+            findings=replace(findings, runs=runs),
             method=repr(method),
             quantity=quantity,
             calls=runner.calls,
@@ -79,6 +83,7 @@ class Record:
             repeated_calls=runner.repeated_calls,
             max_pf=method.target if isinstance(method, Auto) else None,
             modes=tuple(runner.mode_names),
+            readings=runner.cache.values_read(runs.points) if runner.cache and runs else {},
         )
 
     @property
@@ -203,8 +208,20 @@ class Record:
             space = space.sliced(self._surrogate, self.system.rule(self.modes))
         return [described(space, region, levels) for region in self._regions[place]]
 
-    def worst_design_points(self) -> list[DesignPoint]:
-        return self.design_points(self.findings.bounds.upper.theta)
+    def worst_design_points(self, levels: Mapping[str, float] | None = None) -> list[DesignPoint]:
+        return self.design_points(self.findings.bounds.upper.theta, levels)
+
+    def outputs_at(self, points: Sequence[DesignPoint]) -> list[dict[str, tuple[float, float]]]:
+        """For each, the mean and standard deviation of each value that the solver gives there."""
+        found: list[dict[str, tuple[float, float]]] = [{} for _ in points]
+        if not points or (runs := self.findings.runs) is None:
+            return found
+        rows = np.array([self.system.model.arguments.join(point.inputs) for point in points])
+        for name, values in self.readings.items():
+            if predicted := predicted_output(self.system, runs, values, rows):
+                for own, mean, std in zip(found, *predicted, strict=True):
+                    own[name] = float(mean), float(std)
+        return found
 
     @cached_property
     def _regions(self) -> dict[bytes, list[Region]]:

@@ -24,6 +24,7 @@ from bqfpf.analysis.verdict import Verdict, target_pf
 from bqfpf.analysis.worst_case import worst_case
 from bqfpf.core.arrays import Values
 from bqfpf.core.errors import AccuracyWarning, InputError
+from bqfpf.core.host_only import host_only
 from bqfpf.estimators.estimate import Estimate, Estimator, stacked
 from bqfpf.estimators.programs import assess, value_at
 from bqfpf.estimators.reweighting import padded_alike
@@ -33,6 +34,7 @@ from bqfpf.report.modes import mode_record
 from bqfpf.report.record import Record
 from bqfpf.report.stacking import Headline, Origin
 from bqfpf.report.summary import as_dict, sections
+from bqfpf.report.surrogate import LearnedModel
 from bqfpf.simulators.runner import Step
 
 if TYPE_CHECKING:
@@ -184,10 +186,22 @@ class Result:
         return self._record.findings.detection
 
     @property
+    def surrogate(self) -> LearnedModel | None:
+        """The learned model, whose `predict` gives the mean and standard deviation of g.
+
+        It is None where g itself was sampled, and for NIPI's augmented space. A saved result keeps
+        it, unless its kernel was a function of your own.
+        """
+        findings = self._record.findings
+        is_kept = findings.surrogate is not None and findings.runs is not None
+        return LearnedModel(self._record) if is_kept else None
+
+    @property
     def history(self) -> tuple[Step, ...]:
         """The calls, estimate and stopping measure at each step."""
         return self._record.history
 
+    @host_only()
     def bounds(
         self,
         level: float | None = None,
@@ -210,7 +224,7 @@ class Result:
         if within is not None:
             record = replace(record, findings=narrowed(record.findings, within, unit))
         for warning in record.unresolved:
-            warnings.warn(warning, AccuracyWarning, stacklevel=2)
+            warnings.warn(warning, AccuracyWarning, stacklevel=3)
         findings = record.findings
         return findings.bounds if level is None else band_bounds(findings, level, unit)
 
@@ -229,6 +243,7 @@ class Result:
         """
         return self._record.require_curve().curve(at)
 
+    @host_only()
     def reach(self, max_pf: float | None = None, *, min_beta: float | None = None) -> Estimate:
         """Where the upper bound first crosses a target: the service life, or the safe level.
 
@@ -248,7 +263,7 @@ class Result:
             raise InputError("Give a target: reach(max_pf=1e-4), or reach(min_beta=3.8).")
         found, caution = record.require_curve().reach(target)
         if caution := caution or record.shortfall:
-            warnings.warn(caution, AccuracyWarning, stacklevel=2)
+            warnings.warn(caution, AccuracyWarning, stacklevel=3)
         return found
 
     @property
@@ -284,6 +299,7 @@ class Result:
         findings = replace(findings, bounds=Bounds(*map(findings.reviewed, bounds)))
         return replace(record, findings=findings), unit
 
+    @host_only()
     def if_known(self, *, design: Theta | None = None) -> dict[str, Bound]:
         """For each parameter, how far the upper bound could fall if it were known exactly.
 
@@ -297,6 +313,7 @@ class Result:
         record, unit = self._at_design(design)
         return dict(record.if_known) if design is None else upper_if_known(record.findings, unit)
 
+    @host_only()
     def design_points(
         self, theta: Theta | None = None, *, characteristic: Mapping[str, float] | None = None
     ) -> list[DesignPoint]:
@@ -328,10 +345,11 @@ class Result:
                 f"The runs do not place the design point at this θ: its index is {index}. Analyse "
                 "the problem with θ fixed there.",
                 AccuracyWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
         return points
 
+    @host_only()
     def verdict(
         self,
         max_pf: float | None = None,
@@ -370,6 +388,7 @@ class Result:
 
         return self._at(highest, system.inputs.read_design(design))
 
+    @host_only()
     def cdf(self, threshold: float) -> "Result":
         """P(g <= threshold) as a function of θ, from the same samples and with no new call."""
         kept = self._record.findings
@@ -389,6 +408,7 @@ class Result:
             findings.estimator, replace(self._record, findings=findings, threshold=float(threshold))
         )
 
+    @host_only()
     def mode(self, name: str | int) -> "Result":
         """The probability that one mode fails, whatever the others do, as a function of θ.
 
@@ -403,7 +423,7 @@ class Result:
         self._record.require_own_limit_state()
         record = mode_record(self._record, name)
         if not record.converged:
-            warnings.warn(record.message, AccuracyWarning, stacklevel=2)
+            warnings.warn(record.message, AccuracyWarning, stacklevel=3)
         return Result(record.findings.estimator, record)
 
     def component(self, *names: str) -> "Component":
@@ -421,18 +441,21 @@ class Result:
         self._record.require_one_response("indices")
         return self._record.findings.sobol
 
+    @host_only()
     def plot(self, folder: str | Path | None = None) -> dict[str, "Figure"]:
         """Matplotlib figures by name: open in pyplot, or written as PNG files to `folder`."""
         from bqfpf.report.figures import draw
 
         return draw(self._record, folder)
 
+    @host_only()
     def save(self, path: str | Path) -> None:
         """Write a file that `bq.load` reads back. It replaces an old one whole, or not at all."""
         from bqfpf.io.results import save_record
 
         save_record(path, self._record)
 
+    @host_only()
     def to_dict(self) -> dict[str, Any]:
         """The summary as plain data, as `bqfpf run --json` prints it."""
         return as_dict(self._record)

@@ -1,5 +1,6 @@
 """The runs of a black box in one analysis: those that are known already, and the new ones."""
 
+import numbers
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
@@ -17,7 +18,7 @@ from bqfpf.simulators.derivatives import differentiated
 from bqfpf.simulators.dispatch import Outcome, Pool, dispatch, side_by_side
 from bqfpf.simulators.executors import worker_count
 from bqfpf.simulators.offline import Offline
-from bqfpf.simulators.reader import Readings
+from bqfpf.simulators.reader import LONE, Readings
 from bqfpf.simulators.replay import Asking, Replay
 from bqfpf.simulators.runs import Call, Entry, Run, packed
 from bqfpf.simulators.solver import Solver
@@ -27,6 +28,7 @@ from bqfpf.simulators.table_rows import Rows, rows_of
 # Takes the point of a run with no answer, its fault and the cause. Raises unless it may pass.
 Tolerate = Callable[[np.ndarray | None, str, BaseException | None], None]
 _MOST_ROWS = 65536
+_MOST_VALUES = 8  # of a solver's, that a report shows: each takes a surrogate of its own
 
 
 class Diverged(Exception):
@@ -242,6 +244,21 @@ class EvaluationCache:
             return None
         unknown = np.full(len(first.names), np.nan)
         return np.array([one.margins if one and one[:2] == first[:2] else unknown for one in found])
+
+    def values_read(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """By name, the single numbers that a solver's margin took in these runs, or NaN."""
+        if not isinstance(solver := self.box.fn, Solver) or solver.margin.function is None:
+            return {}
+        found: dict[str, np.ndarray] = {}
+        for row, point in enumerate(points):
+            read = self._read.get(packed(point), {})
+            values = {name: read.get(name) for name in solver.reader.names}
+            if isinstance(named := values.get(LONE), dict):  # by a function of the user's
+                values = named
+            for name, value in values.items():
+                if isinstance(value, numbers.Real) and (name in found or len(found) < _MOST_VALUES):
+                    found.setdefault(name, np.full(len(points), np.nan))[row] = value
+        return found
 
     def _recall(
         self, points: np.ndarray, keep_faults: Callable[[np.ndarray], bool]

@@ -1,4 +1,4 @@
-"""The detection probability of a method that spends no run on it."""
+"""What a result keeps of a surrogate: the model, its runs, and their detection probability."""
 
 from dataclasses import replace
 
@@ -11,7 +11,18 @@ from bqfpf.sampling.space import Space
 from bqfpf.simulators.system import System
 
 
+def with_surrogate(findings: Findings, surrogate: Surrogate) -> Findings:
+    return replace(
+        findings,
+        surrogate=surrogate.system,
+        surrogate_sign=surrogate.sign,
+        surrogate_offset=float(surrogate.offset),
+        runs=surrogate.runs._replace(gradients=None, table_rows=None),
+    )
+
+
 def with_detection(findings: Findings, system: System, surrogate: Surrogate) -> Findings:
+    """For a method that spends no run on it."""
     upper = findings.bounds.upper
     space = Space.at(system, upper.theta).sliced(surrogate.system)
     probability = MATTERS * np.nan_to_num(upper.value)
