@@ -5,8 +5,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from bqfpf import comparison
+from bqfpf.cli.progress import progress_bar
 from bqfpf.cli.study import load_method, load_study
-from bqfpf.cli.terminal import analysing, prepare, progress_bar, rescuing, warn
+from bqfpf.cli.terminal import analysing, prepare, rescuing, warn
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import write_text
 from bqfpf.report.comparison import QUANTITIES

@@ -1,6 +1,7 @@
 """The command's arguments, and how it ends. Nothing heavy is imported until they are read."""
 
 import argparse
+import atexit
 import gc
 import signal
 import sys
@@ -9,6 +10,7 @@ from importlib import import_module
 from pathlib import Path
 
 from bqfpf import __version__
+from bqfpf.cli.interrupts import insistent_ctrl_c, leave
 from bqfpf.cli.streams import harden_streams
 from bqfpf.core.errors import InputError, SimulatorError
 from bqfpf.simulators.signals import Terminated, sigterm_interrupts
@@ -17,6 +19,7 @@ METHOD_NAMES = (
     "auto, alapi, iass, lemcs, gemcs, less, gess, ak-lemcs, ak-gemcs, ak-less, ak-gess, asi-mcs, "
     "asi-is, asi-ss, nipi, double-loop, imcs, form, sorm, line-sampling"
 )
+_BY_SIGNAL = 128  # an exit status, plus the number of the signal
 _OWN = "FILE.py:NAME for your own"
 
 
@@ -91,8 +94,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if "study" in options and sys.stderr.isatty():  # loading JAX takes some seconds
+        print(f"Reading {options.study}", file=sys.stderr, flush=True)
     try:
-        with sigterm_interrupts():
+        with insistent_ctrl_c(), sigterm_interrupts():
             command = getattr(import_module(f"bqfpf.cli.{options.command}"), options.command)
             return command(options) or 0
     except (InputError, SimulatorError, OSError) as error:
@@ -100,17 +105,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as error:
         _complain("interrupted.", error)
-        return 128 + (signal.SIGTERM if isinstance(error, Terminated) else signal.SIGINT)
+        return _BY_SIGNAL + (signal.SIGTERM if isinstance(error, Terminated) else signal.SIGINT)
 
 
 def launch() -> int:
     """As a process of its own. Collecting garbage is a fifth of the time to load JAX and trace."""
     gc.set_threshold(200_000, 20, 20)
     harden_streams()
+    status = 0
+    # The first to be registered is the last to run, so a study's own handlers still do.
+    atexit.register(lambda: leave(status) if status > _BY_SIGNAL else None)
     try:
-        return main()
+        return (status := main())
     finally:
-        gc.freeze()
+        if status <= _BY_SIGNAL:  # `leave` must still find the open files
+            gc.freeze()
 
 
 def _complain(message: str, error: BaseException) -> None:

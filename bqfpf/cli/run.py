@@ -5,19 +5,16 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-import numpy as np
-from tqdm import tqdm
-
+from bqfpf.cli.progress import DesignProgress, Progress, progress_bar
 from bqfpf.cli.question import Question
 from bqfpf.cli.specification import Study
 from bqfpf.cli.study import load_study
-from bqfpf.cli.terminal import analysing, prepare, progress_bar, rescuing, warn
+from bqfpf.cli.terminal import analysing, prepare, rescuing, warn
 from bqfpf.core.errors import InputError
 from bqfpf.core.files import write_text
 from bqfpf.report.document import Document
 from bqfpf.report.optimum import Optimum
 from bqfpf.report.result import Result
-from bqfpf.simulators.runner import Step
 
 NOT_PASSED = 3  # an exit status
 
@@ -59,9 +56,13 @@ def _analyse(question: Question, options: Namespace) -> Result | Optimum:
     if options.out:
         prepare(options.out)
     with progress_bar("{n:,} calls [{elapsed}]{postfix}") as bar:
+        rtol = getattr(question.method, "rtol", None)
+        progress = Progress(bar, rtol, of_probability=question.statistic is None)
+        if question.study.design is not None:
+            progress = DesignProgress(bar)
         with rescuing(question.study.problem, options.out or Path.cwd()):
-            result = question.answered(options.seed, _Progress(bar))
-        bar.update(result.calls - bar.n)
+            result = question.answered(options.seed, progress)
+        progress.reach(result.calls)
     return result
 
 
@@ -77,23 +78,3 @@ def _write(study: Study, document: Document, folder: Path) -> None:
     write_text(folder / "result.json", f"{_as_json(document)}\n")
     document.write(folder, list(study.warnings))
     print(f"The report is {folder / 'report.html'}", file=sys.stderr)
-
-
-class _Progress:
-    """The count moves with each finished run, and the estimate with each step of the method."""
-
-    def __init__(self, bar: tqdm) -> None:
-        self.bar = bar
-
-    def runs_finished(self, count: int) -> None:
-        self.bar.update(count)
-
-    def __call__(self, step: Step) -> None:
-        text = f"{step.measure_name} {step.measure:.3g}"
-        if step.target is not None:
-            # The bar fills as the measure nears its target, from either side, on a log scale.
-            gap = abs(np.log10(max(step.measure, 1e-300) / step.target))
-            filled = round(20 * float(np.clip(np.nan_to_num(1 - gap / 2), 0, 1)))
-            text = f"|{'#' * filled:<20}| {text}, target {step.target:g}"
-        self.bar.set_postfix_str(f"{text}, estimate {step.estimate:.4g}", refresh=False)
-        self.bar.update(step.calls - self.bar.n)

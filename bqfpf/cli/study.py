@@ -7,9 +7,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
+from bqfpf.analysis.design_point import checked_levels
 from bqfpf.analysis.verdict import target_pf
 from bqfpf.cli.provenance import criterion_of, files_of
 from bqfpf.cli.specification import Study
+from bqfpf.cli.terminal import warn
 from bqfpf.cli.toml_study import read_study
 from bqfpf.core.errors import InputError, suggest
 from bqfpf.core.files import read_bytes
@@ -77,6 +79,15 @@ def _defined(names: Mapping[str, object], name: str, kind: type[Kind]) -> Kind |
     return value if isinstance(value := names.get(name), kind) else None
 
 
+def _levels(problem: Problem, given: dict[str, float]) -> dict[str, float]:
+    """A script may keep the characteristic values themselves under this name."""
+    try:
+        return checked_levels(problem._inputs, given)
+    except InputError as error:
+        warn(f"`characteristic` is not used for the report. {error}")
+        return {}
+
+
 def _context(path: Path, address: str, problem: Problem, names: Mapping[str, object]) -> Context:
     def by_input(name: str) -> dict[str, str]:
         given = _defined(names, name, dict) or {}
@@ -88,7 +99,9 @@ def _context(path: Path, address: str, problem: Problem, names: Mapping[str, obj
         criterion=criterion_of(problem._system),
         units=by_input("units"),
         sources=by_input("sources"),
+        characteristic=_levels(problem, _defined(names, "characteristic", dict) or {}),
         files=files_of(path, problem._system),
+        margin_unit="" if "g" in problem._inputs.sites.shapes else by_input("units").get("g", ""),
     )
 
 

@@ -53,12 +53,6 @@ def warn(text: str) -> None:
     tqdm.write(f"bqfpf: warning: {text}", file=sys.stderr)
 
 
-def progress_bar(layout: str, total: int | None = None) -> tqdm:
-    # Off a terminal, as in a cluster's log, a line now and then is enough.
-    pause = 0.1 if sys.stderr.isatty() else 10.0
-    return tqdm(bar_format=layout, total=total, mininterval=pause, miniters=0)
-
-
 def prepare(folder: Path) -> None:
     """Fail before the first run, not after the last."""
     try:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bqfpf.analysis.design_point import checked_levels
 from bqfpf.analysis.verdict import target_pf
 from bqfpf.cli.provenance import criterion_of, files_of
 from bqfpf.cli.settings import NUMBER, Settings
@@ -34,12 +35,13 @@ from bqfpf.simulators.solver import Files
 FORMAT = 1
 _TOP = "format inputs solver method design target title author reference".split()
 _TIME = "time"  # the name under which formulas and templates find the times
-_LABELS = "unit", "source"  # of an input: for the report alone
+_LABELS = "unit", "source"
+_FOR_THE_REPORT = (*_LABELS, "characteristic")  # of an input
 _SOLVER = """command templates files output read margin timeout retries on_error workers scheduler
 journal earlier decimal folder keep fail_on gradient noise version verify offline
-asynchronous""".split()
+asynchronous unit""".split()
 _OFFLINE = """offline templates files output read margin on_error workers journal earlier decimal
-folder fail_on noise version verify""".split()
+folder fail_on noise version verify unit""".split()
 
 
 def read_study(path: Path) -> Study:
@@ -64,11 +66,14 @@ def _study(top: Settings, path: Path) -> Study:
         top.get(key, dict)
     listed, solver = top.table("inputs"), top.table("solver", _SOLVER)
     warnings: list[str] = []
-    read, units, sources, data = {}, {}, {}, []
+    read, units, sources, levels, data = {}, {}, {}, {}, []
     for name in listed.values:
         table = listed.table(name)
         units[name], stated = (table.get(key, str, default="").strip() for key in _LABELS)
-        own = Settings({k: v for k, v in table.values.items() if k not in _LABELS}, table.place)
+        if "characteristic" in table:
+            levels[name] = table.get("characteristic", *NUMBER)
+        described = {key: v for key, v in table.values.items() if key not in _FOR_THE_REPORT}
+        own = Settings(described, table.place)
         read[name] = read_input(name, own, path.parent, warnings, units[name])
         files = _data_files(own.values)
         sources[name] = "; ".join(filter(None, [stated, *files])) or "stated in the study"
@@ -79,7 +84,7 @@ def _study(top: Settings, path: Path) -> Study:
     target = top.table("target", ["max_pf", "min_beta", "stop_early"])
     with solver.placed():
         g = _solver(solver, path)
-    inputs = {name: described for name, (described, _) in read.items()}
+    inputs = {name: given for name, (given, _) in read.items()}
     if joint["times"] and _TIME not in inputs:
         inputs[_TIME] = np.array(joint["times"], float)
     problem = Problem(
@@ -93,6 +98,9 @@ def _study(top: Settings, path: Path) -> Study:
             raise listed.table(name).mistake(
                 f"nothing uses this input. Put {{{{{name}}}}} in a template, or remove it."
             )
+    for name, level in levels.items():
+        with listed.table(name).placed():
+            checked_levels(problem._inputs, {name: level})
     design = None
     if "design" in top:
         design = _design(top.table("design", ["cost", "max_pf", "constraints", "start"]), problem)
@@ -104,7 +112,9 @@ def _study(top: Settings, path: Path) -> Study:
         descriptions={name: words for name, (_, words) in read.items()},
         units=units,
         sources=sources,
+        characteristic=levels,
         files=files_of(path, problem._system, data),
+        margin_unit=solver.get("unit", str, default="").strip(),
     )
     return Study(
         problem,
@@ -147,7 +157,7 @@ def _solver(table: Settings, path: Path) -> Function | BlackBox:
                 "give a command, or just a margin that is a formula of the inputs. For a solver "
                 "that someone else runs, write offline = true."
             )
-        if idle := sorted(set(table.values) - {"margin", "on_error", "offline"}):
+        if idle := sorted(set(table.values) - {"margin", "on_error", "offline", "unit"}):
             raise table.mistake(f"give a command, or remove {', '.join(idle)}, which need one.")
         return margin
 

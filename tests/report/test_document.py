@@ -35,6 +35,9 @@ def study(tmp_path_factory):
     assert main(["init", str(folder)]) == 0
     text = (folder / "study.toml").read_text().replace("[inputs.load]", f"{HEAD}[inputs.load]")
     text = text.replace("cov = 0.12\n", "cov = 0.12\nunit = '<b>N</b>'\nsource = '<i>a code</i>'\n")
+    text = text.replace("# characteristic", "characteristic").replace(
+        '# unit = "mm"', 'unit = "mm"'
+    )
     (folder / "study.toml").write_text(text, "utf-8")
     assert main(["run", str(folder), "--out", str(folder / "out"), "--require-pass"]) == 0
     return folder
@@ -57,6 +60,13 @@ def test_the_data_carry_the_reports_facts(study):
     x = point["inputs"]
     deflection = x["load"] * x["length"] ** 3 / (x["modulus"] * 20 * x["depth"] ** 3)
     assert deflection == pytest.approx(25, rel=0.005)
+    predicted = point["outputs"]["deflection"]
+    assert predicted["value"] == pytest.approx(deflection, abs=0.05) and predicted["std"] < 0.05
+    mean = point["theta"]["load.mean"]
+    scale = 0.12 * mean * np.sqrt(6) / np.pi
+    quantile = mean - scale * (np.euler_gamma + np.log(-np.log(0.98)))
+    assert point["characteristic"]["load"] == pytest.approx({"level": 0.98, "value": quantile})
+    assert data["unit"] == "mm"
     runs = data["runs"]
     assert len(runs["points"]) == data["calls"]
     assert len((study / "out/runs.csv").read_text().splitlines()) == data["calls"] + 1
@@ -178,3 +188,24 @@ def test_the_tutorial_shows_its_own_files():
     for kind, name in (("toml", "tutorial.toml"), ("csv", "yield_tests.csv"), ("text", "beam.inp")):
         shown = re.search(rf"```{kind}\n(.*?)```", text, re.DOTALL)[1].splitlines()
         assert set(shown) <= set((folder / name).read_text("utf-8").splitlines())
+
+
+@pytest.mark.slow
+def test_noise_is_given_in_the_unit_of_g(tmp_path):
+    (tmp_path / "study.py").write_text(
+        "import bqfpf as bq\n"
+        "g = bq.BlackBox(lambda load: 2 - load, noise=0.01)\n"
+        "problem = bq.Problem({'load': bq.normal(mean=0, std=1)}, g)\n"
+        "units, characteristic = {'g': 'MPa'}, {'load': 0.9}"
+    )
+    assert main(["run", str(tmp_path / "study.py"), "--out", str(tmp_path)]) == 0
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "noise of 0.01, as given (a standard deviation, in MPa)" in page
+    assert "1.2816 (90%)" in page
+
+
+def test_a_characteristic_value_in_place_of_its_level_is_refused(tmp_path, capfd):
+    study = FORMULA.replace('unit = "kN"', "characteristic = 235")
+    (tmp_path / "study.toml").write_text(study)
+    assert main(["run", str(tmp_path / "study.toml")]) == 2
+    assert "[inputs.a]: The characteristic level of 'a' must be" in capfd.readouterr().err
