@@ -41,6 +41,11 @@ def nodes_of(space: Space, key: Array) -> np.ndarray:
     return space.samples(design.points).points
 
 
+def _has_many_runs(surrogate: Surrogate) -> bool:
+    """Ten for each input, the usual number with which a GP's fit can be believed."""
+    return len(surrogate.points) >= 10 * (surrogate.inputs.dimension + 2)
+
+
 @dataclass(frozen=True, eq=False)
 class MomentError(Quantity):
     """Stops on the largest posterior standard deviation of a moment over one of the `spaces`.
@@ -48,7 +53,7 @@ class MomentError(Quantity):
     `error_scales` takes the moments and their integrands' spreads, and gives what each standard
     deviation is measured against. With one space, and while the error is far from `tol`, a round
     plans several runs, each as if the earlier ones had been made. Once it is within `tol`, the runs
-    test the surrogate, and so go where there are fewest.
+    test the surrogate. Until it has many, they then go where there are fewest.
     """
 
     statistic: Statistic
@@ -60,8 +65,7 @@ class MomentError(Quantity):
     def prepared(self, surrogate: Surrogate) -> Surrogate:
         """A rough response is fitted as it is: only then do its errors cancel in an integral."""
         inputs, gp = surrogate.inputs, surrogate.gp
-        has_enough = len(surrogate.points) >= 10 * (inputs.dimension + 2)
-        if not has_enough or not gp.hyperparameters.bend or surrogate.uses_gradients:
+        if not _has_many_runs(surrogate) or not gp.hyperparameters.bend or surrogate.uses_gradients:
             return surrogate
         if surrogate.moment_gp.noise or not is_rough(gp, inputs.typical):
             return surrogate
@@ -106,7 +110,7 @@ class MomentError(Quantity):
         if len(planned) > 1:
             best = candidates[planned]
         # A GP that wrongly takes an input for idle would never choose a run that shows it.
-        if error < self.tol and fresh.any():
+        if error < self.tol and fresh.any() and not _has_many_runs(surrogate):
             mixed = generator(next(keys)).choice(candidates[fresh], CANDIDATES)
             best = least_visited(surrogate, mixed, batch)
         # Under noise the error falls as the root of the runs, once they outnumber the unknowns.
