@@ -1,14 +1,14 @@
 from . import gp as gp
 from . import mcmc as mcmc
 from .analysis.curve import Curve as Curve
-from .api import ask as ask
 from .api import estimate as estimate
 from .api import failure_probability as failure_probability
 from .api import load as load
 from .api import moment as moment
 from .api import optimize as optimize
 from .api import quantile as quantile
-from .api import tell as tell
+from .ask_and_tell import ask as ask
+from .ask_and_tell import tell as tell
 from .comparison import compare as compare
 from .core.errors import AccuracyWarning as AccuracyWarning
 from .core.errors import InputError as InputError

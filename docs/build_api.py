@@ -10,7 +10,7 @@ PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
     "Problems and [inputs](inputs.md)": ("problem", "inputs"),
     "[Solvers](solvers.md)": ("simulators",),
-    "Analyses": ("api", "upper_bound", "comparison"),
+    "Analyses": ("api", "ask_and_tell", "upper_bound", "comparison"),
     "[Methods](methods.md)": ("methods",),
     "[Samplers](methods.md#samplers)": ("sampling",),
     "[Results](results.md)": ("report", "estimators", "analysis"),

@@ -13,7 +13,8 @@ PACKAGE = Path(__file__).parent.parent / "bqfpf"
 LAYERS = """
 core inputs simulators mcmc gp sampling estimators gp.regression analysis learning
 driver
-auto methods method_names optimization report.record io report problem api upper_bound comparison
+auto methods method_names optimization report.record io report problem api
+ask_and_tell upper_bound comparison
 cli __main__
 """.split()
 WITHOUT_EFFECTS = "core inputs mcmc gp sampling estimators analysis learning".split()

@@ -17,9 +17,8 @@ from bqfpf.simulators.system import System
 from bqfpf.simulators.telling import offline_of, record_told
 
 FLAGS = "method", "statistic", "quantile", "max_pf", "min_beta", "seed"
-LAST_FLAGS = (
-    "flags of the last ask"  # a note in the journal, by which tell answers the same question
-)
+# A note in the journal, by which tell answers the same question.
+LAST_FLAGS = "flags of the last ask"
 
 
 def ask(options: Namespace) -> None:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 from bqfpf.analysis.verdict import target_pf
-from bqfpf.api import DesignGoal, Progress, analyse, next_runs, optimize
+from bqfpf.api import DesignGoal, Progress, analyse, search_design
+from bqfpf.ask_and_tell import next_runs
 from bqfpf.cli.specification import Study
 from bqfpf.cli.study import load_method
 from bqfpf.cli.terminal import warn
@@ -79,9 +80,8 @@ class Question:
     def answered(self, seed: int, progress: Progress) -> Result | Optimum:
         problem, design = self.study.problem, self.study.design
         if design is not None:
-            names = "rtol", "max_calls", "gradients", "detection"
-            settings = {name: getattr(self.method, name) for name in names}
-            return optimize(problem, **design, **settings, key=seed, progress=progress)
+            goal, budget = cast(DesignGoal, design), cast(Auto, self.method)
+            return search_design(problem, goal, budget, seed, progress)
         record = analyse(problem, self.method, self.statistic, seed, progress)._record
         return Result(record.findings.estimator, replace(record, max_pf=self.max_pf))
 

@@ -77,17 +77,22 @@ def kept_runs(runner: Runner) -> Runs | None:
     return selected(runs, system_margin(runs.responses, runner.system.rule(runner.mode_names)))
 
 
+def model_for_kept_runs(runner: Runner) -> ResponseModel:
+    """The default one, unfitted. No run can be added, so it follows no failure."""
+    space = Space.whole(runner.system)
+    typical = space.samples(np.random.default_rng(0).standard_normal((2048, space.dimension)))
+    return replace(robust_surrogate(runner, np.asarray(typical.points)).unfitted, follows=False)
+
+
 def fitted_to(runner: Runner, runs: Runs, names: tuple[str, ...], smooth: bool) -> SystemGP:
     """For a method that kept no surrogate. Its runs may hold the system's margin alone.
 
     `smooth` takes each for an exact value. Finite differences repeat a response wherever an input
     has no bearing on it, which would otherwise be read as a plateau.
     """
-    space = Space.whole(runner.system)
     rule = runner.system.rule(names) if runs.responses.shape[1] > 1 else None
     runs = selected(runs, system_margin(runs.responses, rule))
-    typical = space.samples(np.random.default_rng(0).standard_normal((2048, space.dimension)))
-    unfitted = replace(robust_surrogate(runner, np.asarray(typical.points)).unfitted, follows=False)
+    unfitted = model_for_kept_runs(runner)
     if smooth:
         unfitted = ResponseModel(unfitted.inputs, interpolating("fitted"))
         runs = runs.rows(np.isfinite(runs.responses).all(axis=1))

@@ -17,6 +17,11 @@ def detection_in_words(detection: float) -> str:
     )
 
 
+def unanswered_in_words(count: int, on_error: str) -> str:
+    fate = "skipped" if on_error == "skip" else f"counted as {on_error}"
+    return f"{count} runs gave no answer and were {fate}."
+
+
 def doubt_of(surrogate: Surrogate, detection: float, wanted: float) -> str:
     """Empty if the runs have looked enough for unseen failure, and followed all that they saw."""
     if surrogate.has_unexplained_failure:

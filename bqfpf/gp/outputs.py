@@ -46,6 +46,14 @@ class Outputs:
         unit = gp.predict(points)[1] / (gp.data.y_scale * jnp.sqrt(gp.variance))
         return mean + self.centres[:, None], jnp.outer(self.stds, unit)
 
+    def by_mode(self, mean: Array, std: Array, count: int) -> tuple[Array, Array]:
+        """From output × point. A mode that is the least of several gets that one's prediction."""
+        if self.modes is None:
+            return mean, std
+        least = jax.ops.segment_min(mean, self.modes, count)
+        own = jnp.where(mean == least[self.modes], std, 0.0)
+        return least, jax.ops.segment_max(own, self.modes, count)
+
     def correlations(self, gp: GP, points: Array, governing: Array) -> Array:
         """Between the errors at these points, each in the output that governs there."""
         directions = jnp.asarray(self.directions)[:, governing]

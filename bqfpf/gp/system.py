@@ -245,12 +245,7 @@ class SystemGP:
         That leaves out the warp's, which only a run near zero can.
         """
         if (outputs := self.outputs) is not None:
-            mean, std = outputs.predict(self._first.gp, points)
-            if outputs.modes is None:
-                return mean, std
-            least = jax.ops.segment_min(mean, outputs.modes, len(self.modes))
-            own = jnp.where(mean == least[outputs.modes], std, 0.0)
-            return least, jax.ops.segment_max(own, outputs.modes, len(self.modes))
+            return outputs.by_mode(*outputs.predict(self._first.gp, points), len(self.modes))
         # Padding and all: under vmap and grad, a branch would copy each GP for every point.
         predictions = jax.vmap(lambda c: jnp.stack(c.gp.predict(points)) / c.slope)(self.components)
         mean, std = predictions.swapaxes(0, 1)

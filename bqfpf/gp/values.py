@@ -54,14 +54,9 @@ def _drawn(component: Component, normals: Array, points: Array) -> Array:
 
 
 def _of_outputs(system: SystemGP, outputs: Outputs, points: Array) -> tuple[ByMode, ByMode]:
-    """A mode that is the least of several outputs gets the prediction of that one."""
     shared = jax.tree.map(lambda leaf: leaf[0], system.components.gp)
     mean, std = outputs.predict(shared, points)
     std = jnp.hypot(std, (outputs.noise * outputs.stds)[:, None])
     mean, std = mean * outputs.slopes[:, None], std * outputs.slopes[:, None]
-    if outputs.modes is None:
-        return mean, std
     mean = jax.lax.optimization_barrier(mean)  # computed twice, it might not equal itself
-    least = jax.ops.segment_min(mean, outputs.modes, len(system.modes))
-    own = jnp.where(mean == least[outputs.modes], std, 0.0)
-    return least, jax.ops.segment_max(own, outputs.modes, len(system.modes))
+    return outputs.by_mode(mean, std, len(system.modes))

@@ -7,10 +7,11 @@ from typing import Any
 
 from bqfpf.analysis.design_point import DesignPoint
 from bqfpf.core.errors import InputError, SimulatorError
+from bqfpf.driver.solver_outputs import Outputs
 from bqfpf.report import evidence, model, summary
 from bqfpf.report.answer import answer
 from bqfpf.report.context import Context
-from bqfpf.report.failure import Outputs, failure_data, failure_sections
+from bqfpf.report.failure import failure_data, failure_sections
 from bqfpf.report.layout import Section, plain
 from bqfpf.report.modes import mode_sections
 from bqfpf.report.optimum import Optimum

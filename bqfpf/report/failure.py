@@ -5,6 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from bqfpf.analysis.design_point import DesignPoint
+from bqfpf.driver.solver_outputs import Outputs
 from bqfpf.estimators.estimate import Z95
 from bqfpf.report.context import Context
 from bqfpf.report.digits import number
@@ -14,8 +15,6 @@ from bqfpf.report.record import Record
 MOST_SHOWN = 3
 _MOST_INPUTS = 20
 _UNSEEN = 5e-5  # a relative error that four digits do not show
-
-Outputs = dict[str, tuple[float, float]]  # a solver's values: mean and standard deviation
 
 
 def failure_sections(

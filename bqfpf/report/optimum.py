@@ -10,7 +10,7 @@ from bqfpf.auto.further_runs import still_to_make
 from bqfpf.core.system_rule import in_words
 from bqfpf.driver.learning import MOST_LEARNED
 from bqfpf.driver.rounds import gathering
-from bqfpf.driver.shortfalls import detection_in_words, doubt_of
+from bqfpf.driver.shortfalls import detection_in_words, doubt_of, unanswered_in_words
 from bqfpf.learning.remarks import remarks
 from bqfpf.optimization.goal import SYSTEM
 from bqfpf.optimization.search import DesignSearch, State
@@ -42,8 +42,8 @@ class Optimum:
         self.detection, self._doubt = state.detection, ""
         if search.surrogate and state.detection is not None:
             self._doubt = doubt_of(search.surrogate, state.detection, search.detection)
-        if search.surrogate:
-            self._doubt = gathering(runner, search.surrogate) or self._doubt
+        self._crashes = gathering(runner, search.surrogate) if search.surrogate else ""
+        self._doubt = self._crashes or self._doubt
         if runner.is_waiting:
             self._doubt = "runs that would test it are still to be told"
         self.feasible = not self._missed and not self._doubt
@@ -71,7 +71,7 @@ class Optimum:
         search = self._search
         if search.runner.is_waiting:
             verdict = f"The design has not settled. {still_to_make(search.runner, 0.0)}."
-        elif search.surrogate and gathering(search.runner, search.surrogate):
+        elif self._crashes:
             verdict = f"The design is not known to be feasible: {self._doubt}. Mend g there."
         elif search.spent and not self.converged:
             remedy = "Raise max_calls" if self.calls < MOST_LEARNED else "Loosen rtol"
@@ -93,8 +93,7 @@ class Optimum:
         else:
             verdict = f"The design meets its targets to {search.rtol:.0%}, on fresh samples."
         route = "a surrogate learned near the designs" if search.learner else "g itself"
-        fate = "skipped" if (rule := search.system.on_error) == "skip" else f"counted as {rule}"
-        invalid = f"{self._invalid} runs gave no answer and were {fate}."
+        invalid = unanswered_in_words(self._invalid, search.system.on_error)
         found = remarks(search.surrogate, search.runner.mode_names) if search.surrogate else []
         rule = "" if search.goal.by_mode else in_words(search.system.kind, search.runner.mode_names)
         found += [] if self.detection is None else [detection_in_words(self.detection)]

@@ -18,8 +18,8 @@ from bqfpf.analysis.narrowing import upper_if_known
 from bqfpf.analysis.verdict import Verdict, verdict_on
 from bqfpf.core.errors import InputError
 from bqfpf.driver.failure_regions import failure_regions, fitted_to, from_known, kept_runs
-from bqfpf.driver.shortfalls import detection_in_words
-from bqfpf.driver.solver_outputs import predicted_output
+from bqfpf.driver.shortfalls import detection_in_words, unanswered_in_words
+from bqfpf.driver.solver_outputs import Outputs, predicted_outputs
 from bqfpf.estimators.estimate import Estimate, stacked
 from bqfpf.gp.system import SystemGP
 from bqfpf.methods.auto import Auto
@@ -156,8 +156,7 @@ class Record:
 
     @property
     def cautions(self) -> list[str]:
-        fate = "skipped" if self.on_error == "skip" else f"counted as {self.on_error}"
-        invalid = f"{self.invalid_calls} runs gave no answer and were {fate}."
+        invalid = unanswered_in_words(self.invalid_calls, self.on_error)
         return self.unresolved + [invalid] * bool(self.invalid_calls)
 
     @property
@@ -211,17 +210,12 @@ class Record:
     def worst_design_points(self, levels: Mapping[str, float] | None = None) -> list[DesignPoint]:
         return self.design_points(self.findings.bounds.upper.theta, levels)
 
-    def outputs_at(self, points: Sequence[DesignPoint]) -> list[dict[str, tuple[float, float]]]:
+    def outputs_at(self, points: Sequence[DesignPoint]) -> list[Outputs]:
         """For each, the mean and standard deviation of each value that the solver gives there."""
-        found: list[dict[str, tuple[float, float]]] = [{} for _ in points]
-        if not points or (runs := self.findings.runs) is None:
-            return found
+        if not (points and self.readings) or (runs := self.findings.runs) is None:
+            return [{} for _ in points]
         rows = np.array([self.system.model.arguments.join(point.inputs) for point in points])
-        for name, values in self.readings.items():
-            if predicted := predicted_output(self.system, runs, values, rows):
-                for own, mean, std in zip(found, *predicted, strict=True):
-                    own[name] = float(mean), float(std)
-        return found
+        return predicted_outputs(self.system, runs, self.readings, rows)
 
     @cached_property
     def _regions(self) -> dict[bytes, list[Region]]:

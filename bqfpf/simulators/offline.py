@@ -12,8 +12,7 @@ from bqfpf.simulators.margin import Margin
 from bqfpf.simulators.patterns import Expression
 from bqfpf.simulators.reader import Read, Reader, Readings
 from bqfpf.simulators.responses import Function
-from bqfpf.simulators.solver import Files, Solver, files_by_name
-from bqfpf.simulators.templates import Template
+from bqfpf.simulators.solver import Files, Solver
 
 ID, FAULT = "id", "fault"  # columns of a table of runs
 
@@ -108,17 +107,10 @@ class OfflineSolver(Solver):
     ) -> None:
         if not (margin is None or callable(margin)):
             raise InputError(f"margin must be a function, not {margin!r}.")
-        self.files = files_by_name(files, "files")
-        sources = files_by_name(templates, "templates")
-        self.templates = {name: Template.read(path) for name, path in sources.items()}
+        self._take_files(templates, files, reader.output if reader else None)
         self.arguments, self.texts = [], list(self.templates.values())
         if self.texts and not any(text.placeholders for text in self.texts):
             raise InputError("No template holds a {{name}}, so no input would arrive.")
-        if reader and reader.output in (*self.files, *self.templates):
-            raise InputError(
-                f"{reader.output} is both copied in and read as the output, so an old result "
-                "could pass for a new one. Leave it out of files and templates."
-            )
         self.reads_folders, self._function = reader is not None, margin
         self.reader = reader or _Columns(_parameters(margin))
         self.margin = Margin(margin, self.reader)

@@ -29,7 +29,7 @@ Files = Mapping[str, File] | Sequence[File]
 _SCRIPTS = (".py", ".sh", ".tcl", ".m", ".jl", ".r", ".pl")
 
 
-def files_by_name(files: Files, setting: str) -> dict[str, Path]:
+def _by_name(files: Files, setting: str) -> dict[str, Path]:
     files = [files] if isinstance(files, str | os.PathLike) else files
     pairs = files.items() if isinstance(files, Mapping) else [(Path(f).name, f) for f in files]
     found: dict[str, Path] = {}
@@ -74,19 +74,22 @@ class Solver:
         self.reader, self.margin, self.gradient_reader = reader, margin, gradient_reader
         self.timeout, self.folder, self.keep = timeout, folder, keep
         self.arguments = [Template(word, f"argument {i}") for i, word in enumerate(arguments)]
-        self.files = files_by_name(files, "files")
-        sources = files_by_name(templates, "templates")
-        self.templates = {name: Template.read(path) for name, path in sources.items()}
-        if reader.output in (*self.files, *self.templates):
-            raise InputError(
-                f"{reader.output} is both copied in and read as the output, so an old result "
-                "could pass for a new one. Leave it out of files and templates."
-            )
+        self._take_files(templates, files, reader.output)
         self.texts = [*self.arguments, *self.templates.values()]
         if not any(text.placeholders for text in self.texts):
             raise InputError("No template or argument holds a {{name}}, so no input would arrive.")
         self.argument_names: tuple[str, ...] = ()  # known once `check_shapes` has seen the inputs
         self.identity = (self._format_1_digest(),)
+
+    def _take_files(self, templates: Files, files: Files, output: str | None) -> None:
+        self.files = _by_name(files, "files")
+        sources = _by_name(templates, "templates")
+        self.templates = {name: Template.read(path) for name, path in sources.items()}
+        if output in (*self.files, *self.templates):
+            raise InputError(
+                f"{output} is both copied in and read as the output, so an old result "
+                "could pass for a new one. Leave it out of files and templates."
+            )
 
     def description(self) -> dict[str, str]:
         """All that decides what is read, by contents and not places, so that a study may move."""

@@ -21,9 +21,7 @@ from bqfpf.simulators.system import System
 from bqfpf.simulators.told_rows import ToldRow, from_dicts, from_folders, from_table
 
 ToldRuns = str | os.PathLike[str] | Iterable[Mapping[str, object]] | None
-_SPREADSHEET = (
-    1e-9  # relative: a spreadsheet shows and saves ten digits unless it is told otherwise
-)
+_SPREADSHEET = 1e-9  # relative: by default a spreadsheet shows and saves ten digits
 _COARSEST = 1e-3  # relative: a number that is rounded further is another number
 
 

@@ -2,28 +2,17 @@
 
 import csv
 import sqlite3
-import warnings
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
+from curved_margin import INPUTS, TRUTH, g
 
 import bqfpf as bq
 
-INPUTS = {"r": bq.lognormal(mean=11, cov=0.1), "s": bq.gumbel(mean=5, std=0.7)}
-TRUTH = 5.92e-4
+pytestmark = pytest.mark.usefixtures("unfinished_in_a_new_folder")
 slow = pytest.mark.slow
-
-
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    warnings.simplefilter("ignore", bq.AccuracyWarning)
-
-
-def g(r, s, **_):
-    return r - s * (1 + 0.02 * s)
 
 
 def offline(inputs=INPUTS, on_error="stop", **options):
